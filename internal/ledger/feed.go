@@ -1,0 +1,113 @@
+package ledger
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/wonlycloud/ams/revocation"
+)
+
+const (
+	// pageSize keeps the encoding of one page to about a millisecond.
+	pageSize = 2000
+	// lateMark is how long a node waits for a mark that another node has already
+	// handed out, before it makes the follower start a snapshot.
+	lateMark = 100 * time.Millisecond
+)
+
+// Keys is the published key set.
+type Keys struct {
+	JWKS []byte
+	// Tag changes when JWKS does, and holds no dot.
+	Tag string
+	// Until is when the set next changes by itself; zero means never.
+	Until time.Time
+}
+
+// cursor is what a follower has: the parts of a snapshot before part, which was begun
+// at mark; or, once part is revocation.Parts, every change up to mark.
+type cursor struct {
+	mark Mark
+	part int
+	keys string
+}
+
+func (c cursor) String() string { return fmt.Sprintf("%x.%d.%s", uint64(c.mark), c.part, c.keys) }
+
+func parseCursor(text string) (cursor, bool) {
+	fields := strings.Split(text, ".")
+	if len(fields) != 3 {
+		return cursor{}, false
+	}
+	mark, markErr := strconv.ParseUint(fields[0], 16, 64)
+	part, partErr := strconv.Atoi(fields[1])
+	if markErr != nil || partErr != nil || part < 0 || part > revocation.Parts {
+		return cursor{}, false
+	}
+	return cursor{Mark(mark), part, fields[2]}, true
+}
+
+// Feed returns the page after the cursor. A cursor that this node cannot place
+// starts a snapshot. With nothing to send it waits for a change, until wait has
+// passed or ctx is done; a stale node then fails instead of sending an empty page.
+func (l *Ledger) Feed(ctx context.Context, after string, wait time.Duration, keys func() Keys) (revocation.Page, error) {
+	if _, loaded := l.Lag(); !loaded {
+		return revocation.Page{}, l.Fresh()
+	}
+	at, valid := parseCursor(after)
+	if valid {
+		late, cancel := context.WithTimeout(ctx, lateMark)
+		_ = l.Await(late, l.Generation(), at.mark) // a mark that never comes starts a snapshot
+		cancel()
+	}
+	ctx, cancel := context.WithTimeout(ctx, wait)
+	defer cancel()
+	for {
+		journal, changed := l.view()
+		published := keys()
+		page, next, more := l.page(journal, at)
+		if next.keys = published.Tag; next.keys != at.keys {
+			page.Keys = published.JWKS
+		}
+		stale := l.Fresh()
+		page.Cursor, page.Current = next.String(), !more && stale == nil
+		if more || next.part != at.part || page.Keys != nil || len(page.Entries) > 0 || index(journal, at.mark) < 0 {
+			return page, nil
+		}
+		if ctx.Err() != nil {
+			return page, stale
+		}
+		at = next
+		var retirement <-chan time.Time
+		if !published.Until.IsZero() {
+			retirement = time.After(published.Until.Sub(l.now()))
+		}
+		select {
+		case <-changed:
+		case <-retirement:
+		case <-ctx.Done():
+		}
+	}
+}
+
+func (l *Ledger) page(journal []change, at cursor) (page revocation.Page, next cursor, more bool) {
+	last := len(journal) - 1
+	i := index(journal, at.mark)
+	if i < 0 {
+		i, at = last, cursor{mark: journal[last].mark}
+	}
+	entries := []revocation.Entry{}
+	for ; at.part < revocation.Parts && len(entries) < pageSize; at.part++ {
+		entries = l.List.AppendPart(entries, at.part)
+	}
+	for at.part == revocation.Parts && i < last && len(entries) < pageSize {
+		i++
+		at.mark, entries = journal[i].mark, append(entries, journal[i].entry)
+	}
+	entries = slices.DeleteFunc(entries, func(e revocation.Entry) bool { return e.Kind == 0 || e.Kind == revocation.Record })
+	return revocation.Page{Version: revocation.FeedVersion, Entries: entries}, at, at.part < revocation.Parts || i < last
+}

@@ -1,0 +1,162 @@
+// Package ledger is a node's view of the revocations: the list, the order in which
+// changes arrived, and how recently the store confirmed that nothing is missing.
+package ledger
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+// journalSize is how far a follower may fall behind before it has to take a new
+// snapshot. The journal holds between one and two times as many changes.
+const journalSize = 1 << 15
+
+// Mark names a point in the history of changes. Marks are random, not counted, so
+// that a history which a store lost can never be mistaken for the one that
+// replaced it. Nodes that follow one store see the same marks.
+type Mark uint64
+
+// NewMark returns the mark for a batch of changes. Its entries get the marks that
+// follow it.
+func NewMark() Mark { return Mark(rand.Uint64()) }
+
+// change is an entry, or with a zero entry the start of a batch.
+type change struct {
+	mark  Mark
+	entry revocation.Entry
+}
+
+// Ledger is safe for concurrent use.
+type Ledger struct {
+	// List is for reading: entries come in through Apply, or before a Restart.
+	List revocation.List
+
+	now          func() time.Time
+	maxStaleness time.Duration
+	confirmed    atomic.Pointer[time.Time]
+	generation   atomic.Uint64
+
+	mu      sync.Mutex
+	journal []change // never empty, and never changed in place
+	changed chan struct{}
+}
+
+// New returns a ledger that is stale until its first Confirm, and again
+// maxStaleness after the latest. With a maxStaleness of zero it stays fresh, which
+// suits a store that nobody else writes to.
+func New(now func() time.Time, maxStaleness time.Duration) *Ledger {
+	return &Ledger{
+		now: now, maxStaleness: maxStaleness,
+		journal: []change{{mark: NewMark()}}, changed: make(chan struct{}),
+	}
+}
+
+// Apply records a batch that the store has made durable. It never waits for a follower.
+func (l *Ledger) Apply(mark Mark, entries []revocation.Entry) {
+	l.List.Add(entries...)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.journal) >= 2*journalSize {
+		l.journal = append(make([]change, 0, 2*journalSize), l.journal[len(l.journal)-journalSize:]...)
+	}
+	l.journal = append(l.journal, change{mark: mark})
+	for _, e := range entries {
+		mark++
+		l.journal = append(l.journal, change{mark, e})
+	}
+	l.wake()
+}
+
+// Restart begins a new history at mark, after List was loaded from the store.
+// Followers take a new snapshot, and whatever was cached from the store is dropped.
+func (l *Ledger) Restart(mark Mark) {
+	l.generation.Add(1)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.journal = []change{{mark: mark}}
+	l.wake()
+}
+
+// Generation changes with each Restart.
+func (l *Ledger) Generation() uint64 { return l.generation.Load() }
+
+// Wake makes waiting followers look again.
+func (l *Ledger) Wake() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.wake()
+}
+
+func (l *Ledger) wake() {
+	close(l.changed)
+	l.changed = make(chan struct{})
+}
+
+// view returns the journal, and a channel that is closed at the next change.
+func (l *Ledger) view() ([]change, <-chan struct{}) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.journal, l.changed
+}
+
+// index searches backwards, since most marks that are asked for are recent.
+func index(journal []change, mark Mark) int {
+	for i := len(journal) - 1; i >= 0; i-- {
+		if journal[i].mark == mark {
+			return i
+		}
+	}
+	return -1
+}
+
+// Await returns once the batch with the mark has been applied. It fails if the
+// history restarts after generation, as the batch may then have been lost.
+func (l *Ledger) Await(ctx context.Context, generation uint64, mark Mark) error {
+	for {
+		journal, changed := l.view()
+		if index(journal, mark) >= 0 {
+			return nil
+		}
+		if l.Generation() != generation {
+			return errors.New("the store's history changed during the write")
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return fmt.Errorf("the write did not come back from the store: %w", ctx.Err())
+		}
+	}
+}
+
+// Confirm notes that the list held all that the store had at the given time.
+func (l *Ledger) Confirm(at time.Time) { l.confirmed.Store(&at) }
+
+// Lag is how long ago the list was last known to be whole. It is false before the
+// list was first loaded.
+func (l *Ledger) Lag() (time.Duration, bool) {
+	confirmed := l.confirmed.Load()
+	if confirmed == nil || l.maxStaleness == 0 {
+		return 0, confirmed != nil
+	}
+	return l.now().Sub(*confirmed), true
+}
+
+// Fresh returns an Unavailable fault unless answers from the list can be trusted.
+func (l *Ledger) Fresh() error {
+	lag, loaded := l.Lag()
+	if !loaded {
+		return fault.New(fault.Unavailable, "the list of deleted tokens is not loaded from the store yet")
+	}
+	if lag > l.maxStaleness {
+		return fault.New(fault.Unavailable, "the store has been out of reach for %s, so deletions may be missing", lag.Round(time.Second))
+	}
+	return nil
+}

@@ -1,0 +1,54 @@
+package ledger
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+// ErrRace means that a write was based on something that has changed since. Nothing
+// was written; read again and retry.
+var ErrRace = errors.New("changed by another request")
+
+// Terms go with a write to a store, and succeed or fail with it as one.
+type Terms struct {
+	// Revoke is added to the revocations.
+	Revoke []revocation.Entry
+	// Unless fails the write with ErrRace if the store has an unexpired entry of the
+	// same kind and ID with an epoch as high or higher. Expires is not read.
+	Unless []revocation.Entry
+}
+
+// NextEpoch returns an epoch above last. It starts from the clock only so that it is
+// also above the epochs of entries that were pruned a month after they were written.
+func NextEpoch(now time.Time, last int64) int64 { return max(now.UnixMicro(), last+1) }
+
+// Raise adds an entry for everything of the ID below the epoch, on condition that
+// the epoch is the highest yet.
+func (t *Terms) Raise(kind revocation.Kind, id string, epoch int64, now time.Time) {
+	e := revocation.Entry{Kind: kind, ID: id, Epoch: epoch, Expires: revocation.KeepUntil(now.Add(revocation.MaxTTL))}
+	t.Revoke, t.Unless = append(t.Revoke, e), append(t.Unless, e)
+}
+
+// Retry runs a read and its write again for as long as they lose a race, up to a
+// few seconds, and then fails with a Conflict fault.
+func Retry(ctx context.Context, attempt func() error) error {
+	for try := 1; ; try++ {
+		err := attempt()
+		if !errors.Is(err, ErrRace) {
+			return err
+		}
+		if try == 100 {
+			return fault.Wrap(fault.Conflict, "too many changes at once; try again", err)
+		}
+		select {
+		case <-time.After(rand.N(time.Duration(try) * time.Millisecond)):
+		case <-ctx.Done():
+			return fault.Wrap(fault.Unavailable, "the change took too long", ctx.Err())
+		}
+	}
+}

@@ -1,0 +1,121 @@
+package jwtutil
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/bounded"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+// Every error of Check wraps one of these, and none quotes the token.
+var (
+	// ErrInvalid is a token that is malformed, forged, or not meant for this service.
+	ErrInvalid = errors.New("token is invalid")
+	// ErrUnknownKey is a token of a key that is not listed or is retired. It wraps ErrInvalid.
+	ErrUnknownKey = fmt.Errorf("%w: its key is unknown or retired", ErrInvalid)
+	// ErrExpired is a genuine token whose time is over.
+	ErrExpired = errors.New("token has expired")
+	// ErrRevoked is a genuine token that was deleted, alone or with others.
+	ErrRevoked = errors.New("token was deleted")
+)
+
+const (
+	maxTokenBytes = 8 << 10
+	// rememberedTokens bounds the memory of checked signatures, at about 20 MB.
+	rememberedTokens = 1 << 16
+)
+
+// Checker is the one verification path. Its exported fields must not change after
+// the first Check; it is safe for concurrent use.
+type Checker struct {
+	// Issuer and Audience must match exactly; empty ones match no token.
+	Issuer, Audience string
+	// Leeway allows for clocks that differ, up to revocation.MaxLeeway. A shared
+	// token gets none at its end: it must not outlast its grant.
+	Leeway time.Duration
+	// Revoked may be nil, and deleted tokens then pass until they expire.
+	Revoked *revocation.List
+
+	mu sync.Mutex
+	// seen is keyed by the SHA-256 of the whole token, signature included. It holds
+	// only what follows from the token's bytes, never a verdict.
+	seen *bounded.Map[[sha256.Size]byte, *signed]
+}
+
+// Check verifies a token against the keys and the revocations at now.
+//
+// The claims are returned with an error too where the signature, issuer and
+// audience were good, so that a caller can tell whose token has ended. They grant
+// nothing then.
+func (c *Checker) Check(token string, keys Ring, now time.Time) (Claims, error) {
+	s, err := c.signed(token, keys)
+	if err != nil {
+		return Claims{}, err
+	}
+	if key := keys.find(s.kid); key == nil || key.Retired(now) {
+		return Claims{}, ErrUnknownKey
+	}
+	if err := c.checkTimes(s, now); err != nil {
+		return s.claims, err
+	}
+	if c.Revoked != nil && s.claims.RevokedIn(c.Revoked) {
+		return s.claims, ErrRevoked
+	}
+	return s.claims, nil
+}
+
+// RevokedIn reports whether an entry of the list covers the token.
+func (c Claims) RevokedIn(list *revocation.List) bool {
+	return list.Has(revocation.Token, c.ID) ||
+		list.Epoch(revocation.User, c.Username) > c.Epoch ||
+		(c.Grant != "" && list.Has(revocation.Grant, c.Grant))
+}
+
+func (c *Checker) checkTimes(s *signed, now time.Time) error {
+	leeway := min(max(c.Leeway, 0), revocation.MaxLeeway)
+	exp := time.Unix(s.claims.ExpiresAt, 0)
+	end := exp
+	if s.claims.Grant == "" {
+		end = exp.Add(leeway)
+	}
+	switch {
+	case !now.Before(end):
+		return fmt.Errorf("%w: at %s", ErrExpired, exp.UTC().Format(time.RFC3339))
+	case s.notBefore > now.Add(leeway).Unix():
+		return invalid("it is not valid yet (nbf)")
+	case s.claims.IssuedAt > now.Add(revocation.MaxLeeway).Unix():
+		return invalid("it was issued in the future (iat); check the clocks")
+	case s.claims.ExpiresAt > now.Add(revocation.MaxTTL+revocation.MaxLeeway).Unix():
+		// It would outlive the entry that revokes its user.
+		return invalid("it lives longer than 30 days (exp)")
+	}
+	return nil
+}
+
+func (c *Checker) signed(token string, keys Ring) (*signed, error) {
+	if len(token) > maxTokenBytes {
+		return nil, invalid("it is longer than 8 KiB")
+	}
+	sum := sha256.Sum256([]byte(token))
+	c.mu.Lock()
+	if c.seen == nil {
+		c.seen = bounded.New[[sha256.Size]byte, *signed](rememberedTokens)
+	}
+	s, ok := c.seen.Get(sum)
+	c.mu.Unlock()
+	if ok {
+		return s, nil
+	}
+	s, err := parse(token, keys, c.Issuer, c.Audience)
+	if err != nil {
+		return nil, err
+	}
+	c.mu.Lock()
+	c.seen.Put(sum, s)
+	c.mu.Unlock()
+	return s, nil
+}

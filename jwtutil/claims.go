@@ -1,0 +1,90 @@
+// Package jwtutil signs and checks AMS tokens, and holds the keys they are
+// signed with. Downstream services want package verifier, which wraps it.
+package jwtutil
+
+import (
+	"errors"
+	"fmt"
+)
+
+// claimsVersion is the "ver" claim. A token without one is of version 1.
+const claimsVersion = 1
+
+// Attitude is what a token's holder may do.
+type Attitude string
+
+// Write includes Read.
+const (
+	Read  Attitude = "read"
+	Write Attitude = "write"
+)
+
+// Allows reports whether a includes need. An unknown attitude on either side
+// allows nothing.
+func (a Attitude) Allows(need Attitude) bool {
+	return (a == Write && need == Write) || ((a == Write || a == Read) && need == Read)
+}
+
+// Claims are a token's contents. Times are Unix seconds.
+type Claims struct {
+	Issuer    string   `json:"iss"`
+	Audience  string   `json:"aud"`
+	Username  string   `json:"username"`
+	Attitude  Attitude `json:"attitude"`
+	IssuedAt  int64    `json:"iat"`
+	ExpiresAt int64    `json:"exp"`
+	ID        string   `json:"jti"`
+	// Epoch is that of the user's latest revocation when the token was issued. The
+	// token dies when the user has a revocation with a higher one.
+	Epoch int64 `json:"epoch,omitempty"`
+
+	// Owner, Resource and Grant are set on a shared token: Owner let Username use
+	// Resource. AMS does not know whether Owner really owns it.
+	Owner    string `json:"owner,omitempty"`
+	Resource string `json:"resource,omitempty"`
+	Grant    string `json:"grant,omitempty"`
+}
+
+// ErrForbidden is the error of a valid token that does not meet a Need.
+var ErrForbidden = errors.New("token does not allow this")
+
+// Need is what a service demands of a valid token. The zero value accepts any
+// plain token and no shared one.
+type Need struct {
+	// Attitude is the least attitude; empty means Read.
+	Attitude Attitude
+	// Resource demands a token shared for exactly this resource.
+	Resource string
+	// Owner demands that this user shared the token, or that a plain one is theirs.
+	Owner string
+	// AllowPlain lets a plain token pass although Resource is set, for a route that
+	// owners use too. The service then checks that the user owns the resource.
+	AllowPlain bool
+}
+
+// Check returns an error that wraps ErrForbidden unless c meets the need.
+func (n Need) Check(c Claims) error {
+	attitude, owner, shared := n.Attitude, c.Owner, c.Resource != ""
+	if attitude == "" {
+		attitude = Read
+	}
+	if !shared {
+		owner = c.Username
+	}
+	var why string
+	switch {
+	case !c.Attitude.Allows(attitude):
+		why = "its attitude is " + string(c.Attitude)
+	case shared && n.Resource == "":
+		why = "it is shared for one resource, and the request names none"
+	case shared && n.Resource != c.Resource:
+		why = "it is shared for another resource"
+	case !shared && n.Resource != "" && !n.AllowPlain:
+		why = "it is a plain token, and one shared for the resource is needed"
+	case n.Owner != "" && n.Owner != owner:
+		why = "it comes from another owner"
+	default:
+		return nil
+	}
+	return fmt.Errorf("%w: %s", ErrForbidden, why)
+}

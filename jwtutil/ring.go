@@ -1,0 +1,75 @@
+package jwtutil
+
+import (
+	"encoding/base64"
+	"encoding/json"
+	"errors"
+	"slices"
+	"time"
+)
+
+// ErrNoSigner means that no private key's turn has come, or that all are retired.
+var ErrNoSigner = errors.New("no key can sign now")
+
+// Ring is a schedule of keys. What it does depends on the time passed in and
+// nothing else, so nodes with the same ring switch keys together.
+type Ring []Key
+
+// Signer returns the unretired private key with the latest SignFrom that has
+// passed; of equals, the last in the ring.
+func (r Ring) Signer(now time.Time) (Key, bool) {
+	best := -1
+	for i := range r {
+		k := &r[i]
+		if k.CanSign() && !k.Retired(now) && !now.Before(k.SignFrom) &&
+			(best < 0 || !k.SignFrom.Before(r[best].SignFrom)) {
+			best = i
+		}
+	}
+	if best < 0 {
+		return Key{}, false
+	}
+	return r[best], true
+}
+
+// JWKS returns the public keys that are not retired at now, future signers included.
+func (r Ring) JWKS(now time.Time) []byte {
+	set := keySet{Keys: []jwk{}}
+	for _, k := range r {
+		if !k.Retired(now) {
+			set.Keys = append(set.Keys, k.jwk)
+		}
+	}
+	data, _ := json.Marshal(set) // strings cannot fail to marshal
+	return data
+}
+
+func (r Ring) find(kid string) *Key {
+	if i := slices.IndexFunc(r, func(k Key) bool { return k.ID() == kid }); i >= 0 {
+		return &r[i]
+	}
+	return nil
+}
+
+// Sign returns a token with the claims as given, plus sub and ver.
+func (r Ring) Sign(c Claims, now time.Time) (string, error) {
+	key, ok := r.Signer(now)
+	if !ok {
+		return "", ErrNoSigner
+	}
+	payload, err := json.Marshal(struct {
+		Claims
+		Subject string `json:"sub"`
+		Version int    `json:"ver"`
+	}{c, c.Username, claimsVersion})
+	if err != nil {
+		return "", err
+	}
+	token := append(make([]byte, 0, 640), key.header...)
+	token = base64.RawURLEncoding.AppendEncode(append(token, '.'), payload)
+	signature, err := key.method.Sign(string(token), key.private)
+	if err != nil {
+		return "", err
+	}
+	return string(base64.RawURLEncoding.AppendEncode(append(token, '.'), signature)), nil
+}

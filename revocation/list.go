@@ -1,0 +1,148 @@
+package revocation
+
+import (
+	"bytes"
+	"encoding/binary"
+	"hash/crc32"
+	"maps"
+	"math"
+	"sync"
+	"sync/atomic"
+)
+
+// Parts is the number of pieces in which a List is read and pruned, so that
+// neither holds a lock for long. An ID falls into the same part in every process.
+const Parts = 1024
+
+// key is a kind and an ID. The IDs that AMS makes fit exactly; a longer one is
+// compared by its first 22 bytes, which can only revoke too much. Neither key nor
+// state holds a pointer, so the garbage collector never walks the list.
+type key [23]byte
+
+func keyOf(kind Kind, id string) key {
+	k := key{byte(kind)}
+	copy(k[1:], id)
+	return k
+}
+
+// state stores its epoch as bytes to avoid eight bytes of padding an entry.
+type state struct {
+	epochBytes [8]byte
+	expires    uint32
+}
+
+func (s state) epoch() int64 { return int64(binary.LittleEndian.Uint64(s.epochBytes[:])) }
+
+func (s state) entry(k key) Entry {
+	id := string(bytes.TrimRight(k[1:], "\x00"))
+	return Entry{Kind: Kind(k[0]), ID: id, Epoch: s.epoch(), Expires: int64(s.expires)}
+}
+
+func (s state) merge(e Entry) state {
+	binary.LittleEndian.PutUint64(s.epochBytes[:], uint64(max(s.epoch(), e.Epoch)))
+	s.expires = max(s.expires, uint32(min(max(e.Expires, 0), math.MaxUint32)))
+	return s
+}
+
+type part struct {
+	mu      sync.RWMutex
+	entries map[key]state
+}
+
+// List is a set of entries in memory. The zero value is empty, and it is safe
+// for concurrent use.
+type List struct {
+	parts [Parts]part
+	size  atomic.Int64
+}
+
+func (l *List) partOf(k key) *part {
+	sum := uint32(0)
+	for _, b := range k {
+		sum = crc32.IEEETable[byte(sum)^b] ^ sum>>8
+	}
+	return &l.parts[sum%Parts]
+}
+
+func (l *List) get(kind Kind, id string) (state, bool) {
+	k := keyOf(kind, id)
+	p := l.partOf(k)
+	p.mu.RLock()
+	s, ok := p.entries[k]
+	p.mu.RUnlock()
+	return s, ok
+}
+
+// Add merges entries into the list. Of two for the same kind and ID, the higher
+// epoch and the later expiry stay.
+func (l *List) Add(entries ...Entry) {
+	for _, e := range entries {
+		k := keyOf(e.Kind, e.ID)
+		p := l.partOf(k)
+		p.mu.Lock()
+		if p.entries == nil {
+			p.entries = map[key]state{}
+		}
+		s, known := p.entries[k]
+		p.entries[k] = s.merge(e)
+		p.mu.Unlock()
+		if !known {
+			l.size.Add(1)
+		}
+	}
+}
+
+// Has reports whether there is an entry for the ID.
+func (l *List) Has(kind Kind, id string) bool {
+	_, ok := l.get(kind, id)
+	return ok
+}
+
+// Epoch returns the epoch of the ID's entry, or zero where there is none.
+func (l *List) Epoch(kind Kind, id string) int64 {
+	s, _ := l.get(kind, id)
+	return s.epoch()
+}
+
+// Covers reports whether adding e would change nothing.
+func (l *List) Covers(e Entry) bool {
+	s, ok := l.get(e.Kind, e.ID)
+	return ok && s.merge(e) == s
+}
+
+// Len counts the entries, expired ones included until they are pruned.
+func (l *List) Len() int { return int(l.size.Load()) }
+
+// AppendPart appends the entries of part n, from 0 to Parts-1, in no order.
+func (l *List) AppendPart(dst []Entry, n int) []Entry {
+	p := &l.parts[n]
+	p.mu.RLock()
+	defer p.mu.RUnlock()
+	for k, s := range p.entries {
+		dst = append(dst, s.entry(k))
+	}
+	return dst
+}
+
+// PrunePart removes and returns the entries of part n that have expired by the
+// Unix second now.
+func (l *List) PrunePart(n int, now int64) []Entry {
+	p := &l.parts[n]
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	var expired []Entry
+	for k, s := range p.entries {
+		if int64(s.expires) <= now {
+			expired = append(expired, s.entry(k))
+			delete(p.entries, k)
+		}
+	}
+	if len(expired) > len(p.entries) {
+		// A Go map never shrinks.
+		kept := make(map[key]state, len(p.entries))
+		maps.Copy(kept, p.entries)
+		p.entries = kept
+	}
+	l.size.Add(-int64(len(expired)))
+	return expired
+}

@@ -1,0 +1,19 @@
+package revocation
+
+import "encoding/json"
+
+// FeedVersion is the version of Page. A follower refuses a higher one.
+const FeedVersion = 1
+
+// Page is one answer of GET /v1/revocations. A follower merges Entries into its
+// list and asks again with Cursor.
+type Page struct {
+	Version int    `json:"version"`
+	Cursor  string `json:"cursor"`
+	// Current says that with this page the follower has everything the node has,
+	// and that the node is itself up to date.
+	Current bool `json:"current"`
+	// Keys is the whole JWKS, present on the first page and whenever it changed.
+	Keys    json.RawMessage `json:"keys,omitempty"`
+	Entries []Entry         `json:"entries"`
+}
