@@ -14,10 +14,13 @@ import (
 // neither holds a lock for long. An ID falls into the same part in every process.
 const Parts = 1024
 
-// key is a kind and an ID. The IDs that AMS makes fit exactly; a longer one is
-// compared by its first 22 bytes, which can only revoke too much. Neither key nor
-// state holds a pointer, so the garbage collector never walks the list.
-type key [23]byte
+// IDLength is the length of the IDs that AMS makes. A longer one is compared by
+// its first IDLength bytes, which can only revoke too much.
+const IDLength = 22
+
+// key is a kind and an ID. Neither key nor state holds a pointer, so the garbage
+// collector never walks the list.
+type key [1 + IDLength]byte
 
 func keyOf(kind Kind, id string) key {
 	k := key{byte(kind)}

@@ -59,9 +59,10 @@ func (l *Ledger) Feed(ctx context.Context, after string, wait time.Duration, key
 		return revocation.Page{}, l.Fresh()
 	}
 	at, valid := parseCursor(after)
-	if valid {
+	from := l.Position()
+	if journal, _ := l.view(); valid && index(journal, at.mark) < 0 {
 		late, cancel := context.WithTimeout(ctx, lateMark)
-		_ = l.Await(late, l.Generation(), at.mark) // a mark that never comes starts a snapshot
+		_ = l.Await(late, from, at.mark) // a mark that never comes starts a snapshot
 		cancel()
 	}
 	ctx, cancel := context.WithTimeout(ctx, wait)

@@ -117,17 +117,31 @@ func index(journal []change, mark Mark) int {
 	return -1
 }
 
-// Await returns once the batch with the mark has been applied. It fails if the
-// history restarts after generation, as the batch may then have been lost.
-func (l *Ledger) Await(ctx context.Context, generation uint64, mark Mark) error {
+// Position is the end of the history at some moment.
+type Position struct {
+	generation uint64
+	mark       Mark
+}
+
+// Position returns the end of the history now.
+func (l *Ledger) Position() Position {
+	generation := l.Generation()
+	journal, _ := l.view()
+	return Position{generation, journal[len(journal)-1].mark}
+}
+
+// Await returns once the batch with the mark has been applied after from. It fails
+// if the history restarts first, as the batch may then have been lost.
+func (l *Ledger) Await(ctx context.Context, from Position, mark Mark) error {
 	for {
 		journal, changed := l.view()
-		if index(journal, mark) >= 0 {
+		if index(journal[max(0, index(journal, from.mark)):], mark) >= 0 {
 			return nil
 		}
-		if l.Generation() != generation {
+		if l.Generation() != from.generation {
 			return errors.New("the store's history changed during the write")
 		}
+		from.mark = journal[len(journal)-1].mark
 		select {
 		case <-changed:
 		case <-ctx.Done():

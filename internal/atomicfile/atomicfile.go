@@ -1,0 +1,82 @@
+// Package atomicfile writes files that are either whole or not there, even after a crash.
+package atomicfile
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"runtime"
+)
+
+// Create makes a file of mode 0600 from what fill writes. It fails with fs.ErrExist
+// rather than replace one.
+func Create(path string, fill func(*os.File) error) error { return write(path, fill, os.Link) }
+
+// Replace makes or replaces a file. A new one has mode 0600; an existing one keeps its
+// mode and owner, and a symbolic link to it stays one.
+func Replace(path string, fill func(*os.File) error) error {
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
+	}
+	old, err := os.Stat(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return write(path, fill, os.Rename)
+	}
+	if err != nil {
+		return err
+	}
+	if !old.Mode().IsRegular() {
+		return &fs.PathError{Op: "replace", Path: path, Err: errors.New("not a regular file")}
+	}
+	return write(path, func(f *os.File) error {
+		copyOwner(f, old)
+		if err := f.Chmod(old.Mode().Perm()); err != nil {
+			return err
+		}
+		return fill(f)
+	}, os.Rename)
+}
+
+// Bytes is a fill that writes data.
+func Bytes(data []byte) func(*os.File) error {
+	return func(f *os.File) error {
+		_, err := f.Write(data)
+		return err
+	}
+}
+
+func write(path string, fill func(*os.File) error, place func(temp, path string) error) error {
+	dir := filepath.Dir(path)
+	f, err := os.CreateTemp(dir, "."+filepath.Base(path)+".*")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(f.Name())
+	if folder, err := os.Stat(dir); err == nil {
+		// A key that root makes in the service's folder must be readable by the service.
+		copyOwner(f, folder)
+	}
+	if err = fill(f); err == nil {
+		err = f.Sync()
+	}
+	if err := errors.Join(err, f.Close()); err != nil {
+		return err
+	}
+	if err := place(f.Name(), path); err != nil {
+		return err
+	}
+	return SyncDir(dir)
+}
+
+// SyncDir makes the names in a folder durable, where the system can.
+func SyncDir(dir string) error {
+	if runtime.GOOS == "windows" {
+		return nil
+	}
+	d, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	return errors.Join(d.Sync(), d.Close())
+}

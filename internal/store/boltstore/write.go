@@ -1,0 +1,225 @@
+package boltstore
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"go.etcd.io/bbolt"
+
+	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/store"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+const (
+	maxGroup     = 512
+	pruneSize    = 500
+	writeTimeout = 8 * time.Second
+)
+
+var errClosed = errors.New("the store is closed")
+
+type write struct {
+	batch store.Batch
+	done  chan error
+}
+
+// writer gives all the batches that queued up during one disk flush the next flush to
+// share. Unlike bbolt's own batching, it makes a lone write wait for nothing.
+type writer struct {
+	queue   chan write
+	stop    chan struct{}
+	stopped chan struct{}
+	// unsure is set while the ledger may hold entries that never reached the disk.
+	unsure atomic.Bool
+}
+
+func (b *Backend) startWriter() {
+	b.queue, b.stop, b.stopped = make(chan write), make(chan struct{}), make(chan struct{})
+	go func() {
+		defer close(b.stopped)
+		for {
+			select {
+			case first := <-b.queue:
+				b.flush(b.gather(first))
+			case <-b.stop:
+				return
+			}
+		}
+	}()
+}
+
+func (b *Backend) stopWriter() {
+	close(b.stop)
+	<-b.stopped
+}
+
+func (b *Backend) gather(first write) []write {
+	group := []write{first}
+	for len(group) < maxGroup {
+		select {
+		case w := <-b.queue:
+			group = append(group, w)
+		default:
+			return group
+		}
+	}
+	return group
+}
+
+// Commit implements store.Writer.
+func (b *Backend) Commit(ctx context.Context, batch store.Batch) error {
+	if b.repeats(batch) {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, writeTimeout)
+	defer cancel()
+	w := write{batch, make(chan error, 1)}
+	select {
+	case b.queue <- w:
+	case <-b.stop:
+		return errClosed
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	select {
+	case err := <-w.done:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// repeats reports whether a batch only repeats entries that are on the disk, so that
+// deleting a token again and again costs no flush.
+func (b *Backend) repeats(batch store.Batch) bool {
+	isNew := func(e revocation.Entry) bool { return !b.ledger.List.Covers(e) }
+	return len(batch.Swaps)+len(batch.Link)+len(batch.Unlink)+len(batch.Unless) == 0 &&
+		!slices.ContainsFunc(batch.Revoke, isNew) && !b.unsure.Load()
+}
+
+func (b *Backend) flush(group []write) {
+	refusals := make([]error, len(group))
+	var entries []revocation.Entry
+	var id int
+	err := b.db.Update(func(tx *bbolt.Tx) error {
+		id = tx.ID()
+		for i, w := range group {
+			if refusals[i] = b.admit(tx, w.batch, entries); refusals[i] != nil {
+				continue
+			}
+			if err := apply(tx, w.batch); err != nil {
+				return err
+			}
+			entries = append(entries, w.batch.Revoke...)
+		}
+		return nil
+	})
+	// A write whose last flush failed can be visible all the same. Its entries must then
+	// hold too, or a retry would find the list changed and revoke nothing.
+	if err == nil || b.visible(id) {
+		b.unsure.Store(err != nil)
+		if len(entries) > 0 {
+			b.ledger.Apply(ledger.NewMark(), entries)
+		}
+	}
+	for i, w := range group {
+		w.done <- cmp.Or(err, refusals[i])
+	}
+}
+
+func (b *Backend) visible(id int) (visible bool) {
+	_ = b.db.View(func(tx *bbolt.Tx) error {
+		visible = tx.ID() >= id
+		return nil
+	})
+	return visible
+}
+
+// admit checks a batch's conditions. This process is the only writer, so the ledger and
+// the entries earlier in the group are all the entries there are.
+func (b *Backend) admit(tx *bbolt.Tx, batch store.Batch, earlier []revocation.Entry) error {
+	for _, swap := range batch.Swaps {
+		value := open(tx, string(swap.Table)).Get([]byte(swap.Key))
+		if (value == nil) != (swap.Was == "") || !bytes.HasPrefix(value, []byte(swap.Was)) {
+			return ledger.ErrRace
+		}
+	}
+	for _, unless := range batch.Unless {
+		reaches := func(e revocation.Entry) bool {
+			return e.Kind == unless.Kind && e.ID == unless.ID && e.Epoch >= unless.Epoch
+		}
+		unless.Expires = b.now().Unix() + 1
+		if b.ledger.List.Covers(unless) || slices.ContainsFunc(earlier, reaches) {
+			return ledger.ErrRace
+		}
+	}
+	if quota := batch.Quota; quota.Max > 0 {
+		used := 0
+		open(tx, indexBucket).scan(quota.Prefix, "", quota.Max, func(_, _ []byte) { used++ })
+		if used == quota.Max {
+			return store.ErrQuota
+		}
+	}
+	return nil
+}
+
+func apply(tx *bbolt.Tx, batch store.Batch) (err error) {
+	set := func(name string, key, value []byte) {
+		if err == nil {
+			t := open(tx, name)
+			t.FillPercent = 0.8 // most writes append
+			err = t.set(key, value)
+		}
+	}
+	for _, swap := range batch.Swaps {
+		set(string(swap.Table), []byte(swap.Key), swap.Value)
+	}
+	for _, member := range batch.Link {
+		set(indexBucket, []byte(member), present)
+	}
+	for _, member := range batch.Unlink {
+		set(indexBucket, []byte(member), nil)
+	}
+	for _, e := range batch.Revoke {
+		set(revokedBucket, encodeEntry(e), present)
+	}
+	return err
+}
+
+// Prune implements store.Writer, in short transactions that let deletions in between.
+func (b *Backend) Prune(ctx context.Context, _ []revocation.Entry, now int64) error {
+	for ctx.Err() == nil {
+		var keys [][]byte
+		err := b.db.View(func(tx *bbolt.Tx) error {
+			open(tx, revokedBucket).scan("", "", pruneSize, func(key, _ []byte) {
+				if decodeEntry(key).Expires <= now {
+					keys = append(keys, bytes.Clone(key))
+				}
+			})
+			return nil
+		})
+		if err != nil || len(keys) == 0 {
+			return err
+		}
+		err = b.db.Update(func(tx *bbolt.Tx) error {
+			t := open(tx, revokedBucket)
+			for _, key := range keys {
+				if err := t.set(key, nil); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		time.Sleep(time.Millisecond)
+	}
+	return ctx.Err()
+}

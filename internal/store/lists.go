@@ -1,0 +1,118 @@
+package store
+
+import (
+	"context"
+	"encoding/base64"
+	"errors"
+
+	"github.com/wonlycloud/ams/internal/acl"
+	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/ledger"
+)
+
+// A list's key is its owner and then its resource. A member of the index is a username,
+// a role and a list's key. Usernames have one length, so no resource can pass for
+// another key and nothing needs escaping.
+const (
+	usernameLength = 11
+	roleOwner      = "O"
+	roleGuest      = "g"
+)
+
+func listKey(name acl.Name) string { return name.Owner + name.Resource }
+
+func members(l acl.List) map[string]bool {
+	set := map[string]bool{}
+	for _, g := range l.Grants {
+		set[l.Owner+roleOwner+listKey(l.Name)] = true
+		set[g.Username+roleGuest+listKey(l.Name)] = true
+	}
+	return set
+}
+
+func without(set, other map[string]bool) (rest []string) {
+	for member := range set {
+		if !other[member] {
+			rest = append(rest, member)
+		}
+	}
+	return rest
+}
+
+// Lists implements acl.Store.
+func (s *Store) Lists(ctx context.Context, names ...acl.Name) ([]acl.List, error) {
+	keys := make([]string, len(names))
+	for i, name := range names {
+		keys[i] = listKey(name)
+	}
+	stored, err := get[acl.List](ctx, s, Lists, keys)
+	if err != nil {
+		return nil, err
+	}
+	lists := make([]acl.List, len(names))
+	for i, l := range stored {
+		if lists[i].Name = names[i]; l != nil {
+			lists[i] = *l
+		}
+	}
+	return lists, nil
+}
+
+// SwapList implements acl.Store.
+func (s *Store) SwapList(ctx context.Context, old, next acl.List, terms ledger.Terms) (err error) {
+	before, after := members(old), members(next)
+	batch := Batch{Link: without(after, before), Unlink: without(before, after), Terms: terms}
+	swap := Swap{Table: Lists, Key: listKey(old.Name), Was: versionPrefix(old.Version)}
+	if len(next.Grants) > 0 {
+		if swap.Value, err = encode(next.Version, next); err != nil {
+			return err
+		}
+		if old.Version == 0 {
+			batch.Quota = Quota{Prefix: old.Owner + roleOwner, Max: acl.MaxLists}
+		}
+	}
+	batch.Swaps = []Swap{swap}
+	if err = s.commit(ctx, batch); errors.Is(err, ErrQuota) {
+		return acl.ErrTooManyLists
+	}
+	return err
+}
+
+// Refs implements acl.Index. The cursor comes back from apps, and cannot lead outside
+// the user's own members whatever it holds.
+func (s *Store) Refs(ctx context.Context, username, cursor string, limit int) ([]acl.Ref, string, error) {
+	after, err := base64.RawURLEncoding.DecodeString(cursor)
+	if _, ok := parseRef(string(after)); err != nil || (cursor != "" && !ok) {
+		return nil, "", fault.New(fault.BadRequest, "cursor is not one that an earlier answer gave")
+	}
+	found, err := s.backend.Range(ctx, username, string(after), limit+1)
+	if err != nil {
+		return nil, "", s.failed(err)
+	}
+	if cursor = ""; len(found) > limit {
+		found = found[:limit]
+		cursor = base64.RawURLEncoding.EncodeToString([]byte(found[limit-1][usernameLength:]))
+	}
+	refs := make([]acl.Ref, len(found))
+	for i, member := range found {
+		var ok bool
+		if refs[i], ok = parseRef(member[usernameLength:]); !ok {
+			return nil, "", s.failed(errors.New("the index of lists is damaged"))
+		}
+	}
+	return refs, cursor, nil
+}
+
+func parseRef(text string) (acl.Ref, bool) {
+	if len(text) <= 1+usernameLength {
+		return acl.Ref{}, false
+	}
+	role, key := text[:1], text[1:]
+	name := acl.Name{Owner: key[:usernameLength], Resource: key[usernameLength:]}
+	return acl.Ref{Name: name, Owned: role == roleOwner}, role == roleOwner || role == roleGuest
+}
+
+// WalkLists implements acl.Index.
+func (s *Store) WalkLists(ctx context.Context, cursor string) ([]acl.List, string, error) {
+	return walk[acl.List](ctx, s, Lists, cursor)
+}

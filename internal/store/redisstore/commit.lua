@@ -1,0 +1,60 @@
+-- Writes one batch whole, or nothing. Returns "ok", "race", "quota" or "format".
+-- Numbers are compared as Lua numbers, exact below 2^53, and stored as the text they came as.
+local revoked, changes, index = KEYS[1], KEYS[2], KEYS[3]
+local tables = {users = KEYS[4], lists = KEYS[5]}
+
+local at = 0
+local function arg()
+  at = at + 1
+  return ARGV[at]
+end
+
+local format, now, mark, entries, unless = arg(), tonumber(arg()), arg(), arg(), arg()
+local quotaPrefix, quota, keep = arg(), tonumber(arg()), arg()
+local line = '(%d+) (%d+) ([^\n]+)\n'
+
+local function stored(field)
+  local value = redis.call('HGET', revoked, field)
+  if value then return string.match(value, '(%d+) (%d+)') end
+  return '0', '0'
+end
+
+if (redis.call('HGET', revoked, 'format') or format) ~= format then return 'format' end
+
+for epoch, _, field in string.gmatch(unless, line) do
+  local oldEpoch, oldExpires = stored(field)
+  if tonumber(oldEpoch) >= tonumber(epoch) and tonumber(oldExpires) > now then return 'race' end
+end
+
+local swaps = {}
+for i = 1, tonumber(arg()) do
+  local hash, key, was, value = tables[arg()], arg(), arg(), arg()
+  local old = redis.call('HGET', hash, key)
+  if (not old) ~= (was == '') or (old and string.sub(old, 1, #was) ~= was) then return 'race' end
+  swaps[i] = {hash, key, value}
+end
+
+if quota > 0 and redis.call('ZLEXCOUNT', index, '(' .. quotaPrefix, '(' .. quotaPrefix .. '\255') >= quota then
+  return 'quota'
+end
+
+-- Redis does not undo a script that fails. It refuses for lack of memory only at the first
+-- write, so that one is a write that takes memory.
+redis.call('XADD', changes, 'MAXLEN', '~', keep, '*', 'mark', mark, 'entries', entries)
+
+for epoch, expires, field in string.gmatch(entries, line) do
+  local oldEpoch, oldExpires = stored(field)
+  if tonumber(epoch) > tonumber(oldEpoch) then oldEpoch = epoch end
+  if tonumber(expires) > tonumber(oldExpires) then oldExpires = expires end
+  redis.call('HSET', revoked, field, oldEpoch .. ' ' .. oldExpires)
+end
+for _, swap in ipairs(swaps) do
+  if swap[3] == '' then
+    redis.call('HDEL', swap[1], swap[2])
+  else
+    redis.call('HSET', swap[1], swap[2], swap[3])
+  end
+end
+for _ = 1, tonumber(arg()) do redis.call('ZADD', index, 0, arg()) end
+for _ = 1, tonumber(arg()) do redis.call('ZREM', index, arg()) end
+return 'ok'

@@ -1,0 +1,123 @@
+// Package ums checks credentials by asking the user service.
+package ums
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"strconv"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/singleflight"
+
+	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/outbound"
+	"github.com/wonlycloud/ams/internal/ttlcache"
+	"github.com/wonlycloud/ams/internal/users"
+	"github.com/wonlycloud/ams/jwtutil"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+// Options configure a Client. All are needed, though CacheTTL may be zero.
+type Options struct {
+	URL      string
+	Timeout  time.Duration
+	CacheTTL time.Duration
+
+	Ledger *ledger.Ledger
+	// Users and Lists revoke what a user had above a max_attitude that UMS lowered.
+	Users *users.Directory
+	Lists users.Lists
+	// Observe is told the result of each call: "ok", "refused" or "error".
+	Observe func(result string)
+}
+
+// Client is a users.Source.
+type Client struct {
+	options Options
+	http    *http.Client
+	salt    []byte
+	seq     atomic.Uint64
+	flights singleflight.Group
+	// valid is keyed by the username and a salted hash of the secret, so neither the
+	// cache nor the time of a lookup gives a secret away.
+	valid *ttlcache.Cache[users.Identity]
+	// ceilings is the max_attitude that UMS last gave for each user.
+	ceilings *ttlcache.Cache[jwtutil.Attitude]
+}
+
+// New returns a client with an empty cache.
+func New(options Options) *Client {
+	return &Client{
+		options: options, http: outbound.NewClient(), salt: users.NewSalt(),
+		valid: ttlcache.New[users.Identity](users.CacheSize), ceilings: ttlcache.New[jwtutil.Attitude](users.CacheSize),
+	}
+}
+
+// Check implements users.Source. Concurrent checks of the same credentials share one
+// call, unless the user was revoked between them.
+func (c *Client) Check(ctx context.Context, username, secret string) (users.Identity, error) {
+	epoch := c.options.Ledger.List.Epoch(revocation.User, username)
+	sum := users.Digest(c.salt, secret)
+	key := username + string(sum[:])
+	cached := func() (users.Identity, bool) {
+		id, ok := c.valid.Get(key)
+		return id, ok && id.Epoch >= epoch
+	}
+	if id, ok := cached(); ok {
+		return id, nil
+	}
+	result, err, _ := c.flights.Do(key+strconv.FormatInt(epoch, 10), func() (any, error) {
+		if id, ok := cached(); ok {
+			return id, nil
+		}
+		id, err := c.ask(context.WithoutCancel(ctx), username, secret)
+		if err == nil {
+			c.valid.Put(key, id, c.options.CacheTTL)
+		}
+		return id, err
+	})
+	id, _ := result.(users.Identity)
+	return id, err
+}
+
+// Ceiling implements users.Source. UMS answers only to a user's own secret, so an
+// owner's limit is kept with their lists instead.
+func (c *Client) Ceiling(context.Context, string) (jwtutil.Attitude, error) {
+	return jwtutil.Write, nil
+}
+
+func (c *Client) ask(ctx context.Context, username, secret string) (users.Identity, error) {
+	epoch := c.options.Ledger.List.Epoch(revocation.User, username)
+	profile, err := c.call(ctx, username, secret)
+	switch {
+	case errors.Is(err, users.ErrNeedLogin):
+		c.options.Observe("refused")
+		return users.Identity{}, err
+	case err != nil:
+		c.options.Observe("error")
+		return users.Identity{}, fault.Wrap(fault.Unavailable, "the user service (UMS) is out of reach", err)
+	}
+	c.options.Observe("ok")
+
+	last, known := c.ceilings.Get(username)
+	lowered := known && !profile.MaxAttitude.Allows(last)
+	if last != profile.MaxAttitude && (known || profile.MaxAttitude == jwtutil.Read) {
+		if err := c.options.Lists.Cap(ctx, username, profile.MaxAttitude); err != nil {
+			return users.Identity{}, err
+		}
+	}
+	if lowered {
+		if err := c.options.Users.Revoke(ctx, "ums", username); err != nil {
+			return users.Identity{}, err
+		}
+	}
+	c.ceilings.Put(username, profile.MaxAttitude, revocation.MaxTTL)
+	if lowered {
+		// Only an answer given after that revocation may carry the new epoch.
+		return c.ask(ctx, username, secret)
+	}
+	return users.Identity{Username: username, Profile: profile, Epoch: epoch}, nil
+}

@@ -1,0 +1,100 @@
+package users
+
+import (
+	"context"
+	"crypto/subtle"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/jwtutil"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+// cacheTTL can be long, since every change to a user reaches the cache through the
+// ledger. It must stay below the month for which the ledger remembers the change.
+const cacheTTL = 24 * time.Hour
+
+type cached struct {
+	record     *Record
+	epoch      int64
+	generation uint64
+}
+
+// nobody is hashed against for an unknown user, who then takes as long as a known one.
+var nobody = &Record{Salt: NewSalt()}
+
+// Check implements Source. It asks the store only for a user who is not cached, or
+// whose secret differs from the cached one.
+func (d *Directory) Check(ctx context.Context, username, secret string) (Identity, error) {
+	list := &d.ledger.List
+	generation, epoch := d.ledger.Generation(), list.Epoch(revocation.User, username)
+	c, ok := d.cache.Get(username)
+	if ok && c.generation == generation && c.epoch >= epoch &&
+		c.record.Version >= list.Epoch(revocation.Record, username) && c.record.matches(secret) {
+		return Identity{username, c.record.Profile, c.epoch}, nil
+	}
+	record, err := d.lookup(ctx, username)
+	if err != nil {
+		return Identity{}, err
+	}
+	if record == nil {
+		record = nobody
+	}
+	if !record.matches(secret) {
+		return Identity{}, ErrNeedLogin
+	}
+	c = cached{record, max(epoch, record.Epoch), generation}
+	d.cache.Put(username, c, cacheTTL)
+	return Identity{username, record.Profile, c.epoch}, nil
+}
+
+// Ceiling implements Source.
+func (d *Directory) Ceiling(ctx context.Context, username string) (jwtutil.Attitude, error) {
+	record, err := d.lookup(ctx, username)
+	if record == nil {
+		return "", err
+	}
+	return record.MaxAttitude, nil
+}
+
+// lookup returns nil if there is no record or it is void.
+func (d *Directory) lookup(ctx context.Context, username string) (*Record, error) {
+	// Read in this order, a change made meanwhile cannot pass for a rollback.
+	floor := d.ledger.List.Epoch(revocation.Record, username)
+	records, err := d.store.Users(ctx, username)
+	if err != nil || records[0] == nil {
+		return nil, err
+	}
+	if records[0].Version < floor {
+		d.log.Error("the store holds an outdated copy of a user, who is refused until stored again", logging.User(username))
+		return nil, nil
+	}
+	return records[0], nil
+}
+
+// Throwaway adds one user to a source, in memory alone.
+type Throwaway struct {
+	Source
+	Ledger           *ledger.Ledger
+	Username, Secret string
+}
+
+// Check implements Source.
+func (t Throwaway) Check(ctx context.Context, username, secret string) (Identity, error) {
+	if username != t.Username {
+		return t.Source.Check(ctx, username, secret)
+	}
+	if subtle.ConstantTimeCompare([]byte(secret), []byte(t.Secret)) != 1 {
+		return Identity{}, ErrNeedLogin
+	}
+	return Identity{username, Profile{MaxAttitude: jwtutil.Write}, t.Ledger.List.Epoch(revocation.User, username)}, nil
+}
+
+// Ceiling implements Source.
+func (t Throwaway) Ceiling(ctx context.Context, username string) (jwtutil.Attitude, error) {
+	if username != t.Username {
+		return t.Source.Ceiling(ctx, username)
+	}
+	return jwtutil.Write, nil
+}

@@ -1,0 +1,203 @@
+package users
+
+import (
+	"bytes"
+	"context"
+	"log/slog"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/ttlcache"
+	"github.com/wonlycloud/ams/jwtutil"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+// Lists are the access lists, as far as a change to a user concerns them. Both
+// methods can be repeated, and fail with a fault.
+type Lists interface {
+	// Cap limits what the owner's lists give, and revokes the tokens above that.
+	Cap(ctx context.Context, owner string, attitude jwtutil.Attitude) error
+	// Erase removes the user's lists and the grants they hold, and revokes their tokens.
+	Erase(ctx context.Context, username string) error
+}
+
+// Directory is the stored users.
+type Directory struct {
+	store  Store
+	lists  Lists
+	ledger *ledger.Ledger
+	log    *logging.Log
+	now    func() time.Time
+	cache  *ttlcache.Cache[cached]
+}
+
+// NewDirectory returns the users of a store that reports to the ledger.
+func NewDirectory(store Store, lists Lists, l *ledger.Ledger, log *logging.Log, now func() time.Time) *Directory {
+	return &Directory{store, lists, l, log, now, ttlcache.New[cached](CacheSize)}
+}
+
+// Tally counts what storing some users did.
+type Tally struct {
+	Added     int `json:"added"`
+	Changed   int `json:"changed"`
+	Unchanged int `json:"unchanged"`
+}
+
+// Add sums two tallies.
+func (t Tally) Add(u Tally) Tally {
+	return Tally{t.Added + u.Added, t.Changed + u.Changed, t.Unchanged + u.Unchanged}
+}
+
+// change is a user's record before and after; old is nil for a new user.
+type change struct {
+	old, next *Record
+	revokes   bool
+}
+
+// plan is a write of several users.
+type plan struct {
+	swaps   []Swap
+	terms   ledger.Terms
+	changes []change
+}
+
+// Put stores users, all or none; no username may come twice. A new secret or a lower
+// max_attitude revokes the user's tokens, in the same write. A dry run only counts.
+func (d *Directory) Put(ctx context.Context, by string, inputs []Input, dryRun bool) (Tally, error) {
+	names := make([]string, len(inputs))
+	for i, in := range inputs {
+		if err := in.Validate(); err != nil {
+			return Tally{}, err
+		}
+		names[i] = in.Username
+	}
+	return d.rewrite(ctx, by, names, dryRun, func(i int, old *Record) (*Record, error) { return inputs[i].apply(old) })
+}
+
+// apply returns the record that the input makes of old, or nil if that changes nothing.
+func (in Input) apply(old *Record) (*Record, error) {
+	next := Record{Username: in.Username}
+	if old != nil {
+		next = *old
+	} else if in.Secret == nil {
+		return nil, fault.New(fault.BadRequest, "secret_key is missing, and a new user needs one")
+	}
+	var err error
+	if next.Profile, err = in.profile(next.Profile); err != nil {
+		return nil, err
+	}
+	if in.Secret != nil && (old == nil || !old.matches(*in.Secret)) {
+		next.Salt = NewSalt()
+		sum := Digest(next.Salt, *in.Secret)
+		next.Hash = sum[:]
+	} else if next.Profile == old.Profile {
+		return nil, nil
+	}
+	next.Version = 0
+	return &next, nil
+}
+
+// rewrite stores what edit makes of each user. Edit returns nil to leave one alone,
+// and a record without a version to have one assigned.
+func (d *Directory) rewrite(ctx context.Context, by string, names []string, dryRun bool, edit func(i int, old *Record) (*Record, error)) (Tally, error) {
+	var p plan
+	err := ledger.Retry(ctx, func() (err error) {
+		if p, err = d.plan(ctx, names, edit); err != nil || dryRun {
+			return err
+		}
+		// Lists are lowered first, so that a retry after a crash still sees work to do.
+		if err := d.capLists(ctx, p.changes, jwtutil.Read); err != nil {
+			return err
+		}
+		// Even with nothing to swap: this may be the retry of a write that is visible
+		// and not yet durable.
+		return d.store.SwapUsers(ctx, p.swaps, p.terms)
+	})
+	if err != nil {
+		return Tally{}, err
+	}
+	tally := Tally{Unchanged: len(names) - len(p.changes)}
+	for _, c := range p.changes {
+		if c.old == nil {
+			tally.Added++
+		} else {
+			tally.Changed++
+		}
+	}
+	if dryRun {
+		return tally, nil
+	}
+	d.audit(by, p.changes, tally)
+	return tally, d.capLists(ctx, p.changes, jwtutil.Write)
+}
+
+func (d *Directory) plan(ctx context.Context, names []string, edit func(i int, old *Record) (*Record, error)) (plan, error) {
+	stored, err := d.store.Users(ctx, names...)
+	if err != nil {
+		return plan{}, err
+	}
+	var p plan
+	list, now := &d.ledger.List, d.now()
+	for i, name := range names {
+		old, was, floor := stored[i], int64(0), list.Epoch(revocation.Record, name)
+		if old != nil {
+			if was = old.Version; was < floor {
+				old = nil
+			}
+		}
+		next, err := edit(i, old)
+		if err != nil {
+			return plan{}, err
+		}
+		if next == nil {
+			continue
+		}
+		if next.Version == 0 {
+			next.Version = ledger.NextEpoch(now, max(was, floor))
+		}
+		c := change{old: old, next: next}
+		if old == nil {
+			// A new user needs no entry, which keeps an import out of the list.
+			p.terms.Unless = append(p.terms.Unless, revocation.Entry{Kind: revocation.Record, ID: name, Epoch: next.Version + 1})
+		} else {
+			c.revokes = !bytes.Equal(old.Hash, next.Hash) || !next.MaxAttitude.Allows(old.MaxAttitude)
+			p.terms.Raise(revocation.Record, name, next.Version, now)
+		}
+		if c.revokes {
+			next.Epoch = ledger.NextEpoch(now, max(old.Epoch, next.Epoch, list.Epoch(revocation.User, name)))
+			p.terms.Raise(revocation.User, name, next.Epoch, now)
+		}
+		p.swaps, p.changes = append(p.swaps, Swap{name, was, next}), append(p.changes, c)
+	}
+	return p, nil
+}
+
+// capLists passes each changed max_attitude up to ceiling on to the user's lists.
+func (d *Directory) capLists(ctx context.Context, changes []change, ceiling jwtutil.Attitude) error {
+	for _, c := range changes {
+		if c.old != nil && c.old.MaxAttitude != c.next.MaxAttitude && ceiling.Allows(c.next.MaxAttitude) {
+			if err := d.lists.Cap(ctx, c.next.Username, c.next.MaxAttitude); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (d *Directory) audit(by string, changes []change, tally Tally) {
+	if tally.Added > 1 {
+		d.log.Audit("users_added", logging.By(by), slog.Int("count", tally.Added))
+	}
+	for _, c := range changes {
+		event := "user_changed"
+		if c.old == nil {
+			if event = "user_added"; tally.Added > 1 {
+				continue
+			}
+		}
+		d.log.Audit(event, logging.User(c.next.Username), logging.By(by),
+			slog.String("max_attitude", string(c.next.MaxAttitude)), slog.Bool("tokens_revoked", c.revokes))
+	}
+}

@@ -1,0 +1,71 @@
+package users
+
+import (
+	"context"
+	"errors"
+
+	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+// Walk pages through the stored users as Store.WalkUsers does.
+func (d *Directory) Walk(ctx context.Context, cursor string) ([]Record, string, error) {
+	return d.store.WalkUsers(ctx, cursor)
+}
+
+// Restore stores records from a backup, and returns how many it left out because the
+// user was changed or removed later. No username may come twice.
+func (d *Directory) Restore(ctx context.Context, by string, records []Record) (outdated int, err error) {
+	names := make([]string, len(records))
+	for i := range records {
+		names[i] = records[i].Username
+	}
+	left := map[int]bool{}
+	_, err = d.rewrite(ctx, by, names, false, func(i int, old *Record) (*Record, error) {
+		record := records[i]
+		if record.Version < d.ledger.List.Epoch(revocation.Record, record.Username) || (old != nil && record.Version < old.Version) {
+			left[i] = true
+			return nil, nil
+		}
+		if old != nil && record.Version == old.Version {
+			return nil, nil
+		}
+		return &record, nil
+	})
+	return len(left), err
+}
+
+// Repair removes the void records that a store has after going back in time, before
+// the entries that mark them void expire. It returns how many there were.
+func (d *Directory) Repair(ctx context.Context) (removed int, err error) {
+	for part := range revocation.Parts {
+		var names []string
+		var floors []int64
+		for _, e := range d.ledger.List.AppendPart(nil, part) {
+			if e.Kind == revocation.Record {
+				names, floors = append(names, e.ID), append(floors, e.Epoch)
+			}
+		}
+		records, err := d.store.Users(ctx, names...)
+		if err != nil {
+			return removed, err
+		}
+		for i, record := range records {
+			if record == nil || record.Version >= floors[i] {
+				continue
+			}
+			err := d.store.SwapUsers(ctx, []Swap{{Username: record.Username, Was: record.Version}}, ledger.Terms{})
+			if errors.Is(err, ledger.ErrRace) {
+				continue
+			}
+			if err != nil {
+				return removed, err
+			}
+			removed++
+			d.log.Error("the store lost a change to this user; the outdated record is removed, so store the user again", logging.User(record.Username))
+			d.log.Audit("user_rolled_back", logging.User(record.Username))
+		}
+	}
+	return removed, nil
+}
