@@ -30,7 +30,7 @@ func Replace(path string, fill func(*os.File) error) error {
 		return &fs.PathError{Op: "replace", Path: path, Err: errors.New("not a regular file")}
 	}
 	return write(path, func(f *os.File) error {
-		copyOwner(f, old)
+		copyOwner(f.Name(), old)
 		if err := f.Chmod(old.Mode().Perm()); err != nil {
 			return err
 		}
@@ -55,7 +55,7 @@ func write(path string, fill func(*os.File) error, place func(temp, path string)
 	defer os.Remove(f.Name())
 	if folder, err := os.Stat(dir); err == nil {
 		// A key that root makes in the service's folder must be readable by the service.
-		copyOwner(f, folder)
+		copyOwner(f.Name(), folder)
 	}
 	if err = fill(f); err == nil {
 		err = f.Sync()
@@ -66,11 +66,32 @@ func write(path string, fill func(*os.File) error, place func(temp, path string)
 	if err := place(f.Name(), path); err != nil {
 		return err
 	}
-	return SyncDir(dir)
+	return syncDir(dir)
 }
 
-// SyncDir makes the names in a folder durable, where the system can.
-func SyncDir(dir string) error {
+// MkdirAll durably makes a folder that only its owner can enter. It gets the owner of the
+// folder above it, as the files here do.
+func MkdirAll(dir string) error {
+	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	parent := filepath.Dir(dir)
+	if parent != dir {
+		if err := MkdirAll(parent); err != nil {
+			return err
+		}
+	}
+	if err := os.Mkdir(dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	if info, err := os.Stat(parent); err == nil {
+		copyOwner(dir, info)
+	}
+	return syncDir(parent)
+}
+
+// syncDir makes the names in a folder durable, where the system can.
+func syncDir(dir string) error {
 	if runtime.GOOS == "windows" {
 		return nil
 	}

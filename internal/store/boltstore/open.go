@@ -76,7 +76,7 @@ func create(path string) error {
 	if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+	if err := atomicfile.MkdirAll(filepath.Dir(path)); err != nil {
 		return err
 	}
 	err := atomicfile.Create(path, func(f *os.File) error {
@@ -97,10 +97,10 @@ func create(path string) error {
 			return meta.Put([]byte(formatKey), []byte(format))
 		}), db.Close())
 	})
-	if err != nil && !errors.Is(err, fs.ErrExist) {
-		return err
+	if errors.Is(err, fs.ErrExist) {
+		return nil // another process was first
 	}
-	return atomicfile.SyncDir(filepath.Dir(filepath.Dir(path)))
+	return err
 }
 
 func load(path string, l *ledger.Ledger) (db *bbolt.DB, err error) {

@@ -1,0 +1,113 @@
+// Package config reads the settings from their file and the environment.
+package config
+
+import (
+	"crypto/tls"
+	"log/slog"
+	"net"
+	"net/netip"
+	"path/filepath"
+	"time"
+)
+
+// Version is the format of the settings file. A file without one has version 1.
+const Version = 1
+
+// Config is the settings. Paths in it are absolute.
+type Config struct {
+	// Path is the settings file, and Text its contents: empty where Found is false.
+	Path  string
+	Text  string
+	Found bool
+
+	Listen, InternalListen string
+	TLS                    TLS
+	AllowPlaintext         bool
+	TrustedProxies         []netip.Prefix
+	DataDir                string
+	Token                  Token
+	Keys                   []Key
+	UMS                    UMS
+	YS7                    YS7
+	Redis                  Redis
+	Services               []Service
+	Limits                 Limits
+	LogLevel               slog.Level
+
+	// Warnings are about settings that work, and are probably not what was meant.
+	Warnings []string
+	// Files are those that were read, or tried.
+	Files Files
+}
+
+// TLS is off where CertFile is empty.
+type TLS struct {
+	CertFile, KeyFile string
+	MinVersion        uint16
+	SessionSecret     string
+}
+
+// Token is what goes into tokens and is demanded of them.
+type Token struct {
+	Issuer, Audience string
+	TTL, Leeway      time.Duration
+}
+
+// Key is an entry of the schedule.
+type Key struct {
+	File               string
+	SignFrom, RetireAt time.Time
+}
+
+// UMS is not asked where URL is empty.
+type UMS struct {
+	URL               string
+	Timeout, CacheTTL time.Duration
+}
+
+// YS7 is not configured where AppKey is empty.
+type YS7 struct {
+	BaseURL, AppKey, AppSecret string
+	MinRegetInterval           time.Duration
+	SubAccountsOnly            bool
+}
+
+// Redis is not used where URL is empty.
+type Redis struct {
+	URL, Password, Prefix        string
+	CAFile, CertFile, KeyFile    string
+	MinReplicas                  int
+	ReplicaTimeout, MaxStaleness time.Duration
+}
+
+// Service may sign in on the internal listener.
+type Service struct {
+	Name, Secret string
+	Roles        []string
+}
+
+// Limits are per minute; zero is off.
+type Limits struct {
+	Issue, Set, Failures, AddressFailures int
+}
+
+var tlsVersions = map[string]uint16{"1.0": tls.VersionTLS10, "1.1": tls.VersionTLS11, "1.2": tls.VersionTLS12, "1.3": tls.VersionTLS13}
+
+// Resolve returns a path of the settings as an absolute one.
+func (c *Config) Resolve(path string) string {
+	if path == "" || filepath.IsAbs(path) {
+		return path
+	}
+	return filepath.Join(filepath.Dir(c.Path), path)
+}
+
+// Loopback reports whether only this machine can reach a HOST:PORT.
+func Loopback(address string) bool {
+	host, _, _ := net.SplitHostPort(address)
+	return loopbackHost(host)
+}
+
+func loopbackHost(host string) bool {
+	ip, err := netip.ParseAddr(host)
+	return host == "localhost" || (err == nil && ip.IsLoopback())
+}

@@ -1,0 +1,184 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"math"
+	"net/netip"
+	"path/filepath"
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/wonlycloud/ams/internal/textfile"
+)
+
+// Load reads a settings file and the environment. A file that is optional and absent gives
+// the defaults.
+//
+// The error lists every problem, one to a line. The Config is never nil: beside an error it
+// holds what could be read, so that the caller can look for further problems.
+func Load(path string, optional bool) (*Config, error) {
+	c := &Config{Path: path, Files: Files{}}
+	absolute, err := filepath.Abs(path)
+	if err != nil {
+		return c, err
+	}
+	c.Path = absolute
+	data, err := c.Files.Read(c.Path)
+	if c.Found = err == nil; err != nil && (!optional || !errors.Is(err, fs.ErrNotExist)) {
+		return c, fmt.Errorf("settings file: %w", err)
+	}
+	if c.Text, _, err = textfile.Decode(data); err != nil {
+		return c, fmt.Errorf("%s: %w", path, err)
+	}
+	return c, c.parse()
+}
+
+// WithText returns the settings that the same file would give with other contents.
+func (c *Config) WithText(text string) (*Config, error) {
+	next := &Config{Path: c.Path, Text: text, Found: true, Files: Files{}}
+	return next, next.parse()
+}
+
+func (c *Config) parse() error {
+	leaves, err := flatten(c.Text)
+	if err != nil && leaves == nil {
+		return fmt.Errorf("%s: %w", c.Path, err)
+	}
+	r := newReader(c, leaves)
+	if version := r.number("version", Version); version > Version {
+		return fmt.Errorf("%s has version %d, and this AMS reads version %d; upgrade AMS", c.Path, version, Version)
+	}
+	r.readListeners()
+	c.DataDir = r.path("data_dir", "data")
+	c.Token = Token{
+		Issuer: r.text("token.issuer", "http://127.0.0.1:10200"), Audience: r.text("token.audience", "ams"),
+		TTL: r.duration("token.ttl", "2h", "1s", "30d"), Leeway: r.duration("token.leeway", "30s", "0s", "5m"),
+	}
+	r.readKeys()
+	r.readUpstreams()
+	r.readRedis()
+	r.readServices()
+	c.Limits.Issue = r.number("limits.issue_per_minute", 60)
+	c.Limits.Set = r.number("limits.set_per_minute", c.Limits.Issue)
+	c.Limits.Failures = r.number("limits.failures_per_minute", 10)
+	c.Limits.AddressFailures = r.number("limits.address_failures_per_minute", min(c.Limits.Failures, math.MaxInt32/10)*10)
+	if c.Limits.AddressFailures == 0 {
+		c.Limits.AddressFailures = math.MaxInt32
+	}
+	_ = c.LogLevel.UnmarshalText([]byte(r.choice("log.level", "info", "debug", "info", "warn", "error"))) // slog knows all four
+	r.refuseUnknown()
+	return errors.Join(append([]error{err}, r.problems...)...)
+}
+
+func (r *reader) readListeners() {
+	c := r.config
+	c.Listen, c.InternalListen = r.address("listen", "127.0.0.1:10200"), r.address("internal_listen", "127.0.0.1:10201")
+	if c.Listen == c.InternalListen && !strings.HasSuffix(c.Listen, ":0") {
+		r.fail("internal_listen", "must differ from listen: its routes are not for the open internet")
+	}
+	c.TLS.CertFile, c.TLS.KeyFile = r.path("tls.cert_file", ""), r.path("tls.key_file", "")
+	r.together("tls.cert_file", c.TLS.CertFile, "tls.key_file", c.TLS.KeyFile)
+	c.TLS.MinVersion = tlsVersions[r.choice("tls.min_version", "1.2", slices.Sorted(maps.Keys(tlsVersions))...)]
+	if c.TLS.SessionSecret = r.secret("tls.session_secret"); c.TLS.SessionSecret != "" && len(c.TLS.SessionSecret) < 32 {
+		r.fail("tls.session_secret", `must have 32 characters or more; make one with "openssl rand -hex 32"`)
+	}
+	c.AllowPlaintext = r.flag("allow_plaintext")
+	for _, l := range [][2]string{{"listen", c.Listen}, {"internal_listen", c.InternalListen}} {
+		if !Loopback(l[1]) && c.TLS.CertFile == "" && !c.AllowPlaintext {
+			r.fail(l[0], "%s is beyond loopback and there is no TLS; set tls.cert_file and tls.key_file, or allow_plaintext: true behind a proxy that has TLS", l[1])
+		}
+	}
+	for _, word := range r.words("trusted_proxies") {
+		prefix, err := netip.ParsePrefix(word)
+		if address, addressErr := netip.ParseAddr(word); addressErr == nil {
+			prefix, err = address.Unmap().Prefix(address.Unmap().BitLen())
+		}
+		switch {
+		case err != nil:
+			r.fail("trusted_proxies", "%q is not an IP address or a range such as 10.0.0.0/8", word)
+		case prefix.Bits() == 0:
+			r.fail("trusted_proxies", "%s would let every client choose its own address; list the proxies alone", word)
+		default:
+			c.TrustedProxies = append(c.TrustedProxies, prefix)
+		}
+	}
+}
+
+func (r *reader) together(path, value, otherPath, other string) {
+	if value == "" && other != "" {
+		r.fail(path, "is needed, since %s is set", otherPath)
+	} else if value != "" && other == "" {
+		r.fail(otherPath, "is needed, since %s is set", path)
+	}
+}
+
+func (r *reader) readKeys() {
+	for _, item := range r.items("keys", ".file") {
+		key := Key{File: r.path(item+".file", ""), SignFrom: r.moment(item + ".sign_from"), RetireAt: r.moment(item + ".retire_at")}
+		if key.File == "" {
+			r.fail(item+".file", "is needed")
+		}
+		if !key.RetireAt.IsZero() && !key.RetireAt.After(key.SignFrom) {
+			r.fail(item+".retire_at", "must be after sign_from")
+		}
+		r.config.Keys = append(r.config.Keys, key)
+	}
+}
+
+func (r *reader) readUpstreams() {
+	c := r.config
+	c.UMS = UMS{
+		URL:     strings.TrimSpace(r.secret("ums.url")),
+		Timeout: r.duration("ums.timeout", "3s", "10ms", "1m"), CacheTTL: r.duration("ums.cache_ttl", "60s", "0s", "7d"),
+	}
+	if c.UMS.URL != "" {
+		r.checkEndpoint("ums.url", c.UMS.URL)
+	}
+	c.YS7 = YS7{
+		BaseURL: r.text("ys7.base_url", "https://open.ys7.com"), AppKey: r.secret("ys7.app_key"), AppSecret: r.secret("ys7.app_secret"),
+		MinRegetInterval: r.duration("ys7.min_reget_interval", "10s", "0s", "1d"), SubAccountsOnly: r.flag("ys7.sub_accounts_only"),
+	}
+	r.checkEndpoint("ys7.base_url", c.YS7.BaseURL)
+	r.together("ys7.app_key", c.YS7.AppKey, "ys7.app_secret", c.YS7.AppSecret)
+}
+
+func (r *reader) readRedis() {
+	redis := Redis{
+		URL: strings.TrimSpace(r.secret("redis.url")), Password: r.secret("redis.password"), Prefix: r.text("redis.prefix", "ams:"),
+		CAFile: r.path("redis.ca_file", ""), CertFile: r.path("redis.cert_file", ""), KeyFile: r.path("redis.key_file", ""),
+		MinReplicas:    r.number("redis.min_replicas", 0),
+		ReplicaTimeout: r.duration("redis.replica_timeout", "1s", "10ms", "5s"),
+		MaxStaleness:   r.duration("redis.max_staleness", "60s", "100ms", "1d"),
+	}
+	r.together("redis.cert_file", redis.CertFile, "redis.key_file", redis.KeyFile)
+	if redis.URL != "" && redis.CAFile+redis.CertFile != "" && !strings.HasPrefix(redis.URL, "rediss://") {
+		r.fail("redis.url", "must start with rediss:// to use redis.ca_file or redis.cert_file")
+	}
+	r.config.Redis = redis
+}
+
+func (r *reader) readServices() {
+	c := r.config
+	for _, item := range r.items("services", ".name") {
+		s := Service{Name: r.text(item+".name", ""), Secret: r.secret(item + ".secret"), Roles: r.words(item + ".roles")}
+		switch {
+		case s.Name == "" || strings.ContainsRune(s.Name, ':') || strings.ContainsFunc(s.Name, unicode.IsControl):
+			r.fail(item+".name", "is needed, and cannot hold a colon")
+		case slices.ContainsFunc(c.Services, func(other Service) bool { return other.Name == s.Name }):
+			r.fail(item+".name", "%q is listed twice", s.Name)
+		}
+		if s.Secret == "" {
+			r.fail(item+".secret", `is needed; make one with "openssl rand -hex 32"`)
+		} else if len(s.Secret) < 16 {
+			r.warn("%s.secret has fewer than 16 characters, and could be guessed", item)
+		}
+		if len(s.Roles) == 0 || slices.ContainsFunc(s.Roles, func(role string) bool { return role != "verify" && role != "admin" }) {
+			r.fail(item+".roles", "must list verify, admin or both, not %q", s.Roles)
+		}
+		c.Services = append(c.Services, s)
+	}
+}

@@ -1,0 +1,115 @@
+// Package rules decides what each message and service request may do. It knows nothing of HTTP.
+package rules
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/acl"
+	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/limits"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/phone"
+	"github.com/wonlycloud/ams/internal/users"
+	"github.com/wonlycloud/ams/jwtutil"
+	"github.com/wonlycloud/ams/revocation"
+	"github.com/wonlycloud/ams/vendor_ys7"
+)
+
+// Policy is what the settings decide. A reload replaces it whole, and a request uses one
+// from start to end.
+type Policy struct {
+	Keys    jwtutil.Ring
+	Checker *jwtutil.Checker
+	TTL     time.Duration
+
+	Source users.Source
+	// AsksUMS says that stored users are not consulted.
+	AsksUMS bool
+
+	// YS7 is nil where it is not configured.
+	YS7             *vendor_ys7.Client
+	SubAccountsOnly bool
+
+	Guesses      *limits.Guesses
+	Issues, Sets *limits.PerUser
+
+	Accounts       []Account
+	TrustedProxies []netip.Prefix
+
+	published atomic.Pointer[ledger.Keys]
+}
+
+// Service answers requests once it has a policy. Every error it returns is a fault.
+type Service struct {
+	Ledger      *ledger.Ledger
+	Revocations revocation.Store
+	Users       *users.Directory
+	Lists       *acl.Book
+	Log         *logging.Log
+	Now         func() time.Time
+
+	policy atomic.Pointer[Policy]
+}
+
+// Policy returns the policy in force.
+func (s *Service) Policy() *Policy { return s.policy.Load() }
+
+// SetPolicy puts a policy in force, and tells followers of its keys.
+func (s *Service) SetPolicy(p *Policy) {
+	s.policy.Store(p)
+	s.Ledger.Wake()
+}
+
+// Caller is an app's claim to be a user.
+type Caller struct {
+	Username, Secret string
+	Address          netip.Addr
+}
+
+// Validate checks the form of the credentials alone.
+func (c Caller) Validate() error {
+	switch {
+	case c.Username == "":
+		return fault.New(fault.BadRequest, "username is missing")
+	case !phone.Valid(c.Username):
+		return users.ErrBadUsername
+	case c.Secret == "":
+		return fault.New(fault.BadRequest, "secret_key is missing")
+	}
+	return nil
+}
+
+func (s *Service) signIn(ctx context.Context, p *Policy, c Caller) (id users.Identity, err error) {
+	if err := c.Validate(); err != nil {
+		return id, err
+	}
+	if err := s.Ledger.Fresh(); err != nil {
+		return id, err
+	}
+	err = p.Guesses.Try(c.Address, c.Username, func() (err error) {
+		id, err = p.Source.Check(ctx, c.Username, c.Secret)
+		return err
+	})
+	if kind := fault.KindOf(err); kind == fault.NeedLogin || kind == fault.TooMany {
+		s.Log.Audit("sign_in_refused", logging.User(c.Username),
+			slog.String("address", c.Address.String()), slog.String("reason", kind.String()))
+	}
+	return id, err
+}
+
+var errNoSigner = fault.Wrap(fault.Unavailable, "the service has no key that can sign now",
+	errors.New(`every private key is retired or waits for its sign_from; run "ams keys rotate"`))
+
+// Ready fails unless the node can answer correctly.
+func (s *Service) Ready() error {
+	if _, ok := s.Policy().Keys.Signer(s.Now()); !ok {
+		return errNoSigner
+	}
+	return s.Ledger.Fresh()
+}

@@ -1,0 +1,113 @@
+package rules
+
+import (
+	"context"
+	"crypto/sha256"
+	"crypto/subtle"
+	"encoding/hex"
+	"log/slog"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/users"
+	"github.com/wonlycloud/ams/jwtutil"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+// Role is what a service may call. Neither role includes the other.
+type Role string
+
+// The roles.
+const (
+	RoleVerify Role = "verify"
+	RoleAdmin  Role = "admin"
+)
+
+// Account is a service that may sign in.
+type Account struct {
+	Name, Secret string
+	Roles        []Role
+}
+
+// Authorize fails with a NeedLogin fault unless one of the secrets is the named service's,
+// and with a Denied one unless that service has the role.
+func (s *Service) Authorize(address netip.Addr, role Role, name string, secrets ...string) error {
+	accounts := s.Policy().Accounts
+	i := slices.IndexFunc(accounts, func(a Account) bool { return a.Name == name })
+	account := Account{Name: "unknown"} // a name that is not configured may be a misplaced secret
+	if i >= 0 {
+		account = accounts[i]
+	}
+	want := sha256.Sum256([]byte(account.Secret))
+	right := slices.ContainsFunc(secrets, func(secret string) bool {
+		got := sha256.Sum256([]byte(secret))
+		return subtle.ConstantTimeCompare(got[:], want[:]) == 1
+	})
+	var err error
+	switch {
+	case len(accounts) == 0:
+		err = fault.New(fault.NeedLogin, "this route is closed: no services are configured")
+	case i < 0 || !right:
+		err = fault.New(fault.NeedLogin, "unknown service or wrong secret; sign in with HTTP Basic")
+	case !slices.Contains(account.Roles, role):
+		err = fault.New(fault.Denied, "the service %s lacks the role %s", name, role)
+	default:
+		return nil
+	}
+	s.Log.Audit("sign_in_refused", slog.String("service", account.Name),
+		slog.String("address", address.String()), slog.String("reason", fault.KindOf(err).String()))
+	return err
+}
+
+// Check verifies anyone's token. It fails as jwtutil.Checker.Check does, or with an
+// Unavailable fault where the node may have missed a deletion.
+func (s *Service) Check(token string) (jwtutil.Claims, error) {
+	if err := s.Ledger.Fresh(); err != nil {
+		return jwtutil.Claims{}, err
+	}
+	p := s.Policy()
+	return p.Checker.Check(token, p.Keys, s.Now())
+}
+
+// RevokeToken ends anyone's token. As RFC 7009 asks, one that was never valid is no error.
+func (s *Service) RevokeToken(ctx context.Context, by, token string) error {
+	p := s.Policy()
+	if claims, _ := p.Checker.Check(token, p.Keys, s.Now()); claims.ID != "" {
+		return s.Revoke(ctx, by, claims)
+	}
+	return nil
+}
+
+// PutUser stores a user, and says what that changed.
+func (s *Service) PutUser(ctx context.Context, by string, in users.Input) (users.Tally, error) {
+	if s.Policy().AsksUMS {
+		return users.Tally{}, fault.New(fault.Conflict, "ums.url is set, so a stored user would have no effect; revoke the user instead")
+	}
+	return s.Users.Put(ctx, by, []users.Input{in}, false)
+}
+
+// Keys returns the public keys as published now.
+func (s *Service) Keys() ledger.Keys {
+	p, now := s.Policy(), s.Now()
+	if keys := p.published.Load(); keys != nil && (keys.Until.IsZero() || now.Before(keys.Until)) {
+		return *keys
+	}
+	keys := ledger.Keys{JWKS: p.Keys.JWKS(now)}
+	sum := sha256.Sum256(keys.JWKS)
+	keys.Tag = hex.EncodeToString(sum[:12])
+	for _, k := range p.Keys {
+		if k.RetireAt.After(now) && (keys.Until.IsZero() || k.RetireAt.Before(keys.Until)) {
+			keys.Until = k.RetireAt
+		}
+	}
+	p.published.Store(&keys)
+	return keys
+}
+
+// Feed returns the next page for a follower, as ledger.Ledger.Feed does.
+func (s *Service) Feed(ctx context.Context, cursor string, wait time.Duration) (revocation.Page, error) {
+	return s.Ledger.Feed(ctx, cursor, wait, s.Keys)
+}

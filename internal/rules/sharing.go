@@ -1,0 +1,101 @@
+package rules
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/acl"
+	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/phone"
+	"github.com/wonlycloud/ams/jwtutil"
+)
+
+func checkShare(share acl.Name) error {
+	switch {
+	case share == acl.Name{}:
+		return nil
+	case share.Owner == "" || share.Resource == "":
+		return fault.New(fault.BadRequest, "owner and resource go together: give both or neither")
+	case !phone.Valid(share.Owner):
+		return fault.New(fault.BadRequest, "owner must be %s", phone.Rule)
+	}
+	return acl.CheckResource(share.Resource)
+}
+
+// narrow makes the claims those of a shared token, within the caller's grant.
+func (s *Service) narrow(ctx context.Context, p *Policy, claims *jwtutil.Claims, share acl.Name, now time.Time) error {
+	list, err := s.Lists.Get(ctx, share)
+	if err != nil {
+		return err
+	}
+	grant, ok := list.Grant(claims.Username)
+	if !ok {
+		return fault.New(fault.Denied, "this user has no grant for that owner's resource")
+	}
+	ceiling, err := p.Source.Ceiling(ctx, share.Owner)
+	if err != nil {
+		return err
+	}
+	if grant.Expire != 0 {
+		claims.ExpiresAt = min(claims.ExpiresAt, grant.Expire/1000)
+	}
+	switch {
+	case now.UnixMilli() < grant.Start:
+		return fault.New(fault.Denied, "the grant has not started yet")
+	case claims.ExpiresAt <= now.Unix():
+		return fault.New(fault.Denied, "the grant has expired")
+	case !grant.Attitude.Allows(claims.Attitude):
+		return fault.New(fault.Denied, "the grant's attitude is %s", grant.Attitude)
+	case !ceiling.Allows(claims.Attitude) || !list.OwnerMax.Allows(claims.Attitude):
+		return fault.New(fault.Denied, "the owner may not share %s", claims.Attitude)
+	}
+	claims.Owner, claims.Resource, claims.Grant = share.Owner, share.Resource, grant.ID
+	return nil
+}
+
+// ownList refuses a request that names another owner, rather than quietly act on the caller's own list.
+func ownList(c Caller, owner string) error {
+	if owner != "" && owner != c.Username {
+		return fault.New(fault.Denied, "only its owner can read or set a list")
+	}
+	return nil
+}
+
+// SetList replaces one of the caller's lists if it is at the version, and returns the new version.
+func (s *Service) SetList(ctx context.Context, c Caller, name acl.Name, grants []acl.Grant, version int64) (int64, error) {
+	if err := cmp.Or(acl.CheckResource(name.Resource), acl.CheckGrants(grants)); err != nil {
+		return 0, err
+	}
+	p := s.Policy()
+	id, err := s.signIn(ctx, p, c)
+	if err = cmp.Or(err, ownList(c, name.Owner)); err != nil {
+		return 0, err
+	}
+	if !p.Sets.Allow(id.Username, s.Now()) {
+		return 0, fault.New(fault.TooMany, "this user has set too many lists; wait a minute")
+	}
+	name.Owner = id.Username
+	return s.Lists.Set(ctx, acl.List{Name: name, OwnerMax: id.MaxAttitude, Grants: grants}, version, id.Epoch)
+}
+
+// GetList returns one of the caller's lists, which is empty if they have none for the resource.
+func (s *Service) GetList(ctx context.Context, c Caller, name acl.Name) (acl.List, error) {
+	if err := acl.CheckResource(name.Resource); err != nil {
+		return acl.List{}, err
+	}
+	id, err := s.signIn(ctx, s.Policy(), c)
+	if err = cmp.Or(err, ownList(c, name.Owner)); err != nil {
+		return acl.List{}, err
+	}
+	return s.Lists.Get(ctx, acl.Name{Owner: id.Username, Resource: name.Resource})
+}
+
+// Overview returns a page of the caller's lists and of the grants they hold.
+func (s *Service) Overview(ctx context.Context, c Caller, owner, cursor string) (acl.Page, error) {
+	id, err := s.signIn(ctx, s.Policy(), c)
+	if err = cmp.Or(err, ownList(c, owner)); err != nil {
+		return acl.Page{}, err
+	}
+	return s.Lists.Overview(ctx, id.Username, cursor)
+}

@@ -1,0 +1,162 @@
+package rules
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/acl"
+	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/randid"
+	"github.com/wonlycloud/ams/jwtutil"
+	"github.com/wonlycloud/ams/revocation"
+	"github.com/wonlycloud/ams/vendor_ys7"
+)
+
+var (
+	errNoToken    = fault.New(fault.BadRequest, "token is missing")
+	errOtherUsers = fault.New(fault.InvalidToken, "token is invalid: it was not issued to this user")
+)
+
+// Add issues a token, which is a shared one where share is not zero. It writes nothing.
+func (s *Service) Add(ctx context.Context, c Caller, attitude jwtutil.Attitude, share acl.Name) (string, error) {
+	if !attitude.Allows(jwtutil.Read) {
+		return "", fault.New(fault.BadRequest, "attitude must be read or write")
+	}
+	if err := checkShare(share); err != nil {
+		return "", err
+	}
+	p := s.Policy()
+	id, err := s.signIn(ctx, p, c)
+	if err != nil {
+		return "", err
+	}
+	if !id.MaxAttitude.Allows(attitude) {
+		return "", fault.New(fault.Denied, "this user's max_attitude is %s", id.MaxAttitude)
+	}
+	now := s.Now()
+	if !p.Issues.Allow(id.Username, now) {
+		return "", fault.New(fault.TooMany, "this user has asked for too many tokens; wait a minute")
+	}
+	claims := jwtutil.Claims{
+		Issuer: p.Checker.Issuer, Audience: p.Checker.Audience, Username: id.Username, Attitude: attitude,
+		IssuedAt: now.Unix(), ExpiresAt: now.Add(p.TTL).Unix(), ID: randid.New(), Epoch: id.Epoch,
+	}
+	if share != (acl.Name{}) {
+		if err := s.narrow(ctx, p, &claims, share, now); err != nil {
+			return "", err
+		}
+	}
+	token, err := p.Keys.Sign(claims, now)
+	if errors.Is(err, jwtutil.ErrNoSigner) {
+		return "", errNoSigner
+	}
+	if err != nil {
+		return "", err
+	}
+	s.auditToken("token_issued", claims, slog.String("attitude", string(attitude)))
+	return token, nil
+}
+
+func (s *Service) auditToken(event string, c jwtutil.Claims, detail slog.Attr) {
+	attrs := append(make([]slog.Attr, 0, 5), logging.User(c.Username), slog.String("jti", c.ID), detail)
+	if c.Grant != "" {
+		attrs = append(attrs, logging.Owner(c.Owner), slog.String("resource", c.Resource))
+	}
+	s.Log.Audit(event, attrs...)
+}
+
+// Query returns the claims of one of the caller's live tokens.
+func (s *Service) Query(ctx context.Context, c Caller, token string) (jwtutil.Claims, error) {
+	if token == "" {
+		return jwtutil.Claims{}, errNoToken
+	}
+	p := s.Policy()
+	id, err := s.signIn(ctx, p, c)
+	if err != nil {
+		return jwtutil.Claims{}, err
+	}
+	claims, err := p.Checker.Check(token, p.Keys, s.Now())
+	switch {
+	case claims.Username != "" && claims.Username != id.Username:
+		err = errOtherUsers // whether it has ended is none of the caller's business
+	case errors.Is(err, jwtutil.ErrInvalid):
+		err = fault.New(fault.InvalidToken, "%v", err)
+	case err != nil:
+		err = fault.New(fault.TokenGone, "%v", err)
+	case !id.MaxAttitude.Allows(claims.Attitude):
+		err = fault.New(fault.TokenGone, "token exceeds the user's max_attitude, which was lowered")
+	default:
+		return claims, nil
+	}
+	return jwtutil.Claims{}, err
+}
+
+// Delete revokes one of the caller's tokens, and succeeds for one that has already ended.
+//
+// It is never refused for rate. A caller who is over the limit on wrong secrets must not
+// learn whether this one is right, so for them the user's own token is the proof: all it
+// lets them do is give that token up.
+func (s *Service) Delete(ctx context.Context, c Caller, token string) error {
+	if token == "" {
+		return errNoToken
+	}
+	p := s.Policy()
+	_, refusal := s.signIn(ctx, p, c)
+	if refusal != nil && fault.KindOf(refusal) != fault.TooMany {
+		return refusal
+	}
+	claims, err := p.Checker.Check(token, p.Keys, s.Now())
+	switch {
+	case claims.Username == c.Username:
+		return s.Revoke(ctx, "user", claims)
+	case refusal != nil:
+		return refusal
+	case claims.Username != "":
+		return errOtherUsers
+	}
+	return fault.New(fault.InvalidToken, "%v", err)
+}
+
+// Revoke ends the token with these verified claims. One that has only just expired gets an
+// entry too, since a verifier may have more leeway than this node.
+func (s *Service) Revoke(ctx context.Context, by string, claims jwtutil.Claims) error {
+	e := revocation.Entry{Kind: revocation.Token, ID: claims.ID, Expires: revocation.KeepUntil(time.Unix(claims.ExpiresAt, 0))}
+	if e.Expires > s.Now().Unix() {
+		if err := s.Revocations.Revoke(ctx, e); err != nil {
+			return err
+		}
+	}
+	s.auditToken("token_deleted", claims, logging.By(by))
+	return nil
+}
+
+// VendorToken returns the caller's ys7 token: their sub-account's if they have one.
+func (s *Service) VendorToken(ctx context.Context, c Caller, vendor, flag string) (token vendor_ys7.Token, err error) {
+	if vendor != "ys7" {
+		return token, fault.New(fault.BadRequest, "vendor_name must be ys7")
+	}
+	if flag != "" && flag != "reget" {
+		return token, fault.New(fault.BadRequest, "getflag must be reget, or left out")
+	}
+	p := s.Policy()
+	id, err := s.signIn(ctx, p, c)
+	switch {
+	case err != nil:
+		return token, err
+	case p.SubAccountsOnly && id.YS7AccountID == "":
+		return token, fault.New(fault.Denied, "this user has no ys7 sub-account")
+	case p.YS7 == nil:
+		return token, fault.New(fault.Vendor, "ys7 is not configured: set ys7.app_key and ys7.app_secret")
+	case flag == "reget":
+		token, err = p.YS7.Reget(ctx, id.YS7AccountID)
+	default:
+		token, err = p.YS7.Token(ctx, id.YS7AccountID)
+	}
+	if err != nil {
+		return token, fault.Wrap(fault.Vendor, "ys7 gave no token; try again later", err)
+	}
+	return token, nil
+}

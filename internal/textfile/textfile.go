@@ -1,0 +1,86 @@
+// Package textfile reads text as editors and spreadsheets save it, and writes it back alike.
+package textfile
+
+import (
+	"bytes"
+	"errors"
+	"strings"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/simplifiedchinese"
+	"golang.org/x/text/encoding/unicode"
+)
+
+// Format is how a text was saved. The zero value is UTF-8 with line feeds.
+type Format struct {
+	encoding encoding.Encoding
+	crlf     bool
+	// GBK says that the encoding is a guess: the bytes were not UTF-8, and fit GBK.
+	GBK bool
+}
+
+var errEncoding = errors.New("it is not text in UTF-8, UTF-16 or GBK; save it as UTF-8")
+
+// Decode returns the text in UTF-8, with line feeds and no byte-order mark.
+func Decode(data []byte) (string, Format, error) {
+	format := detect(data)
+	if format.encoding != nil {
+		decoded, err := format.encoding.NewDecoder().Bytes(data)
+		if err != nil || bytes.ContainsRune(decoded, utf8.RuneError) {
+			return "", format, errEncoding
+		}
+		data = decoded
+	}
+	if bytes.IndexByte(data, 0) >= 0 {
+		return "", format, errEncoding
+	}
+	format.crlf = bytes.Contains(data, []byte("\r\n"))
+	return strings.ReplaceAll(strings.ReplaceAll(string(data), "\r\n", "\n"), "\r", "\n"), format, nil
+}
+
+func detect(data []byte) Format {
+	starts := func(mark string) bool { return bytes.HasPrefix(data, []byte(mark)) }
+	// Without a mark, UTF-16 shows in the zero half of each ASCII character.
+	var zeros [2]int
+	for i, b := range data[:min(len(data), 4096)] {
+		if b == 0 {
+			zeros[i%2]++
+		}
+	}
+	switch {
+	case starts("\xef\xbb\xbf"):
+		return Format{encoding: unicode.UTF8BOM}
+	case starts("\xff\xfe"):
+		return Format{encoding: unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)}
+	case starts("\xfe\xff"):
+		return Format{encoding: unicode.UTF16(unicode.BigEndian, unicode.UseBOM)}
+	case zeros[1] > zeros[0]:
+		return Format{encoding: unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)}
+	case zeros[0] > zeros[1]:
+		return Format{encoding: unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)}
+	case utf8.Valid(data):
+		return Format{}
+	}
+	return Format{encoding: simplifiedchinese.GB18030, GBK: true}
+}
+
+// Encode returns the bytes of a text in the format.
+func (f Format) Encode(text string) ([]byte, error) {
+	if f.crlf {
+		text = strings.ReplaceAll(text, "\n", "\r\n")
+	}
+	if f.encoding == nil {
+		return []byte(text), nil
+	}
+	return f.encoding.NewEncoder().Bytes([]byte(text))
+}
+
+// Line returns the text of a file that holds one value, without the line break after it.
+func Line(data []byte) (string, error) {
+	text, _, err := Decode(data)
+	if text = strings.TrimRight(text, "\n"); strings.Contains(text, "\n") {
+		return "", errors.New("it has more than one line")
+	}
+	return text, err
+}

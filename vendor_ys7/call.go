@@ -1,0 +1,111 @@
+package vendor_ys7
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/outbound"
+)
+
+const (
+	callTimeout    = 6 * time.Second
+	maxAnswerBytes = 64 << 10
+)
+
+// refusal is a code other than 200. ys7's own msg is left out: it can echo a parameter.
+type refusal string
+
+const tokenExpired refusal = "10002"
+
+var meanings = map[refusal]string{
+	"10001":      "a parameter is wrong",
+	tokenExpired: "the account's token has expired",
+	"10005":      "ys7.app_key is frozen",
+	"10007":      "the quota of calls is used up",
+	"10017":      "ys7.app_key is unknown",
+	"10029":      "calls are too frequent",
+	"10030":      "ys7.app_secret is wrong",
+	"10031":      "the sub-account is refused",
+	"10032":      "the sub-account is refused",
+	"10035":      "the sub-account is refused",
+	"10036":      "the sub-account is refused",
+	"49999":      "a data error at ys7",
+}
+
+func (r refusal) Error() string {
+	return fmt.Sprintf("code %.8s: %s", string(r), cmp.Or(meanings[r], "not a documented code"))
+}
+
+// fetch gets a new token from ys7. A sub-account's failure is never made up for with the
+// account's token.
+func (c *Client) fetch(ctx context.Context, accountID string) (Token, error) {
+	if accountID == "" {
+		return c.post(ctx, "/api/lapp/token/get", url.Values{"appKey": {c.config.AppKey}, "appSecret": {c.config.AppSecret}})
+	}
+	want := request{}
+	for {
+		account, err := c.get(ctx, "", want)
+		if err != nil {
+			return Token{}, fmt.Errorf("the account's own token: %w", err)
+		}
+		token, err := c.post(ctx, "/api/lapp/ram/token/get", url.Values{"accessToken": {account.AccessToken}, "accountId": {accountID}})
+		if !errors.Is(err, tokenExpired) || want.mode == renew {
+			return token, err
+		}
+		want = request{mode: renew, rejected: account.AccessToken, at: c.now()}
+	}
+}
+
+func (c *Client) post(ctx context.Context, path string, form url.Values) (token Token, err error) {
+	defer func() { c.config.Observe(err) }()
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, strings.TrimRight(c.config.BaseURL, "/")+path, strings.NewReader(form.Encode()))
+	if err != nil {
+		return Token{}, errors.New("the base URL is not a URL")
+	}
+	req.Header.Set("Content-Type", "application/x-www-form-urlencoded")
+	req.Close = true // calls are days apart, and one on a dead connection could not be repeated
+	resp, err := outbound.Do(c.http, req, maxAnswerBytes)
+	if err != nil {
+		return Token{}, err
+	}
+	if resp.Status != http.StatusOK {
+		return Token{}, fmt.Errorf("HTTP status %d", resp.Status)
+	}
+	return parseAnswer(resp.Body, c.now())
+}
+
+func parseAnswer(body []byte, now time.Time) (Token, error) {
+	var answer struct {
+		Code json.Number     `json:"code"`
+		Data json.RawMessage `json:"data"`
+	}
+	var data struct {
+		AccessToken string      `json:"accessToken"`
+		ExpireTime  json.Number `json:"expireTime"`
+	}
+	switch {
+	case len(body) == 0:
+		return Token{}, errors.New("the answer is empty")
+	case json.Unmarshal(body, &answer) != nil || answer.Code == "":
+		return Token{}, errors.New("the answer is not JSON with a code")
+	case answer.Code != "200":
+		return Token{}, refusal(answer.Code)
+	case json.Unmarshal(answer.Data, &data) != nil || data.AccessToken == "":
+		return Token{}, errors.New("the answer has no accessToken")
+	}
+	expires, _ := data.ExpireTime.Int64()
+	token := Token{data.AccessToken, expires}
+	if !token.validAt(now) {
+		return Token{}, fmt.Errorf("the answer's expireTime %d is not in the future", expires)
+	}
+	return token, nil
+}

@@ -1,0 +1,198 @@
+// Package vendor_ys7 gets access tokens from ys7 (EZVIZ) with as few calls as it can,
+// since they count against a quota.
+package vendor_ys7
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/singleflight"
+
+	"github.com/wonlycloud/ams/internal/outbound"
+	"github.com/wonlycloud/ams/internal/ttlcache"
+)
+
+const (
+	// A caller has its answer in time for the app, which waits 15 s.
+	flightTimeout = 8 * time.Second
+	callerTimeout = 9 * time.Second
+
+	cachedSubAccounts = 1 << 16
+)
+
+// Config configures a Client. The first three fields are needed.
+type Config struct {
+	BaseURL, AppKey, AppSecret string
+	// MinRegetInterval is the least time between two fetches that regets cause, per account.
+	MinRegetInterval time.Duration
+
+	Shared Shared
+	Logger *slog.Logger
+	// Observe is told the outcome of each call to ys7.
+	Observe func(err error)
+	Now     func() time.Time
+}
+
+// Token is an access token. The account's own controls every camera of the account.
+type Token struct {
+	AccessToken string `json:"accessToken"`
+	// ExpireTime is in Unix milliseconds.
+	ExpireTime int64 `json:"expireTime"`
+}
+
+func (t Token) validAt(now time.Time) bool { return now.UnixMilli() < t.ExpireTime }
+
+// Client is safe for concurrent use.
+type Client struct {
+	config  Config
+	now     func() time.Time
+	http    *http.Client
+	sealer  sealer
+	flights singleflight.Group
+
+	mu sync.Mutex
+	// The account has a cache of its own, so that sub-accounts never push it out.
+	account, subAccounts *ttlcache.Cache[state]
+}
+
+// New returns a client. It makes no call until a token is asked for.
+func New(config Config) (*Client, error) {
+	if err := outbound.CheckURL(config.BaseURL); err != nil {
+		return nil, fmt.Errorf("ys7: BaseURL %w", err)
+	}
+	if config.AppKey == "" || config.AppSecret == "" {
+		return nil, errors.New("ys7: AppKey and AppSecret are needed")
+	}
+	if config.Logger == nil {
+		config.Logger = slog.New(slog.DiscardHandler)
+	}
+	if config.Observe == nil {
+		config.Observe = func(error) {}
+	}
+	if config.Now == nil {
+		config.Now = time.Now
+	}
+	sealer, err := newSealer(config)
+	return &Client{
+		config: config, now: config.Now, http: outbound.NewClient(), sealer: sealer,
+		account: ttlcache.New[state](1), subAccounts: ttlcache.New[state](cachedSubAccounts),
+	}, err
+}
+
+// Token returns a sub-account's token, or for an empty accountID the account's own. It
+// gives the cached one for as long as that is valid, even with ys7 down. It returns
+// within 10 s, and its errors hold no secret.
+func (c *Client) Token(ctx context.Context, accountID string) (Token, error) {
+	return c.get(ctx, accountID, request{})
+}
+
+// Reget is Token with a new fetch, at most once in MinRegetInterval, inside which it
+// repeats that fetch's outcome. A failure leaves the cached token to Token's callers.
+func (c *Client) Reget(ctx context.Context, accountID string) (Token, error) {
+	return c.get(ctx, accountID, request{mode: reget, at: c.now()})
+}
+
+// Refresh renews the account's token in the background if it is near its end, as Token
+// does, and returns when the cached one expires: zero if there is none. Call it regularly,
+// so that a quiet week does not leave the cache empty during an outage of ys7.
+func (c *Client) Refresh(ctx context.Context) time.Time {
+	s, _ := c.account.Get("")
+	if s.Token.AccessToken == "" {
+		return time.Time{}
+	}
+	c.refreshIfDue(ctx, "", s)
+	return time.UnixMilli(s.Token.ExpireTime)
+}
+
+func (c *Client) cache(accountID string) *ttlcache.Cache[state] {
+	if accountID == "" {
+		return c.account
+	}
+	return c.subAccounts
+}
+
+// keep caches the later of a state and the cached one, and returns it.
+func (c *Client) keep(accountID string, s state) state {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if old, _ := c.cache(accountID).Get(accountID); old.Serial >= s.Serial {
+		old.nextPeek = s.nextPeek
+		s = old
+	}
+	c.cache(accountID).Put(accountID, s, s.keepFor(c.now(), c.config.MinRegetInterval))
+	return s
+}
+
+func (c *Client) get(ctx context.Context, accountID string, r request) (Token, error) {
+	s, _ := c.cache(accountID).Get(accountID)
+	if c.config.Shared != nil && !c.now().Before(s.nextPeek) {
+		s = c.load(ctx, accountID)
+	}
+	var deadline <-chan time.Time
+	for {
+		token, err := s.decide(r, c.now(), c.config.MinRegetInterval)
+		if err == nil {
+			c.refreshIfDue(ctx, accountID, s)
+		}
+		if !errors.Is(err, errFetch) {
+			return token, err
+		}
+		if deadline == nil {
+			deadline = time.After(callerTimeout)
+		}
+		// The flight may be another request's, so its state is judged anew.
+		select {
+		case result := <-c.fly(ctx, accountID, r):
+			s, _ = result.Val.(state)
+		case <-deadline:
+			return Token{}, errors.New("no answer in time")
+		case <-ctx.Done():
+			return Token{}, ctx.Err()
+		}
+	}
+}
+
+func (c *Client) refreshIfDue(ctx context.Context, accountID string, s state) {
+	r := request{mode: refresh}
+	if _, err := s.decide(r, c.now(), 0); errors.Is(err, errFetch) {
+		c.fly(ctx, accountID, r)
+	}
+}
+
+// fly joins or starts the one update of an account's state. It outlives its caller.
+func (c *Client) fly(ctx context.Context, accountID string, r request) <-chan singleflight.Result {
+	return c.flights.DoChan(accountID, func() (any, error) {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), flightTimeout)
+		defer cancel()
+		return c.update(ctx, accountID, r), nil
+	})
+}
+
+func (c *Client) update(ctx context.Context, accountID string, r request) state {
+	s, _ := c.cache(accountID).Get(accountID)
+	locked := false
+	if c.config.Shared != nil {
+		unlock, err := c.config.Shared.Lock(ctx, c.sealer.prefix+accountID, flightTimeout)
+		if locked = err == nil; locked {
+			defer unlock()
+			s = c.load(ctx, accountID)
+		}
+	}
+	if _, err := s.decide(r, c.now(), c.config.MinRegetInterval); !errors.Is(err, errFetch) {
+		return s
+	}
+	token, err := c.fetch(ctx, accountID)
+	if err != nil {
+		c.config.Logger.Error("ys7 gave no token", "error", err, "sub_account", accountID)
+	}
+	s = c.keep(accountID, s.after(r, token, err, c.now()))
+	if locked {
+		c.save(ctx, accountID, s)
+	}
+	return s
+}

@@ -1,0 +1,98 @@
+package vendor_ys7
+
+import (
+	"cmp"
+	"errors"
+	"time"
+)
+
+const (
+	firstBackoff = time.Second
+	maxBackoff   = time.Minute
+)
+
+type mode int
+
+const (
+	plain   mode = iota // any valid token
+	reget               // a new one, since the app found the last one dead
+	refresh             // a new one if the cached one is near its end
+	renew               // another than the one that ys7 rejected
+)
+
+type request struct {
+	mode     mode
+	rejected string
+	at       time.Time
+}
+
+// state is all that decides whether one account's token is fetched. Nodes share it.
+type state struct {
+	// Serial rises with each call, so that the later of two states can be told.
+	Serial    int64     `json:"serial"`
+	Token     Token     `json:"token"`
+	FetchedAt time.Time `json:"fetched_at"`
+	RefreshAt time.Time `json:"refresh_at"`
+	RegetAt   time.Time `json:"reget_at"`
+	RenewAt   time.Time `json:"renew_at"`
+	Backoff   int64     `json:"backoff_ms"`
+	RetryAt   time.Time `json:"retry_at"`
+	Problem   string    `json:"problem"`
+
+	// nextPeek is when this node next looks at what the others have.
+	nextPeek time.Time
+}
+
+var errFetch = errors.New("a call to ys7 is due")
+
+// decide answers a request from the state alone, or returns errFetch.
+func (s state) decide(r request, now time.Time, interval time.Duration) (Token, error) {
+	enough, barred := s.Token.validAt(now), now.Before(s.RetryAt)
+	switch r.mode {
+	case plain:
+	case refresh:
+		enough = enough && now.Before(s.RefreshAt)
+	case reget:
+		if enough && s.FetchedAt.After(r.at) {
+			break
+		}
+		recent := now.Before(s.RegetAt.Add(interval))
+		failed := s.FetchedAt.Before(s.RegetAt)
+		enough, barred = enough && recent && !failed, barred || (recent && failed)
+	case renew:
+		enough = enough && (s.Token.AccessToken != r.rejected || s.FetchedAt.After(r.at))
+		barred = barred || now.Before(s.RenewAt.Add(interval))
+	}
+	switch {
+	case enough:
+		return s.Token, nil
+	case barred:
+		return Token{}, errors.New(cmp.Or(s.Problem, "ys7 rejects the token that it has just given"))
+	}
+	return Token{}, errFetch
+}
+
+// after returns the state that a call leaves. A failure keeps the token.
+func (s state) after(r request, token Token, err error, now time.Time) state {
+	s.Serial = max(s.Serial+1, now.UnixMicro())
+	if r.mode == reget {
+		s.RegetAt = now
+	}
+	if r.mode == renew {
+		s.RenewAt = now
+	}
+	if err != nil {
+		backoff := min(max(2*time.Duration(s.Backoff)*time.Millisecond, firstBackoff), maxBackoff)
+		s.Backoff, s.RetryAt, s.Problem = backoff.Milliseconds(), now.Add(backoff), err.Error()
+		return s
+	}
+	life := time.UnixMilli(token.ExpireTime).Sub(now)
+	s.Token, s.FetchedAt, s.RefreshAt = token, now, now.Add(max(life/5*4, time.Second))
+	s.Backoff, s.RetryAt, s.Problem = 0, time.Time{}, ""
+	return s
+}
+
+// keepFor is how long the state can still matter.
+func (s state) keepFor(now time.Time, interval time.Duration) time.Duration {
+	return max(time.UnixMilli(s.Token.ExpireTime).Sub(now), interval, 2*maxBackoff)
+}

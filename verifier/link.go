@@ -1,0 +1,129 @@
+package verifier
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	refetchCooldown = 5 * time.Second
+	refetchWait     = 2 * time.Second
+	firstRetry      = 50 * time.Millisecond
+	maxRetry        = time.Second
+)
+
+// status is how the link to AMS stands. It is replaced, never changed.
+type status struct {
+	synced   time.Time
+	problem  error
+	replaced chan struct{}
+}
+
+// round asks AMS once, and reports whether that left the verifier up to date. Unless it is
+// urgent it may wait for a change first.
+type round func(ctx context.Context, urgent bool) (current bool, err error)
+
+// link runs rounds one after another. Since a refetch is a round too, an old key set can
+// never overtake a newer one.
+type link struct {
+	config  Config
+	status  atomic.Pointer[status]
+	stop    context.CancelFunc
+	running sync.WaitGroup
+
+	mu          sync.Mutex
+	interrupt   context.CancelFunc
+	urgent      bool
+	lastRefetch time.Time
+	refetched   chan struct{}
+}
+
+func startLink(config Config, ask round, background ...func(context.Context)) *link {
+	ctx, stop := context.WithCancel(context.Background())
+	l := &link{config: config, stop: stop, interrupt: func() {}}
+	l.status.Store(&status{replaced: make(chan struct{})})
+	l.running.Go(func() { l.run(ctx, ask) })
+	for _, job := range background {
+		l.running.Go(func() { job(ctx) })
+	}
+	return l
+}
+
+func (l *link) close() {
+	l.stop()
+	l.running.Wait()
+	l.config.HTTPClient.CloseIdleConnections()
+}
+
+func (l *link) run(ctx context.Context, ask round) {
+	retry := firstRetry
+	for ctx.Err() == nil {
+		roundCtx, interrupt := context.WithCancel(ctx)
+		l.mu.Lock()
+		urgent, refetched := l.urgent, l.refetched
+		l.urgent, l.interrupt = false, interrupt
+		l.mu.Unlock()
+
+		// After a failure the first sign of life counts, not the first change.
+		current, err := ask(roundCtx, urgent || retry > firstRetry)
+		if urgent {
+			close(refetched)
+		}
+		switch {
+		case err == nil:
+			l.report(current, nil)
+			retry = firstRetry
+		case roundCtx.Err() == nil:
+			l.report(false, err)
+			_ = sleep(roundCtx, retry/2+rand.N(retry/2))
+			retry = min(2*retry, maxRetry)
+		}
+		interrupt()
+	}
+}
+
+func (l *link) report(current bool, problem error) {
+	old := l.status.Load()
+	next := &status{synced: old.synced, problem: problem, replaced: make(chan struct{})}
+	if current {
+		next.synced = l.config.Now()
+	}
+	if problem != nil && old.problem == nil {
+		l.config.Logger.Warn("cannot keep up with AMS; trying again", "error", problem)
+	} else if problem == nil && old.problem != nil {
+		l.config.Logger.Info("in touch with AMS again")
+	}
+	l.status.Store(next)
+	close(old.replaced)
+}
+
+// refetch waits for the latest urgent round, which it starts unless one began within the cooldown.
+func (l *link) refetch(ctx context.Context, now time.Time) {
+	l.mu.Lock()
+	if l.refetched == nil || (!l.urgent && now.Sub(l.lastRefetch) >= refetchCooldown) {
+		l.lastRefetch, l.urgent, l.refetched = now, true, make(chan struct{})
+		l.interrupt()
+	}
+	refetched, wait := l.refetched, refetchWait-now.Sub(l.lastRefetch)
+	l.mu.Unlock()
+	select {
+	case <-refetched:
+	case <-time.After(wait):
+	case <-ctx.Done():
+	}
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+var errRefused = errors.New("AMS refuses this service; check its name, its secret and that it has the role verify")
