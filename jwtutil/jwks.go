@@ -36,7 +36,7 @@ func encode(b []byte) string { return base64.RawURLEncoding.EncodeToString(b) }
 
 // ParseJWKS reads a key set as AMS publishes it, which may be empty. A kid must
 // be its key's thumbprint, so that one name can never stand for two keys.
-func ParseJWKS(data []byte) ([]Key, error) {
+func ParseJWKS(data []byte) (Ring, error) {
 	var set keySet
 	if err := json.Unmarshal(data, &set); err != nil {
 		return nil, fmt.Errorf("not a JWKS: %w", err)

@@ -26,7 +26,7 @@ const (
 )
 
 // Key is a public key, with its private half where it can sign, and its place
-// in the schedule. Get one from ParsePEM or ParseJWKS.
+// in the schedule. Get one from ParseKeys.
 type Key struct {
 	// SignFrom is when it may start to sign; zero means that it always could.
 	SignFrom time.Time
@@ -58,11 +58,18 @@ func (k Key) Retired(now time.Time) bool { return !k.RetireAt.IsZero() && !now.B
 // String names the key, so that formatting one never prints the private half.
 func (k Key) String() string { return k.Algorithm() + " key " + k.ID() }
 
-// ParsePEM reads every key in data: PKCS#8, PKCS#1 and SEC1 private keys, and
-// PKIX and PKCS#1 public keys. It fails if there is none, or on one that is
+// ParseKeys reads a JWKS, or every key in PEM: PKCS#8, PKCS#1 and SEC1 private keys,
+// and PKIX and PKCS#1 public keys. It fails if there is none, or on one that is
 // encrypted, weak, cut off or of an unsupported type.
-func ParsePEM(data []byte) ([]Key, error) {
-	data = bytes.TrimPrefix(data, []byte("\ufeff"))
+func ParseKeys(data []byte) (Ring, error) {
+	data = bytes.TrimSpace(bytes.TrimPrefix(data, []byte("\ufeff")))
+	if bytes.HasPrefix(data, []byte("{")) {
+		keys, err := ParseJWKS(data)
+		if err == nil && len(keys) == 0 {
+			err = errors.New("the JWKS has no keys")
+		}
+		return keys, err
+	}
 	blocks := bytes.Count(data, []byte("-----BEGIN"))
 	var keys []Key
 	for block, rest := pem.Decode(data); block != nil; block, rest = pem.Decode(rest) {

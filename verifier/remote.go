@@ -48,7 +48,7 @@ func (v *Verifier) get(ctx context.Context, address string, wait time.Duration, 
 func (v *Verifier) setKeys(jwks []byte) error {
 	keys, err := jwtutil.ParseJWKS(jwks)
 	if err == nil {
-		v.keys.Store((*jwtutil.Ring)(&keys))
+		v.keys.Store(&keys)
 	}
 	return err
 }

@@ -5,7 +5,6 @@
 package verifier
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -110,19 +109,11 @@ func FromKeys(data []byte, config Config) (*Verifier, error) {
 	if err != nil {
 		return nil, err
 	}
-	data = bytes.TrimSpace(bytes.TrimPrefix(data, []byte("\ufeff")))
-	parse := jwtutil.ParsePEM
-	if bytes.HasPrefix(data, []byte("{")) {
-		parse = jwtutil.ParseJWKS
-	}
-	keys, err := parse(data)
+	keys, err := jwtutil.ParseKeys(data)
 	if err != nil {
 		return nil, fmt.Errorf("verifier: %w", err)
 	}
-	if len(keys) == 0 {
-		return nil, errors.New("verifier: the JWKS has no keys")
-	}
-	v.keys.Store((*jwtutil.Ring)(&keys))
+	v.keys.Store(&keys)
 	return v, nil
 }
 

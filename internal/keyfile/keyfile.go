@@ -82,7 +82,7 @@ func read(files config.Files, path string) (jwtutil.Key, error) {
 	if text, _, err := textfile.Decode(data); err == nil {
 		data = []byte(text)
 	}
-	keys, err := jwtutil.ParsePEM(data)
+	keys, err := jwtutil.ParseKeys(data)
 	if err != nil {
 		return jwtutil.Key{}, fmt.Errorf("%s: %w", path, err)
 	}
@@ -120,7 +120,7 @@ func Generate(algorithm string) (New, error) {
 		return New{}, err
 	}
 	data := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der})
-	keys, err := jwtutil.ParsePEM(data)
+	keys, err := jwtutil.ParseKeys(data)
 	if err != nil {
 		return New{}, err
 	}

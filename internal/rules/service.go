@@ -72,22 +72,12 @@ type Caller struct {
 	Address          netip.Addr
 }
 
-// Validate checks the form of the credentials alone.
-func (c Caller) Validate() error {
-	switch {
-	case c.Username == "":
-		return fault.New(fault.BadRequest, "username is missing")
-	case !phone.Valid(c.Username):
-		return users.ErrBadUsername
-	case c.Secret == "":
-		return fault.New(fault.BadRequest, "secret_key is missing")
-	}
-	return nil
-}
-
 func (s *Service) signIn(ctx context.Context, p *Policy, c Caller) (id users.Identity, err error) {
-	if err := c.Validate(); err != nil {
-		return id, err
+	if !phone.Valid(c.Username) {
+		return id, users.ErrBadUsername
+	}
+	if c.Secret == "" {
+		return id, fault.New(fault.BadRequest, "secret_key is missing")
 	}
 	if err := s.Ledger.Fresh(); err != nil {
 		return id, err
@@ -112,4 +102,15 @@ func (s *Service) Ready() error {
 		return errNoSigner
 	}
 	return s.Ledger.Fresh()
+}
+
+// Repair removes the stored users and grants that the revocations make void, and returns how
+// many users and lists had to change.
+func (s *Service) Repair(ctx context.Context) (int, error) {
+	removed, err := s.Users.Repair(ctx)
+	if err != nil {
+		return removed, err
+	}
+	repaired, err := s.Lists.Repair(ctx)
+	return removed + repaired, err
 }

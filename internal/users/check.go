@@ -34,7 +34,7 @@ func (d *Directory) Check(ctx context.Context, username, secret string) (Identit
 		c.record.Version >= list.Epoch(revocation.Record, username) && c.record.matches(secret) {
 		return Identity{username, c.record.Profile, c.epoch}, nil
 	}
-	record, err := d.lookup(ctx, username)
+	record, err := d.Lookup(ctx, username)
 	if err != nil {
 		return Identity{}, err
 	}
@@ -51,15 +51,15 @@ func (d *Directory) Check(ctx context.Context, username, secret string) (Identit
 
 // Ceiling implements Source.
 func (d *Directory) Ceiling(ctx context.Context, username string) (jwtutil.Attitude, error) {
-	record, err := d.lookup(ctx, username)
+	record, err := d.Lookup(ctx, username)
 	if record == nil {
 		return "", err
 	}
 	return record.MaxAttitude, nil
 }
 
-// lookup returns nil if there is no record or it is void.
-func (d *Directory) lookup(ctx context.Context, username string) (*Record, error) {
+// Lookup reads a user from the store. It returns nil if there is no record or it is void.
+func (d *Directory) Lookup(ctx context.Context, username string) (*Record, error) {
 	// Read in this order, a change made meanwhile cannot pass for a rollback.
 	floor := d.ledger.List.Epoch(revocation.Record, username)
 	records, err := d.store.Users(ctx, username)

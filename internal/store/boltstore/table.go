@@ -80,6 +80,9 @@ func (b *Backend) Get(_ context.Context, name store.Table, keys []string) ([][]b
 		for i, key := range keys {
 			values[i] = bytes.Clone(t.Get([]byte(key)))
 		}
+		if len(keys) >= walkSize {
+			release(b.db, tx.Size())
+		}
 		return nil
 	})
 	return values, err
@@ -93,6 +96,7 @@ func (b *Backend) Walk(_ context.Context, name store.Table, cursor string) (valu
 				next = string(key)
 			}
 		})
+		release(b.db, tx.Size())
 		return nil
 	})
 	return values, next, err

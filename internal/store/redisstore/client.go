@@ -35,6 +35,8 @@ type Options struct {
 	ReplicaTimeout time.Duration
 	// MaxStaleness is the ledger's, and sets how often an idle node hears from Redis.
 	MaxStaleness time.Duration
+	// Patient opens although Redis is out of reach, with a ledger that is stale until it is back.
+	Patient bool
 }
 
 // go-redis logs to the process's standard error by itself, and only what it also returns.

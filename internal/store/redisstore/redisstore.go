@@ -47,8 +47,8 @@ type Backend struct {
 	stopped     chan struct{}
 }
 
-// Open starts to follow Redis into the ledger. It fails where Redis refuses this node.
-// Where Redis is only out of reach it goes on trying, and the ledger stays stale.
+// Open starts to follow Redis into the ledger. It fails where Redis refuses this node, or
+// is out of reach and the options are not Patient.
 func Open(ctx context.Context, options Options, l *ledger.Ledger, log *logging.Log, now func() time.Time) (*Backend, error) {
 	client, err := newClient(options)
 	if err != nil {
@@ -59,7 +59,7 @@ func Open(ctx context.Context, options Options, l *ledger.Ledger, log *logging.L
 		loaded: make(chan struct{}, 1), stopped: make(chan struct{}),
 	}
 	err = b.step(ctx)
-	if refused(err) {
+	if err != nil && (!options.Patient || refused(err)) {
 		return nil, errors.Join(fmt.Errorf("redis: %w", err), client.Close())
 	}
 	ctx, b.stop = context.WithCancel(context.WithoutCancel(ctx))

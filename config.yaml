@@ -1,0 +1,58 @@
+# The settings of AMS. Every one is optional, and the values here are the defaults.
+# Relative paths start at this file's folder. AMS_TOKEN_TTL and the like override any single
+# value, and each secret also has a _file form. "ams config check" reports all problems at once.
+# A running service takes changes within 2 s, except those marked (restart).
+version: 1
+
+listen: 127.0.0.1:10200          # the apps' protocol and the public keys (restart)
+internal_listen: 127.0.0.1:10201 # metrics and the routes for services; keep it private (restart)
+
+tls:
+  cert_file: ""      # turns HTTPS on (restart); a renewed certificate needs none
+  key_file: ""
+  min_version: "1.2" # Android 4.3 needs "1.0"
+  session_secret: "" # the same on all nodes, so that a TLS session resumes on any of them
+allow_plaintext: false # needed to listen beyond loopback without TLS (restart)
+trusted_proxies: []    # addresses or ranges that may set X-Forwarded-For
+
+data_dir: data # the embedded store (restart)
+
+token:
+  issuer: http://127.0.0.1:10200 # the public URL; changing it or the audience ends all tokens
+  audience: ams
+  ttl: 2h     # at most 30d
+  leeway: 30s # for clocks that differ; at most 5m
+
+# The schedule of signing keys, which "ams keys rotate" keeps. With none listed, the first
+# start makes keys/default.pem. An entry has a file, and may have sign_from and retire_at.
+keys: []
+
+ums:
+  url: "" # ask UMS to check each secret_key, instead of the stored users
+  timeout: 3s
+  cache_ttl: 60s
+
+ys7:
+  base_url: https://open.ys7.com
+  app_key: ""
+  app_secret: "" # prefer app_secret_file or AMS_YS7_APP_SECRET
+  min_reget_interval: 10s
+  # The account's token controls every camera of the account. With true, only users with a
+  # ys7_account_id get a token, and it is their sub-account's.
+  sub_accounts_only: false
+
+redis: # (restart)
+  url: ""            # several nodes as one: redis://HOST:6379/0
+  max_staleness: 60s # how long a node goes on without Redis
+  min_replicas: 0    # replicas that must have a write before it is answered
+
+# Who may call the internal routes, with HTTP Basic, such as:
+#   - {name: doorbell, secret_file: doorbell.secret, roles: [verify]}
+services: []
+
+limits: # per node; 0 turns one off
+  issue_per_minute: 60    # tokens per user; changes of access lists get as many
+  failures_per_minute: 10 # wrong secrets per username and address; ten times that per address
+
+log:
+  level: info # debug, info, warn or error; audit lines are always written

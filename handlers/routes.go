@@ -1,0 +1,167 @@
+// Package handlers is the HTTP face of AMS: it decodes a request, calls the rules and
+// encodes the answer. It serves the ams command, and has nothing for other programs.
+//
+// Fiber reuses its buffers, so every string is copied before it leaves this package.
+package handlers
+
+import (
+	"context"
+	"fmt"
+	"runtime/debug"
+	"time"
+
+	"github.com/gofiber/fiber/v2"
+	"golang.org/x/time/rate"
+
+	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/metrics"
+	"github.com/wonlycloud/ams/internal/rules"
+	"github.com/wonlycloud/ams/jwtutil"
+	"github.com/wonlycloud/ams/verifier"
+)
+
+const (
+	maxBodyBytes   = 64 << 10
+	maxHeaderBytes = 16 << 10
+	maxConnections = 16 << 10
+	readTimeout    = 10 * time.Second
+	writeTimeout   = 10 * time.Second
+	idleTimeout    = 60 * time.Second
+)
+
+// place is a set of listeners.
+type place int
+
+const (
+	public place = 1 << iota
+	internal
+	agent
+)
+
+const (
+	anyMethod = "*"
+	// anyone marks a route that no service has to sign in to.
+	anyone rules.Role = "anyone"
+)
+
+type route struct {
+	method, path string
+	on           place
+	needs        rules.Role
+	// name is its label in the metrics, and empty where it has none or records its own.
+	name   string
+	handle func(*server, *fiber.Ctx) error
+}
+
+// routes is the access policy.
+var routes = []route{
+	{fiber.MethodPost, "/", public, anyone, "", (*server).message}, // each message checks its own credentials
+	{anyMethod, "/v1/auth", internal | agent, anyone, "auth", (*server).forwardAuth},
+	{fiber.MethodGet, "/.well-known/jwks.json", public | internal, anyone, "jwks", (*server).jwks},
+	{fiber.MethodGet, "/.well-known/openid-configuration", public | internal, anyone, "discovery", (*server).discovery},
+	{fiber.MethodGet, "/healthz", public | internal | agent, anyone, "", (*server).healthz},
+	{fiber.MethodGet, "/readyz", public | internal | agent, anyone, "", (*server).readyz},
+	{fiber.MethodGet, "/metrics", internal | agent, anyone, "", (*server).showMetrics},
+	{fiber.MethodPost, "/v1/introspect", internal, rules.RoleVerify, "introspect", (*server).introspect},
+	{fiber.MethodGet, "/v1/revocations", internal, rules.RoleVerify, "feed", (*server).feed},
+	{fiber.MethodPost, "/v1/revoke", internal, rules.RoleAdmin, "revoke", (*server).revoke},
+	{fiber.MethodPost, "/v1/users/:username/revoke", internal, rules.RoleAdmin, "user_revoke", (*server).revokeUser},
+	{fiber.MethodPut, "/v1/users/:username", internal, rules.RoleAdmin, "user_put", (*server).putUser},
+	{fiber.MethodDelete, "/v1/users/:username", internal, rules.RoleAdmin, "user_erase", (*server).eraseUser},
+}
+
+type server struct {
+	// service is nil in an agent.
+	service *rules.Service
+	verify  func(token string, need jwtutil.Need) (jwtutil.Claims, error)
+	ready   func() error
+	// stopping is done once the server shuts down. It ends long polls, and nothing else.
+	stopping context.Context
+	log      *logging.Log
+	// logRate keeps an outage from logging once for every request.
+	logRate  *rate.Limiter
+	metrics  *metrics.Registry
+	messages map[string]*messageType
+}
+
+func newServer(registry *metrics.Registry, log *logging.Log) *server {
+	return &server{log: log, logRate: rate.NewLimiter(5, 50), metrics: registry}
+}
+
+// Node returns the apps of a node's two listeners. Long polls end when stopping is done.
+func Node(stopping context.Context, service *rules.Service, registry *metrics.Registry) (publicApp, internalApp *fiber.App) {
+	s := newServer(registry, service.Log)
+	s.service, s.ready, s.stopping, s.messages = service, service.Ready, stopping, messageTypes(registry)
+	s.verify = func(token string, need jwtutil.Need) (jwtutil.Claims, error) {
+		claims, err := service.Check(token)
+		if err == nil {
+			err = need.Check(claims)
+		}
+		return claims, err
+	}
+	return s.app(public), s.app(internal)
+}
+
+// Agent returns the app of "ams agent".
+func Agent(v *verifier.Verifier, registry *metrics.Registry, log *logging.Log) *fiber.App {
+	s := newServer(registry, log)
+	s.verify = func(token string, need jwtutil.Need) (jwtutil.Claims, error) {
+		return v.Verify(context.Background(), token, need)
+	}
+	s.ready = func() error {
+		if err := v.Ready(); err != nil {
+			return fault.New(fault.Unavailable, "%v", err)
+		}
+		return nil
+	}
+	return s.app(agent)
+}
+
+func (s *server) app(on place) *fiber.App {
+	app := fiber.New(fiber.Config{
+		BodyLimit: maxBodyBytes, ReadBufferSize: maxHeaderBytes, Concurrency: maxConnections,
+		ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout,
+		CaseSensitive: true, DisableStartupMessage: true, DisablePreParseMultipartForm: true,
+		ErrorHandler: func(c *fiber.Ctx, err error) error { return s.refuse(c, on, err) },
+	})
+	app.Server().CloseOnShutdown, app.Server().SecureErrorLogMessage = true, true
+	for _, r := range routes {
+		switch {
+		case r.on&on == 0:
+		case r.method == anyMethod:
+			app.All(r.path, s.guard(r))
+		case r.method == fiber.MethodGet:
+			app.Get(r.path, s.guard(r)) // and HEAD
+		default:
+			app.Add(r.method, r.path, s.guard(r))
+		}
+	}
+	return app
+}
+
+// guard checks who calls a route, and records the outcome.
+func (s *server) guard(r route) fiber.Handler {
+	var requests *metrics.Requests
+	if r.name != "" {
+		requests = s.metrics.Requests(r.name)
+	}
+	return func(c *fiber.Ctx) (err error) {
+		if requests != nil {
+			defer func() { requests.Observe(fault.KindOf(err), time.Since(c.Context().Time())) }()
+		}
+		defer recoverInto(&err)
+		if r.needs != anyone {
+			if err := s.signIn(c, r.needs); err != nil {
+				return err
+			}
+		}
+		return r.handle(s, c)
+	}
+}
+
+func recoverInto(err *error) {
+	if cause := recover(); cause != nil {
+		*err = fmt.Errorf("panic: %v\n%s", cause, debug.Stack())
+	}
+}

@@ -1,0 +1,175 @@
+package handlers
+
+import (
+	"context"
+	"encoding/json"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/gofiber/fiber/v2"
+	"github.com/valyala/fastjson"
+
+	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/rules"
+	"github.com/wonlycloud/ams/internal/users"
+	"github.com/wonlycloud/ams/jwtutil"
+)
+
+const maxWait = 60 * time.Second
+
+func basicAuth(c *fiber.Ctx) (name, secret string) {
+	r := http.Request{Header: http.Header{fiber.HeaderAuthorization: {c.Get(fiber.HeaderAuthorization)}}}
+	name, secret, _ = r.BasicAuth() // decoding makes copies
+	return name, secret
+}
+
+// signIn takes a secret form-encoded too, as OAuth libraries send it (RFC 6749, 2.3.1).
+func (s *server) signIn(c *fiber.Ctx, role rules.Role) error {
+	name, secret := basicAuth(c)
+	decoded, _ := url.QueryUnescape(secret)
+	return s.service.Authorize(s.clientAddress(c), role, name, secret, decoded)
+}
+
+// actor names the service that signed in, for the audit.
+func actor(c *fiber.Ctx) string {
+	name, _ := basicAuth(c)
+	return "service:" + name
+}
+
+func formToken(c *fiber.Ctx) (string, error) {
+	data, err := body(c)
+	if err != nil {
+		return "", err
+	}
+	form, err := url.ParseQuery(string(data))
+	if tokens := form["token"]; err == nil && len(tokens) == 1 && tokens[0] != "" {
+		return strings.TrimSpace(tokens[0]), nil
+	}
+	return "", fault.New(fault.BadRequest, "the body must be a form with one token: token=TOKEN")
+}
+
+func sendJSON[T any](c *fiber.Ctx, value T) error {
+	data, err := json.Marshal(value)
+	if err != nil {
+		return err
+	}
+	return send(c, data)
+}
+
+func (s *server) introspect(c *fiber.Ctx) error {
+	token, err := formToken(c)
+	if err != nil {
+		return err
+	}
+	c.Set(fiber.HeaderCacheControl, "no-store")
+	claims, err := s.service.Check(token)
+	if fault.KindOf(err) == fault.Unavailable {
+		return err
+	}
+	if err != nil {
+		return send(c, []byte(`{"active":false}`))
+	}
+	scope := "read"
+	if claims.Attitude == jwtutil.Write {
+		scope = "read write"
+	}
+	return sendJSON(c, struct {
+		Active    bool   `json:"active"`
+		TokenType string `json:"token_type"`
+		Scope     string `json:"scope"`
+		Subject   string `json:"sub"`
+		jwtutil.Claims
+	}{true, "Bearer", scope, claims.Username, claims})
+}
+
+func (s *server) feed(c *fiber.Ctx) error {
+	text := c.Query("wait", "0")
+	if _, err := strconv.ParseFloat(text, 64); err == nil {
+		text += "s"
+	}
+	wait, err := time.ParseDuration(text)
+	if err != nil || wait < 0 {
+		return fault.New(fault.BadRequest, "wait must be a number of seconds, or a duration such as 30s")
+	}
+	page, err := s.service.Feed(s.stopping, strings.Clone(c.Query("cursor")), min(wait, maxWait))
+	if err != nil {
+		return err
+	}
+	return sendJSON(c, page)
+}
+
+func (s *server) revoke(c *fiber.Ctx) error {
+	token, err := formToken(c)
+	if err != nil {
+		return err
+	}
+	return s.service.RevokeToken(context.Background(), actor(c), token)
+}
+
+func pathUsername(c *fiber.Ctx) string { return strings.Clone(c.Params("username")) }
+
+func (s *server) revokeUser(c *fiber.Ctx) error {
+	if err := s.service.Users.Revoke(context.Background(), actor(c), pathUsername(c)); err != nil {
+		return err
+	}
+	return sendResult(c, "revoked")
+}
+
+func (s *server) eraseUser(c *fiber.Ctx) error {
+	if _, err := s.service.Users.Erase(context.Background(), actor(c), pathUsername(c)); err != nil {
+		return err
+	}
+	return sendResult(c, "erased")
+}
+
+func (s *server) putUser(c *fiber.Ctx) error {
+	in, err := decodeUser(c)
+	if err != nil {
+		return err
+	}
+	tally, err := s.service.PutUser(context.Background(), actor(c), in)
+	switch {
+	case err != nil:
+		return err
+	case tally.Added > 0:
+		return sendResult(c, "added")
+	case tally.Changed > 0:
+		return sendResult(c, "changed")
+	}
+	return sendResult(c, "unchanged")
+}
+
+func sendResult(c *fiber.Ctx, result string) error {
+	return send(c, appendObject(nil, "username", c.Params("username"), "result", result))
+}
+
+// decodeUser refuses unknown fields: a misspelt max_attitude would leave the user with write.
+func decodeUser(c *fiber.Ctx) (in users.Input, err error) {
+	data, err := body(c)
+	if err != nil {
+		return in, err
+	}
+	root, err := parseJSON(new(fastjson.Parser), data)
+	if err != nil {
+		return in, err
+	}
+	f := fields{err: &err}.open("the body", root, "")
+	f.only("username", "secret_key", "max_attitude", "ys7_account_id")
+	optional := func(name string) *string {
+		if !f.has(name) {
+			return nil
+		}
+		return new(f.exact(name))
+	}
+	in = users.Input{
+		Username: pathUsername(c), Secret: optional("secret_key"),
+		MaxAttitude: optional("max_attitude"), YS7AccountID: optional("ys7_account_id"),
+	}
+	if f.has("username") && f.phone("username") != in.Username {
+		f.fail("username", "differs from the one in the path")
+	}
+	return in, err
+}

@@ -1,0 +1,147 @@
+// Package backup reads and writes the one backup format of both stores.
+//
+// A backup is lines of JSON: a header, any number of chunks, and a last line with the
+// SHA-256 of all the bytes before it.
+package backup
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"crypto/sha256"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"hash"
+	"io"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/acl"
+	"github.com/wonlycloud/ams/internal/store"
+	"github.com/wonlycloud/ams/internal/users"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+// Magic starts every backup.
+const Magic = `{"format":"ams-backup",`
+
+const (
+	version      = 1
+	maxLineBytes = 64 << 20
+)
+
+type header struct {
+	Format  string    `json:"format"`
+	Version int       `json:"version"`
+	Created time.Time `json:"created"`
+}
+
+// Chunk is some of the stored data.
+type Chunk struct {
+	Users       []users.Record     `json:"users,omitempty"`
+	Lists       []acl.List         `json:"lists,omitempty"`
+	Revocations []revocation.Entry `json:"revocations,omitempty"`
+}
+
+// Empty reports whether the chunk holds nothing.
+func (c Chunk) Empty() bool { return len(c.Users)+len(c.Lists)+len(c.Revocations) == 0 }
+
+func (c Chunk) validate() error {
+	var problem error
+	names := make(map[string]bool, len(c.Users))
+	for _, u := range c.Users {
+		if names[u.Username] {
+			return errors.New("a user is there twice")
+		}
+		names[u.Username], problem = true, cmp.Or(problem, u.Validate())
+	}
+	for _, l := range c.Lists {
+		problem = cmp.Or(problem, l.Validate())
+	}
+	for _, e := range c.Revocations {
+		problem = cmp.Or(problem, store.CheckEntry(e))
+	}
+	return problem
+}
+
+// Counts says how much data there is.
+type Counts struct{ Users, Lists, Revocations int }
+
+// Add counts a chunk.
+func (n *Counts) Add(c Chunk) {
+	n.Users, n.Lists, n.Revocations = n.Users+len(c.Users), n.Lists+len(c.Lists), n.Revocations+len(c.Revocations)
+}
+
+func (n Counts) String() string {
+	return fmt.Sprintf("users: %d, lists: %d, revocations: %d", n.Users, n.Lists, n.Revocations)
+}
+
+func trailer(sum hash.Hash) []byte { return fmt.Appendf(nil, `{"sha256":"%x"}`, sum.Sum(nil)) }
+
+// Write writes a backup of the chunks that dump hands to add.
+func Write(w io.Writer, created time.Time, dump func(add func(Chunk) error) error) error {
+	sum := sha256.New()
+	lines := json.NewEncoder(io.MultiWriter(w, sum))
+	if err := lines.Encode(header{"ams-backup", version, created.UTC()}); err != nil {
+		return err
+	}
+	err := dump(func(c Chunk) error {
+		if c.Empty() {
+			return nil
+		}
+		return lines.Encode(c)
+	})
+	if err == nil {
+		_, err = w.Write(append(trailer(sum), '\n'))
+	}
+	return err
+}
+
+// Read calls fn for each chunk, and returns when the backup was made. Damage can show as
+// late as the last line, so read a backup once to its end before acting on any of it.
+func Read(r io.Reader, fn func(Chunk) error) (created time.Time, err error) {
+	lines := bufio.NewScanner(r)
+	lines.Buffer(nil, maxLineBytes)
+	lines.Split(wholeLines)
+	var h header
+	if !lines.Scan() || !bytes.HasPrefix(lines.Bytes(), []byte(Magic)) || json.Unmarshal(lines.Bytes(), &h) != nil || h.Version < 1 {
+		return created, cmp.Or(lines.Err(), errors.New("it is not an AMS backup, or its first line is damaged"))
+	}
+	if h.Version > version {
+		return created, fmt.Errorf("it has format version %d, and this AMS reads version %d; upgrade AMS", h.Version, version)
+	}
+	sum := sha256.New()
+	for number := 2; ; number++ {
+		sum.Write(lines.Bytes())
+		if !lines.Scan() {
+			return created, cmp.Or(lines.Err(), errors.New("it is cut off: its last line, the checksum, is missing"))
+		}
+		if bytes.HasPrefix(lines.Bytes(), []byte(`{"sha256":`)) {
+			if !bytes.Equal(lines.Bytes(), append(trailer(sum), '\n')) || lines.Scan() {
+				return created, errors.New("it is damaged: its checksum is wrong")
+			}
+			return h.Created, lines.Err()
+		}
+		var c Chunk
+		if json.Unmarshal(lines.Bytes(), &c) != nil {
+			return created, fmt.Errorf("it is cut off or damaged at line %d", number)
+		}
+		if err := c.validate(); err != nil {
+			return created, fmt.Errorf("it is damaged at line %d: %w", number, err)
+		}
+		if err := fn(c); err != nil {
+			return created, err
+		}
+	}
+}
+
+// wholeLines splits like bufio.ScanLines, and keeps every byte for the checksum.
+func wholeLines(data []byte, atEOF bool) (int, []byte, error) {
+	if i := bytes.IndexByte(data, '\n'); i >= 0 {
+		return i + 1, data[:i+1], nil
+	}
+	if atEOF && len(data) > 0 {
+		return len(data), data, nil
+	}
+	return 0, nil, nil
+}

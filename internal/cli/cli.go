@@ -1,0 +1,169 @@
+// Package cli is the command line. Results go to standard output, and all else to standard error.
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"runtime"
+	"runtime/debug"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/wonlycloud/ams/internal/admin"
+	"github.com/wonlycloud/ams/internal/config"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/node"
+	"github.com/wonlycloud/ams/internal/store/boltstore"
+)
+
+// version is set by the release script.
+var version string
+
+// Main runs the command in os.Args, and returns its exit status.
+func Main() int {
+	root := group("ams", "Issue and check the access tokens of a smart door lock and camera cloud",
+		serveCommand(), agentCommand(), usersCommand(), keysCommand(), tokenCommand(), revokeCommand(),
+		backupCommand(), restoreCommand(), configCommand(), versionCommand())
+	root.SilenceErrors, root.SilenceUsage, root.Version = true, true, buildVersion()
+	root.PersistentFlags().String("config", "config.yaml", "the settings `file`")
+	_ = root.MarkPersistentFlagFilename("config", "yaml", "yml")
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		return fmt.Errorf("%w; see %q", err, cmd.CommandPath()+" --help")
+	})
+	if err := root.Execute(); err != nil {
+		fmt.Fprintln(os.Stderr, "ams: "+strings.ReplaceAll(err.Error(), "\n", "\n     "))
+		return 1
+	}
+	return 0
+}
+
+// group returns a command that only holds others, and fails on a name that is none of them.
+func group(name, short string, commands ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{Use: name, Short: short, Args: cobra.ArbitraryArgs, SuggestionsMinimumDistance: 2}
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if len(args) == 0 {
+			return cmd.Help()
+		}
+		if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
+			return fmt.Errorf("unknown command %.20q; did you mean %q?", args[0], near[0])
+		}
+		return fmt.Errorf("unknown command %.20q; see %q", args[0], cmd.CommandPath()+" --help")
+	}
+	cmd.AddCommand(commands...)
+	return cmd
+}
+
+// command returns a command that takes from least to most arguments. A wrong count is
+// reported without them, since one may be a secret.
+func command(use, short string, least, most int, run func(cmd *cobra.Command, args []string) error) *cobra.Command {
+	return &cobra.Command{Use: use, Short: short, RunE: run, Args: func(cmd *cobra.Command, args []string) error {
+		if len(args) < least || len(args) > most {
+			return fmt.Errorf("usage: %s", cmd.UseLine())
+		}
+		return nil
+	}}
+}
+
+// settingsPath returns the settings file, and whether it may be absent.
+func settingsPath(cmd *cobra.Command) (path string, optional bool) {
+	flag := cmd.Flag("config")
+	return flag.Value.String(), !flag.Changed
+}
+
+func loadConfig(cmd *cobra.Command) (*config.Config, error) { return config.Load(settingsPath(cmd)) }
+
+func loadSettings(cmd *cobra.Command) (*node.Settings, error) {
+	path, optional := settingsPath(cmd)
+	return node.LoadSettings(path, optional, time.Now())
+}
+
+func say(cmd *cobra.Command, format string, args ...any) {
+	fmt.Fprintf(cmd.OutOrStdout(), format+"\n", args...)
+}
+
+func note(cmd *cobra.Command, format string, args ...any) {
+	fmt.Fprintf(cmd.ErrOrStderr(), format+"\n", args...)
+}
+
+// withStore runs fn on the stored data, through the service if it is running.
+func withStore(cmd *cobra.Command, c *config.Config, fn func(*admin.Client) error) error {
+	log := logging.New(cmd.ErrOrStderr())
+	log.Level.Set(slog.LevelError)
+	client, err := node.Connect(cmd.Context(), c, log)
+	if err != nil {
+		return err
+	}
+	return errors.Join(fn(client), client.Close())
+}
+
+// noStore reports whether the embedded store is still to be made. A command that only reads
+// leaves it so.
+func noStore(c *config.Config) bool {
+	_, err := os.Stat(filepath.Join(c.DataDir, boltstore.FileName))
+	return c.Redis.URL == "" && errors.Is(err, fs.ErrNotExist)
+}
+
+func errNoStore(c *config.Config) error {
+	return fmt.Errorf("there is no store in %s; pass the service's settings with --config", c.DataDir)
+}
+
+func configCommand() *cobra.Command {
+	return group("config", "Work with the settings", command("check", "Report every problem in the settings and the files they name", 0, 0,
+		func(cmd *cobra.Command, _ []string) error {
+			s, err := loadSettings(cmd)
+			for _, warning := range s.Warnings {
+				say(cmd, "warning: %s", warning)
+			}
+			switch {
+			case err != nil:
+			case s.Found:
+				say(cmd, "ok: %s", s.Path)
+			default:
+				say(cmd, "ok: there is no %s, so the defaults apply", s.Path)
+			}
+			return err
+		}))
+}
+
+func buildVersion() string {
+	if info, ok := debug.ReadBuildInfo(); ok && version == "" {
+		return strings.Trim(info.Main.Version, "()")
+	}
+	return version
+}
+
+func versionCommand() *cobra.Command {
+	return command("version", "Print the build", 0, 0, func(cmd *cobra.Command, _ []string) error {
+		say(cmd, "ams %s %s %s/%s", buildVersion(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
+		return nil
+	})
+}
+
+// duration is a flag that takes days, as the settings do.
+type duration time.Duration
+
+func (d *duration) Type() string { return "duration" }
+
+func (d *duration) String() string {
+	if *d == 0 {
+		return "0"
+	}
+	return time.Duration(*d).String()
+}
+
+func (d *duration) Set(text string) error {
+	parsed, err := config.ParseDuration(text)
+	*d = duration(parsed)
+	return err
+}
+
+// choices makes the shell complete a flag's values.
+func choices(cmd *cobra.Command, flag string, values ...string) {
+	_ = cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp))
+}

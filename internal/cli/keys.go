@@ -1,0 +1,178 @@
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"path/filepath"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/wonlycloud/ams/internal/config"
+	"github.com/wonlycloud/ams/internal/keyfile"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/jwtutil"
+)
+
+var algorithms = []string{"ES256", "EdDSA", "RS256"}
+
+func keysCommand() *cobra.Command {
+	return group("keys", "Manage the signing keys", generateCommand(), rotateCommand(), exportCommand(),
+		command("list", "Show the schedule", 0, 0, listKeys))
+}
+
+func loadKeys(cmd *cobra.Command) (*config.Config, jwtutil.Ring, error) {
+	c, err := loadConfig(cmd)
+	if err != nil {
+		return nil, nil, err
+	}
+	ring, err := keyfile.Load(c)
+	return c, ring, err
+}
+
+func generateCommand() *cobra.Command {
+	var algorithm, out string
+	cmd := command("generate [FILE]", "Make a key without listing it, and print its path", 0, 1, func(cmd *cobra.Command, args []string) error {
+		key, err := keyfile.Generate(algorithm)
+		if err != nil {
+			return err
+		}
+		if len(args) == 1 {
+			out = args[0]
+		}
+		settings, _ := settingsPath(cmd)
+		path := cmp.Or(out, filepath.Join(filepath.Dir(settings), key.Name(time.Now())))
+		if err := key.Save(path); err != nil {
+			return err
+		}
+		note(cmd, `made %s; to use it, list it under "keys" in the settings`, key.Key)
+		say(cmd, "%s", path)
+		return nil
+	})
+	cmd.Flags().StringVar(&algorithm, "alg", "ES256", "ES256, EdDSA or RS256")
+	cmd.Flags().StringVar(&out, "out", "", "the same as FILE; the default is a new name in keys/ beside the settings")
+	choices(cmd, "alg", algorithms...)
+	return cmd
+}
+
+func rotateCommand() *cobra.Command {
+	rotation := keyfile.Rotation{Lead: 2 * time.Hour}
+	cmd := command("rotate", "Add the next key to the settings, and retire the current one after its last token", 0, 0, func(cmd *cobra.Command, _ []string) error {
+		c, err := loadConfig(cmd)
+		if err != nil {
+			return err
+		}
+		done, err := keyfile.Rotate(c, rotation, time.Now())
+		if err != nil {
+			return err
+		}
+		if done.File == "" {
+			say(cmd, "nothing to do: the newest key is younger than %s", rotation.IfOlderThan)
+			return nil
+		}
+		logging.New(cmd.ErrOrStderr()).Audit("key_rotated", slog.String("kid", done.Key.ID()), slog.Bool("revoke_current", rotation.RevokeCurrent))
+		for _, key := range done.Dropped {
+			say(cmd, "removed %s: its tokens fail from now on", key)
+		}
+		say(cmd, "added %s: published now, signing from %s", done.Key, moment(done.Key.SignFrom))
+		if c.Redis.URL != "" {
+			note(cmd, "copy %s and then the settings to every node before it signs", done.File)
+		}
+		return listKeys(cmd, nil)
+	})
+	flags := cmd.Flags()
+	flags.StringVar(&rotation.Algorithm, "alg", "", "ES256, EdDSA or RS256; the default is the newest key's")
+	flags.Var((*duration)(&rotation.Lead), "lead", "how long the key is published before it signs; gateways cache keys for up to an hour")
+	flags.Var((*duration)(&rotation.IfOlderThan), "if-older-than", "do nothing unless the newest key is this old, for a daily timer")
+	flags.BoolVar(&rotation.RevokeCurrent, "revoke-current", false, "after a leak: drop the signing key and all its tokens, and sign with the new one at once")
+	cmd.MarkFlagsMutuallyExclusive("revoke-current", "if-older-than")
+	choices(cmd, "alg", algorithms...)
+	return cmd
+}
+
+func moment(t time.Time) string {
+	if t.IsZero() {
+		return "-"
+	}
+	return t.UTC().Format(time.RFC3339)
+}
+
+func listKeys(cmd *cobra.Command, _ []string) error {
+	c, ring, err := loadKeys(cmd)
+	if err != nil {
+		return err
+	}
+	now := time.Now()
+	signer, _ := ring.Signer(now)
+	table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "STATE\tALG\tSIGN_FROM\tSIGNS_UNTIL\tRETIRE_AT\tKID\tFILE")
+	for i, key := range ring {
+		state := "verifying"
+		switch {
+		case key.Retired(now):
+			state = "retired"
+		case key.ID() == signer.ID():
+			state = "signing"
+		case key.CanSign() && key.SignFrom.After(now):
+			state = "next"
+		}
+		file := keyfile.Schedule(c)[i].File
+		if near, err := filepath.Rel(filepath.Dir(c.Path), file); err == nil && filepath.IsLocal(near) {
+			file = near
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s\n", state, key.Algorithm(),
+			moment(key.SignFrom), moment(keyfile.SignsUntil(ring, key)), moment(key.RetireAt), key.ID(), file)
+	}
+	return table.Flush()
+}
+
+func exportCommand() *cobra.Command {
+	var format, kid string
+	var jwks bool
+	cmd := command("export", "Print the published public keys, as PEM or JWKS", 0, 0, func(cmd *cobra.Command, _ []string) error {
+		if format != "pem" && format != "jwks" {
+			return fmt.Errorf("--format must be pem or jwks, not %q", format)
+		}
+		_, all, err := loadKeys(cmd)
+		if err != nil {
+			return err
+		}
+		now := time.Now()
+		signer, _ := all.Signer(now)
+		var ring jwtutil.Ring
+		for _, key := range all {
+			switch {
+			case key.Retired(now) || (kid != "" && key.ID() != kid):
+			case key.ID() == signer.ID(): // first, for the tools that read only one
+				ring = append(jwtutil.Ring{key}, ring...)
+			default:
+				ring = append(ring, key)
+			}
+		}
+		if len(ring) == 0 {
+			return errors.New(`no such key is published; see "ams keys list"`)
+		}
+		if jwks || format == "jwks" {
+			say(cmd, "%s", ring.JWKS(now))
+			return nil
+		}
+		for _, key := range ring {
+			data, err := keyfile.PublicPEM(key)
+			if err == nil {
+				_, err = cmd.OutOrStdout().Write(data)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	cmd.Flags().StringVar(&format, "format", "pem", "pem or jwks")
+	cmd.Flags().BoolVar(&jwks, "jwks", false, "short for --format jwks")
+	cmd.Flags().StringVar(&kid, "kid", "", "print only the key with this `id`")
+	choices(cmd, "format", "pem", "jwks")
+	return cmd
+}

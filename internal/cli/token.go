@@ -1,0 +1,150 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/wonlycloud/ams/internal/admin"
+	"github.com/wonlycloud/ams/internal/bearer"
+	"github.com/wonlycloud/ams/internal/config"
+	"github.com/wonlycloud/ams/internal/keyfile"
+	"github.com/wonlycloud/ams/internal/outbound"
+	"github.com/wonlycloud/ams/internal/textfile"
+	"github.com/wonlycloud/ams/jwtutil"
+)
+
+// readToken returns a token from the command line, or for "-" from standard input.
+func readToken(cmd *cobra.Command, token string) (_ string, err error) {
+	if token == "-" {
+		token, err = readLine(cmd, "token")
+	}
+	token = strings.TrimSpace(token)
+	bare, _ := bearer.Token(token)
+	return cmp.Or(bare, token), err
+}
+
+func checkerOf(c *config.Config) *jwtutil.Checker {
+	return &jwtutil.Checker{Issuer: c.Token.Issuer, Audience: c.Token.Audience, Leeway: c.Token.Leeway}
+}
+
+func tokenCommand() *cobra.Command {
+	var source, issuer, audience string
+	verify := command("verify TOKEN", `Print a token's claims, or why it fails; "-" reads it from standard input`, 1, 1, func(cmd *cobra.Command, args []string) error {
+		token, tokenErr := readToken(cmd, args[0])
+		c, err := loadConfig(cmd)
+		if err = cmp.Or(tokenErr, err); err != nil {
+			return err
+		}
+		var ring jwtutil.Ring
+		if source == "" {
+			ring, err = keyfile.Load(c)
+		} else if ring, err = readKeys(cmd.Context(), source); err != nil {
+			err = fmt.Errorf("--jwks: %w", err)
+		}
+		if err != nil {
+			return err
+		}
+		c.Token.Issuer, c.Token.Audience = cmp.Or(issuer, c.Token.Issuer), cmp.Or(audience, c.Token.Audience)
+		claims, err := checkerOf(c).Check(token, ring, time.Now())
+		if err != nil {
+			return err
+		}
+		if source != "" || noStore(c) {
+			note(cmd, "note: checked with the keys alone, which cannot tell whether the token was deleted")
+		} else if err := withStore(cmd, c, func(client *admin.Client) error {
+			revoked, err := client.Revoked(claims)
+			if revoked {
+				return jwtutil.ErrRevoked
+			}
+			return err
+		}); err != nil {
+			return err
+		}
+		out := json.NewEncoder(cmd.OutOrStdout())
+		out.SetIndent("", "  ")
+		out.SetEscapeHTML(false)
+		return out.Encode(struct {
+			Subject string `json:"sub"`
+			jwtutil.Claims
+		}{claims.Username, claims})
+	})
+	verify.Flags().StringVar(&source, "jwks", "", "take the keys from this JWKS or PEM `file or URL`, not from the settings")
+	verify.Flags().StringVar(&issuer, "issuer", "", "expect this issuer, not token.issuer")
+	verify.Flags().StringVar(&audience, "audience", "", "expect this audience, not token.audience")
+	return group("token", "Work with tokens", verify)
+}
+
+func readKeys(ctx context.Context, source string) (jwtutil.Ring, error) {
+	if outbound.CheckURL(source) != nil {
+		data, err := config.Files{}.Read(source)
+		if err != nil {
+			return nil, err
+		}
+		text, _, err := textfile.Decode(data)
+		if err != nil {
+			return nil, err
+		}
+		return jwtutil.ParseKeys([]byte(text))
+	}
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, source, nil)
+	if err != nil {
+		return nil, err
+	}
+	answer, err := outbound.Do(outbound.NewClient(), req, 1<<20)
+	if err != nil {
+		return nil, err
+	}
+	if answer.Status != http.StatusOK {
+		return nil, fmt.Errorf("HTTP status %d", answer.Status)
+	}
+	return jwtutil.ParseJWKS(answer.Body)
+}
+
+func revokeCommand() *cobra.Command {
+	var username, token string
+	cmd := command("revoke", "Revoke one token, or all of a user's tokens so far", 0, 0, func(cmd *cobra.Command, _ []string) error {
+		c, err := loadConfig(cmd)
+		if err != nil {
+			return err
+		}
+		// With the wrong settings, a new store would take the revocation and the real one would not.
+		if noStore(c) {
+			return errNoStore(c)
+		}
+		if cmd.Flag("user").Changed {
+			username = strings.TrimSpace(username)
+			if err = withStore(cmd, c, func(client *admin.Client) error { return client.RevokeUser(username) }); err == nil {
+				say(cmd, "revoked all tokens of %s", username)
+			}
+			return err
+		}
+		token, tokenErr := readToken(cmd, token)
+		ring, keysErr := keyfile.Load(c)
+		if err := errors.Join(tokenErr, keysErr); err != nil {
+			return err
+		}
+		claims, err := checkerOf(c).Check(token, ring, time.Now())
+		if claims.ID == "" {
+			return fmt.Errorf("nothing was revoked: %w", err)
+		}
+		if err = withStore(cmd, c, func(client *admin.Client) error { return client.RevokeToken(claims) }); err == nil {
+			say(cmd, "revoked the token with jti %s", claims.ID)
+		}
+		return err
+	})
+	cmd.Flags().StringVar(&username, "user", "", "the user's `phone` number")
+	cmd.Flags().StringVar(&token, "token", "", "the `token`, or - to read it from standard input")
+	cmd.MarkFlagsOneRequired("user", "token")
+	cmd.MarkFlagsMutuallyExclusive("user", "token")
+	return cmd
+}

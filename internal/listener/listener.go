@@ -1,0 +1,147 @@
+// Package listener accepts the service's connections: it adds TLS, lets a refusal reach a
+// client that is still sending, and keeps silent connections from holding up a shutdown.
+package listener
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"io"
+	"net"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// silenceGrace is how long, at shutdown, a connection has to start its first request.
+	silenceGrace = 300 * time.Millisecond
+	drainTime    = time.Second
+	drainBytes   = 16 << 20
+	// tlsHandshake is the first byte of every TLS connection, and of no HTTP request.
+	tlsHandshake = 0x16
+
+	needsTLS = "HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain\r\nConnection: close\r\n\r\nThis port speaks HTTPS.\n"
+)
+
+// Listener is a net.Listener.
+type Listener struct {
+	net.Listener
+	tls       *tls.Config
+	plaintext bool
+	closing   context.Context
+	close     context.CancelFunc
+}
+
+// Listen opens a TCP address. With a TLS config it speaks TLS, and beside it plain HTTP if
+// plaintext is set.
+func Listen(ctx context.Context, address string, config *tls.Config, plaintext bool) (*Listener, error) {
+	// The server's timeouts end dead connections, so keep-alive probes would only cost system calls.
+	socket, err := (&net.ListenConfig{KeepAlive: -1}).Listen(ctx, "tcp", address)
+	if err != nil {
+		return nil, err
+	}
+	l := &Listener{Listener: socket, tls: config, plaintext: plaintext}
+	l.closing, l.close = context.WithCancel(context.WithoutCancel(ctx))
+	return l, nil
+}
+
+// URL returns the base URL of the listener.
+func (l *Listener) URL() string {
+	if l.tls != nil {
+		return "https://" + l.Addr().String()
+	}
+	return "http://" + l.Addr().String()
+}
+
+// Accept implements net.Listener. The TLS handshake happens in the first Read.
+func (l *Listener) Accept() (net.Conn, error) {
+	socket, err := l.Listener.Accept()
+	if err != nil {
+		return nil, err
+	}
+	c := &conn{Conn: socket, listener: l, undecided: l.tls != nil}
+	c.spare = context.AfterFunc(l.closing, func() { _ = socket.Close() })
+	return c, nil
+}
+
+// Close implements net.Listener.
+func (l *Listener) Close() error {
+	time.AfterFunc(silenceGrace, l.close)
+	return l.Listener.Close()
+}
+
+type conn struct {
+	net.Conn
+	listener  *Listener
+	undecided bool
+	heard     bool
+	// spare takes the connection off the list of those that a shutdown closes.
+	spare  func() bool
+	secure atomic.Pointer[tls.Conn]
+	drain  atomic.Bool
+}
+
+// replayed is a connection whose first bytes were already read.
+type replayed struct {
+	net.Conn
+	io.Reader
+}
+
+func (r replayed) Read(p []byte) (int, error) { return r.Reader.Read(p) }
+
+func (c *conn) stream() net.Conn {
+	if secure := c.secure.Load(); secure != nil {
+		return secure
+	}
+	return c.Conn
+}
+
+func (c *conn) Read(p []byte) (int, error) {
+	n, err := c.stream().Read(p)
+	if c.undecided && n > 0 {
+		c.undecided = false
+		if p[0] == tlsHandshake {
+			first := bytes.NewReader(bytes.Clone(p[:n]))
+			c.secure.Store(tls.Server(replayed{c.Conn, io.MultiReader(first, c.Conn)}, c.listener.tls))
+			return c.Read(p)
+		}
+		if !c.listener.plaintext {
+			_, _ = io.WriteString(c.Conn, needsTLS)
+			c.drain.Store(true)
+			return 0, io.EOF
+		}
+	}
+	if !c.heard && n > 0 {
+		c.heard = true
+		c.spare()
+	}
+	return n, err
+}
+
+func (c *conn) Write(p []byte) (int, error) { return c.stream().Write(p) }
+
+func (c *conn) Close() error {
+	c.spare()
+	if half, ok := c.stream().(interface{ CloseWrite() error }); ok && c.drain.Load() {
+		_ = half.CloseWrite()
+		_ = c.SetReadDeadline(time.Now().Add(drainTime))
+		_, _ = io.CopyN(io.Discard, c.Conn, drainBytes)
+	}
+	return c.stream().Close()
+}
+
+// DrainBeforeClose marks a connection whose request was refused before it was read to its
+// end. Closing it with unread data would reset it, and the client would lose the answer.
+func DrainBeforeClose(c net.Conn) {
+	if c, ok := c.(*conn); ok {
+		c.drain.Store(true)
+	}
+}
+
+// Scheme returns the URL scheme that a connection speaks.
+func Scheme(c net.Conn) string {
+	if c, ok := c.(*conn); ok && c.secure.Load() != nil {
+		return "https"
+	}
+	return "http"
+}

@@ -1,0 +1,149 @@
+package node
+
+import (
+	"crypto/hkdf"
+	"crypto/sha256"
+	"crypto/tls"
+	"log/slog"
+	"strconv"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/limits"
+	"github.com/wonlycloud/ams/internal/rules"
+	"github.com/wonlycloud/ams/internal/ums"
+	"github.com/wonlycloud/ams/internal/users"
+	"github.com/wonlycloud/ams/jwtutil"
+	"github.com/wonlycloud/ams/vendor_ys7"
+)
+
+// apply puts settings in force. Caches and counts whose own settings are the same carry over.
+func (n *node) apply(s *Settings) error {
+	service, old, previous := n.Service, n.settings.Load(), n.Service.Policy()
+	p := &rules.Policy{
+		Keys: s.Ring, TTL: s.Token.TTL, AsksUMS: s.UMS.URL != "",
+		SubAccountsOnly: s.YS7.SubAccountsOnly, TrustedProxies: s.TrustedProxies,
+	}
+	if old != nil {
+		p.Checker, p.Source, p.YS7 = previous.Checker, previous.Source, previous.YS7
+		p.Guesses, p.Issues, p.Sets = previous.Guesses, previous.Issues, previous.Sets
+	}
+	if old == nil || old.Token != s.Token {
+		p.Checker = &jwtutil.Checker{Issuer: s.Token.Issuer, Audience: s.Token.Audience, Leeway: s.Token.Leeway, Revoked: &service.Ledger.List}
+	}
+	if old == nil || old.UMS != s.UMS {
+		p.Source = n.source(s)
+	}
+	if old == nil || old.YS7 != s.YS7 {
+		var err error
+		if p.YS7, err = n.ys7(s); err != nil {
+			return err
+		}
+	}
+	if old == nil || old.Limits != s.Limits {
+		p.Guesses = limits.NewGuesses(s.Limits.Failures, s.Limits.AddressFailures, service.Now)
+		p.Issues, p.Sets = limits.NewPerUser(s.Limits.Issue), limits.NewPerUser(s.Limits.Set)
+	}
+	for _, account := range s.Services {
+		roles := make([]rules.Role, len(account.Roles))
+		for i, role := range account.Roles {
+			roles[i] = rules.Role(role)
+		}
+		p.Accounts = append(p.Accounts, rules.Account{Name: account.Name, Secret: account.Secret, Roles: roles})
+	}
+	if s.Certificate == nil && old != nil {
+		s.Certificate = old.Certificate // the listeners keep their TLS until a restart
+	}
+	n.settings.Store(s)
+	n.renewTLS(time.Now())
+	n.log.Level.Set(s.LogLevel)
+	service.SetPolicy(p)
+	for _, warning := range s.Warnings {
+		n.log.Warn(warning)
+	}
+	return nil
+}
+
+func (n *node) source(s *Settings) users.Source {
+	var source users.Source = n.Service.Users
+	if s.UMS.URL != "" {
+		source = ums.New(ums.Options{
+			URL: s.UMS.URL, Timeout: s.UMS.Timeout, CacheTTL: s.UMS.CacheTTL,
+			Ledger: n.Service.Ledger, Users: n.Service.Users, Lists: n.Service.Lists, Observe: n.countUMS,
+		})
+	}
+	if n.devSecret != "" {
+		source = users.Throwaway{Source: source, Ledger: n.Service.Ledger, Username: devUsername, Secret: n.devSecret}
+	}
+	return source
+}
+
+func (n *node) ys7(s *Settings) (*vendor_ys7.Client, error) {
+	if s.YS7.AppKey == "" {
+		return nil, nil
+	}
+	config := vendor_ys7.Config{
+		BaseURL: s.YS7.BaseURL, AppKey: s.YS7.AppKey, AppSecret: s.YS7.AppSecret, MinRegetInterval: s.YS7.MinRegetInterval,
+		Logger: n.log.Logger, Observe: func(err error) { n.countYS7(result(err)) },
+	}
+	if n.redis != nil {
+		config.Shared = n.redis.YS7()
+	}
+	return vendor_ys7.New(config)
+}
+
+func result(err error) string {
+	if err != nil {
+		return "error"
+	}
+	return "ok"
+}
+
+// renewTLS sets what new connections are offered. Without tls.session_secret, session tickets
+// are sealed with keys of the listener's own, which outlast a reload and not a restart.
+func (n *node) renewTLS(now time.Time) {
+	s := n.settings.Load()
+	if s.Certificate == nil {
+		return
+	}
+	config := &tls.Config{Certificates: []tls.Certificate{*s.Certificate}, MinVersion: s.TLS.MinVersion}
+	if s.TLS.SessionSecret != "" {
+		config.SetSessionTicketKeys(ticketKeys(s.TLS.SessionSecret, now))
+	}
+	n.tls.Store(config)
+}
+
+// ticketKeys returns today's key first, then those of the week that a ticket lives, and
+// tomorrow's for a node whose clock is ahead.
+func ticketKeys(secret string, now time.Time) (keys [][32]byte) {
+	today := now.Unix() / (24 * 60 * 60)
+	for _, offset := range []int64{0, 1, -1, -2, -3, -4, -5, -6, -7} {
+		key, _ := hkdf.Key(sha256.New, []byte(secret), nil, "ams session tickets "+strconv.FormatInt(today+offset, 10), 32) // fails only for a far longer key
+		keys = append(keys, [32]byte(key))
+	}
+	return keys
+}
+
+// auditKeys records changes to the published keys and to the signer, whether a reload or the
+// schedule made them.
+func (n *node) auditKeys(now time.Time) {
+	ring := n.Service.Policy().Keys
+	signer, _ := ring.Signer(now)
+	published := map[string]bool{}
+	for _, key := range ring {
+		if key.Retired(now) {
+			continue
+		}
+		if published[key.ID()] = true; !n.published[key.ID()] {
+			n.log.Audit("key_published", slog.String("kid", key.ID()), slog.String("alg", key.Algorithm()))
+		}
+	}
+	for kid := range n.published {
+		if !published[kid] {
+			n.log.Audit("key_withdrawn", slog.String("kid", kid))
+		}
+	}
+	if signer.ID() != n.signer {
+		n.log.Audit("signer_changed", slog.String("kid", signer.ID()))
+	}
+	n.published, n.signer = published, signer.ID()
+}

@@ -1,0 +1,93 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/acl"
+	"github.com/wonlycloud/ams/internal/admin"
+	"github.com/wonlycloud/ams/internal/config"
+	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/rules"
+	"github.com/wonlycloud/ams/internal/store"
+	"github.com/wonlycloud/ams/internal/store/boltstore"
+	"github.com/wonlycloud/ams/internal/store/redisstore"
+	"github.com/wonlycloud/ams/internal/users"
+)
+
+// Core is the stored data with the rules on top, and no listener.
+type Core struct {
+	Service *rules.Service
+	Store   *store.Store
+	Backend store.Backend
+	// redis is the Backend again, or nil with the embedded store.
+	redis *redisstore.Backend
+}
+
+// OpenCore opens the store of the settings. A patient one opens with Redis out of reach.
+func OpenCore(ctx context.Context, c *config.Config, log *logging.Log, now func() time.Time, patient bool) (*Core, error) {
+	var core Core
+	var l *ledger.Ledger
+	if c.Redis.URL == "" {
+		l = ledger.New(now, 0)
+		backend, err := boltstore.Open(c.DataDir, l, now)
+		if err != nil {
+			return nil, err
+		}
+		core.Backend = backend
+	} else {
+		options, err := redisOptions(c)
+		if err != nil {
+			return nil, err
+		}
+		l, options.Patient = ledger.New(now, c.Redis.MaxStaleness), patient
+		if core.redis, err = redisstore.Open(ctx, options, l, log, now); err != nil {
+			return nil, err
+		}
+		core.Backend = core.redis
+	}
+	core.Store = store.New(core.Backend)
+	lists := acl.NewBook(core.Store, core.Store, l, log, now)
+	core.Service = &rules.Service{
+		Ledger: l, Revocations: core.Store, Lists: lists, Log: log, Now: now,
+		Users: users.NewDirectory(core.Store, lists, l, log, now),
+	}
+	return &core, nil
+}
+
+// reach returns a client of the service that runs on the settings' data folder, or else opens
+// the store. While another command has it, it waits for up to patience.
+func reach(ctx context.Context, c *config.Config, log *logging.Log, serving bool, patience time.Duration) (*admin.Client, *Core, error) {
+	for deadline := time.Now().Add(patience); ; {
+		if c.Redis.URL == "" {
+			if client, err := admin.Dial(ctx, c.DataDir); err == nil {
+				return client, nil, nil
+			}
+		}
+		core, err := OpenCore(ctx, c, log, time.Now, serving)
+		if !errors.Is(err, boltstore.ErrLocked) || time.Now().After(deadline) || ctx.Err() != nil {
+			return nil, core, err
+		}
+	}
+}
+
+// Connect returns a client for the operator's commands, whether or not the service is running.
+func Connect(ctx context.Context, c *config.Config, log *logging.Log) (*admin.Client, error) {
+	client, core, err := reach(ctx, c, log, false, 30*time.Second)
+	if core == nil {
+		return client, err
+	}
+	return admin.Local(core.Service, core.Backend.Close), nil
+}
+
+func openToServe(ctx context.Context, c *config.Config, log *logging.Log) (*Core, error) {
+	client, core, err := reach(ctx, c, log, true, 3*time.Second)
+	if client != nil {
+		_ = client.Close()
+		return nil, fmt.Errorf(`data_dir %s is in use: another "ams serve" is already running on it; stop that one, or use Redis for several nodes`, c.DataDir)
+	}
+	return core, err
+}

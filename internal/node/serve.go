@@ -1,0 +1,155 @@
+package node
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/wonlycloud/ams/handlers"
+	"github.com/wonlycloud/ams/internal/admin"
+	"github.com/wonlycloud/ams/internal/config"
+	"github.com/wonlycloud/ams/internal/keyfile"
+	"github.com/wonlycloud/ams/internal/listener"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/metrics"
+)
+
+// devUsername is a number that no carrier gives out, so it can stand in for no real user.
+const devUsername = "10000000000"
+
+// Options say how to serve.
+type Options struct {
+	Settings *Settings
+	Log      *logging.Log
+	Metrics  *metrics.Registry
+	// Reload asks for the settings to be read now.
+	Reload <-chan os.Signal
+	// Dev adds a throwaway user, and writes a request of theirs to Out.
+	Dev bool
+	Out io.Writer
+}
+
+type node struct {
+	*Core
+	log       *logging.Log
+	metrics   *metrics.Registry
+	devSecret string
+	// started are the settings of the start, and settings those in force.
+	started  *Settings
+	settings atomic.Pointer[Settings]
+	tls      atomic.Pointer[tls.Config]
+
+	countUMS, countYS7                func(result string)
+	reloads, reloadFailures, repaired atomic.Uint64
+	reloadFailed                      atomic.Bool
+	ys7Expiry                         atomic.Int64
+
+	// These belong to upkeep.
+	published  map[string]bool
+	signer     string
+	tlsRenewed time.Time
+}
+
+// Serve runs a node until ctx is done, then finishes the requests in flight.
+func Serve(ctx context.Context, o Options) (err error) {
+	s := o.Settings
+	n := &node{log: o.Log, metrics: o.Metrics, started: s}
+	n.log.Level.Set(s.LogLevel)
+	if o.Dev {
+		if !config.Loopback(s.Listen) || !config.Loopback(s.InternalListen) {
+			return errors.New("--dev serves on loopback only; set listen and internal_listen to 127.0.0.1")
+		}
+		n.devSecret = rand.Text()
+	}
+	if n.Core, err = openToServe(ctx, s.Config, n.log); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, n.Backend.Close()) }()
+	if err := n.makeFirstKey(s); err != nil {
+		return err
+	}
+	n.register()
+	if err := n.apply(s); err != nil {
+		return err
+	}
+	if n.redis == nil {
+		stop, err := admin.Listen(ctx, s.DataDir, n.Service)
+		if err != nil {
+			return err
+		}
+		defer stop()
+	}
+	public, internal, err := n.listen(ctx)
+	if err != nil {
+		return err
+	}
+
+	ctx, cancel := context.WithCancel(ctx)
+	var jobs sync.WaitGroup
+	defer jobs.Wait()
+	defer cancel()
+	n.upkeep(ctx)
+	jobs.Go(func() { n.watch(ctx, o.Reload) })
+	jobs.Go(func() { n.prune(ctx) })
+	if n.redis != nil {
+		jobs.Go(func() { n.repair(ctx) })
+	}
+	publicApp, internalApp := handlers.Node(ctx, n.Service, n.metrics)
+	n.log.Info("serving", "listen", public.URL(), "internal_listen", internal.URL())
+	if o.Dev {
+		n.printCurl(o.Out, public)
+	}
+	return Run(ctx, n.log, Endpoint{publicApp, public}, Endpoint{internalApp, internal})
+}
+
+func (n *node) makeFirstKey(s *Settings) error {
+	if len(s.Ring) > 0 {
+		return nil
+	}
+	path := s.Resolve(keyfile.FirstKey)
+	key, err := keyfile.Generate("ES256")
+	if err == nil {
+		err = key.Save(path)
+	}
+	if err == nil {
+		n.log.Info("made the first signing key", "file", path)
+	} else if !errors.Is(err, fs.ErrExist) {
+		return fmt.Errorf("keys: cannot make the first key: %w", err)
+	}
+	s.Ring, err = keyfile.Load(s.Config)
+	return err
+}
+
+// listen opens both listeners. With TLS on, the internal one also takes plain HTTP where that
+// is safe or allowed, since a sidecar on loopback cannot match the certificate's name.
+func (n *node) listen(ctx context.Context) (public, internal *listener.Listener, err error) {
+	s := n.started
+	var secure *tls.Config
+	if s.Certificate != nil {
+		secure = &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return n.tls.Load(), nil }}
+	}
+	if public, err = listener.Listen(ctx, s.Listen, secure, false); err != nil {
+		return nil, nil, fmt.Errorf("listen: %w", err)
+	}
+	if internal, err = listener.Listen(ctx, s.InternalListen, secure, s.AllowPlaintext || config.Loopback(s.InternalListen)); err != nil {
+		return nil, nil, errors.Join(fmt.Errorf("internal_listen: %w", err), public.Close())
+	}
+	return public, internal, nil
+}
+
+func (n *node) printCurl(out io.Writer, public *listener.Listener) {
+	flags := "-s"
+	if n.started.Certificate != nil {
+		flags = "-sk"
+	}
+	fmt.Fprintf(out, `curl %s %s/ -d '{"AMS":{"header":{"api_version":"1.0","message_type":"MSG_TOKEN_ADD_REQ","seq_id":"1"},`+
+		`"body":{"username":%q,"secret_key":%q,"attitude":"write"}}}'`+"\n", flags, public.URL(), devUsername, n.devSecret)
+}

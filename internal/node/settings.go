@@ -1,0 +1,109 @@
+// Package node puts a running service together from its settings, and keeps it in step with them.
+package node
+
+import (
+	"bytes"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/config"
+	"github.com/wonlycloud/ams/internal/keyfile"
+	"github.com/wonlycloud/ams/internal/store/redisstore"
+	"github.com/wonlycloud/ams/jwtutil"
+)
+
+// Settings are the settings with the files that they name.
+type Settings struct {
+	*config.Config
+	// Ring is empty before the first start has made a key.
+	Ring jwtutil.Ring
+	// Certificate is nil without TLS.
+	Certificate *tls.Certificate
+}
+
+// LoadSettings reads all that a node needs, and changes nothing. Like config.Load it reports
+// every problem at once, and returns what it could read beside them.
+func LoadSettings(path string, optional bool, now time.Time) (*Settings, error) {
+	c, configErr := config.Load(path, optional)
+	s := &Settings{Config: c}
+	var keysErr, certErr, redisErr error
+	if s.Ring, keysErr = keyfile.Load(c); errors.Is(keysErr, keyfile.ErrNoKey) {
+		keysErr = nil
+	} else if _, ok := s.Ring.Signer(now); keysErr == nil && !ok && len(s.Ring) > 0 {
+		keysErr = errors.New(`keys: no signer: each key is public only, retired, or waits for its sign_from; add one with "ams keys rotate"`)
+	}
+	if s.Certificate, certErr = loadCertificate(c.Files, "tls", c.TLS.CertFile, c.TLS.KeyFile); s.Certificate != nil {
+		if end := s.Certificate.Leaf.NotAfter; end.Before(now) {
+			c.Warnings = append(c.Warnings, "tls.cert_file: the certificate expired at "+end.Format(time.RFC3339))
+		}
+	}
+	if c.Redis.URL != "" {
+		_, redisErr = redisOptions(c)
+	}
+	if configErr == nil && keysErr == nil {
+		c.Warnings = append(c.Warnings, keyfile.Review(c, s.Ring, now)...)
+	}
+	return s, errors.Join(configErr, keysErr, certErr, redisErr)
+}
+
+func loadCertificate(files config.Files, section, certFile, keyFile string) (*tls.Certificate, error) {
+	if certFile == "" || keyFile == "" {
+		return nil, nil
+	}
+	certPEM, certErr := files.Read(certFile)
+	if certErr != nil {
+		certErr = fmt.Errorf("%s.cert_file: %w", section, certErr)
+	} else if bytes.Count(certPEM, []byte("-----BEGIN")) != bytes.Count(certPEM, []byte("-----END")) {
+		certErr = fmt.Errorf("%s.cert_file: %s is cut off", section, certFile) // it would load without the rest of its chain
+	}
+	keyPEM, keyErr := files.Read(keyFile)
+	if keyErr != nil {
+		keyErr = fmt.Errorf("%s.key_file: %w", section, keyErr)
+	}
+	if err := errors.Join(certErr, keyErr); err != nil {
+		return nil, err
+	}
+	certificate, err := tls.X509KeyPair(certPEM, keyPEM)
+	if err != nil {
+		return nil, fmt.Errorf("%s.cert_file and %[1]s.key_file: %w", section, err)
+	}
+	return &certificate, nil
+}
+
+// Roots returns the certificate authorities in a PEM file.
+func Roots(files config.Files, path string) (*x509.CertPool, error) {
+	data, err := files.Read(path)
+	if err != nil {
+		return nil, err
+	}
+	pool := x509.NewCertPool()
+	if !pool.AppendCertsFromPEM(data) {
+		return nil, fmt.Errorf("%s holds no PEM certificate", path)
+	}
+	return pool, nil
+}
+
+func redisOptions(c *config.Config) (redisstore.Options, error) {
+	r := c.Redis
+	options := redisstore.Options{
+		URL: r.URL, Password: r.Password, Prefix: r.Prefix, TLS: &tls.Config{},
+		MinReplicas: r.MinReplicas, ReplicaTimeout: r.ReplicaTimeout, MaxStaleness: r.MaxStaleness,
+	}
+	var urlErr, caErr error
+	if err := redisstore.CheckURL(r.URL); err != nil {
+		urlErr = fmt.Errorf("redis.url: %w", err)
+	}
+	if r.CAFile != "" {
+		if options.TLS.RootCAs, caErr = Roots(c.Files, r.CAFile); caErr != nil {
+			caErr = fmt.Errorf("redis.ca_file: %w", caErr)
+		}
+	}
+	certificate, certErr := loadCertificate(c.Files, "redis", r.CertFile, r.KeyFile)
+	if certificate != nil {
+		options.TLS.Certificates = []tls.Certificate{*certificate}
+	}
+	return options, errors.Join(urlErr, caErr, certErr)
+}

@@ -1,0 +1,109 @@
+package node
+
+import (
+	"context"
+	"math"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/keyfile"
+	"github.com/wonlycloud/ams/internal/sweep"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+// upkeep does the small jobs that the passing of time makes due. It never blocks.
+func (n *node) upkeep(ctx context.Context) {
+	now := time.Now()
+	n.auditKeys(now)
+	if now.Sub(n.tlsRenewed) > time.Minute {
+		n.tlsRenewed = now
+		n.renewTLS(now)
+	}
+	var expiry int64
+	if client := n.Service.Policy().YS7; client != nil {
+		if at := client.Refresh(ctx); !at.IsZero() {
+			expiry = at.UnixMilli()
+		}
+	}
+	n.ys7Expiry.Store(expiry)
+}
+
+// prune drops expired revocations from memory and from the store.
+func (n *node) prune(ctx context.Context) {
+	var expired []revocation.Entry
+	for pause := time.Second; ; pause = sweep.Every {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(pause):
+		}
+		now := time.Now()
+		expired = append(expired, sweep.List(ctx, &n.Service.Ledger.List, now)...)
+		if err := n.Backend.Prune(ctx, expired, now.Unix()); err == nil {
+			expired = nil
+		} else if ctx.Err() == nil {
+			n.log.Warn("cannot drop expired revocations from the store; trying again in a minute", "error", err)
+		}
+	}
+}
+
+// repair looks for what Redis has rolled back, each time the whole list was loaded from it.
+func (n *node) repair(ctx context.Context) {
+	var retry <-chan time.Time
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-n.redis.Loaded():
+		case <-retry:
+		}
+		count, err := n.Service.Repair(ctx)
+		n.repaired.Add(uint64(count))
+		if retry = nil; err != nil {
+			retry = time.After(5 * time.Second)
+		}
+	}
+}
+
+// register adds the node's own metrics.
+func (n *node) register() {
+	m, service := n.metrics, n.Service
+	n.countUMS = m.Results("ams_ums_calls_total", "Calls to UMS by result.", "ok", "refused", "error")
+	n.countYS7 = m.Results("ams_ys7_calls_total", "Calls to ys7 by result.", "ok", "error")
+	m.Counter("ams_reloads_total", "Reloads of the settings that took effect.", n.reloads.Load)
+	m.Counter("ams_reload_failures_total", "Reloads of the settings that were refused.", n.reloadFailures.Load)
+	m.Flag("ams_reload_failed", "1 while the files hold settings that were refused.", n.reloadFailed.Load)
+	m.Flag("ams_ready", "1 while the node can answer correctly.", func() bool { return service.Ready() == nil })
+	m.Counter("ams_store_failures_total", "Reads and writes that the store failed.", n.Store.Failures)
+	m.Counter("ams_rolled_back_total", "Users and lists that Redis had rolled back.", n.repaired.Load)
+	if n.redis != nil {
+		m.Counter("ams_revocations_written_back_total", "Revocations that Redis had lost and this node gave back.", n.redis.WrittenBack)
+	}
+	m.Gauge("ams_revocations", "Entries in the revocation list.", func() float64 { return float64(service.Ledger.List.Len()) })
+	m.Gauge("ams_feed_lag_seconds", "Time since the revocation list was last known to be whole.", func() float64 {
+		if lag, loaded := service.Ledger.Lag(); loaded {
+			return lag.Seconds()
+		}
+		return math.Inf(1)
+	})
+	countdown := func(name, help string, end func() (time.Time, bool)) {
+		m.Gauge(name, help, func() float64 {
+			if at, ends := end(); ends {
+				return time.Until(at).Seconds()
+			}
+			return math.Inf(1)
+		})
+	}
+	countdown("ams_signer_expiry_seconds", "Time until no key can sign; +Inf if that never comes.", func() (time.Time, bool) {
+		return keyfile.SignerEnds(service.Policy().Keys, time.Now())
+	})
+	countdown("ams_certificate_expiry_seconds", "Time until the TLS certificate expires; +Inf without TLS.", func() (time.Time, bool) {
+		if certificate := n.settings.Load().Certificate; certificate != nil {
+			return certificate.Leaf.NotAfter, true
+		}
+		return time.Time{}, false
+	})
+	countdown("ams_ys7_token_expiry_seconds", "Time until the account's ys7 token expires; +Inf while none is cached.", func() (time.Time, bool) {
+		expiry := n.ys7Expiry.Load()
+		return time.UnixMilli(expiry), expiry != 0
+	})
+}

@@ -1,0 +1,5 @@
+//go:build !linux
+
+package node
+
+func beingWritten(string) bool { return false }
