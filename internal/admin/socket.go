@@ -2,12 +2,11 @@ package admin
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
 	"net"
-	"net/rpc"
-	"net/rpc/jsonrpc"
 	"os"
 	"path/filepath"
 	"time"
@@ -23,13 +22,6 @@ const (
 	// maxSocketPath is below what any system allows.
 	maxSocketPath = 100
 )
-
-func serve(service *rules.Service, conn net.Conn) {
-	server := rpc.NewServer()
-	if server.Register(&Admin{service}) == nil {
-		server.ServeCodec(jsonrpc.NewServerCodec(conn))
-	}
-}
 
 // withSocket calls fn with a path of the socket that is short enough to bind or dial.
 func withSocket(dataDir string, fn func(path string) error) error {
@@ -98,16 +90,9 @@ func Dial(ctx context.Context, dataDir string) (client *Client, err error) {
 	err = withSocket(dataDir, func(path string) error {
 		conn, err := new(net.Dialer).DialContext(ctx, "unix", path)
 		if err == nil {
-			client = &Client{rpc: jsonrpc.NewClient(conn), release: func() error { return nil }}
+			client = &Client{conn: conn, answers: json.NewDecoder(conn), release: conn.Close}
 		}
 		return err
 	})
 	return client, err
-}
-
-// Local returns a client of a service in this process. Closing it calls release.
-func Local(service *rules.Service, release func() error) *Client {
-	near, far := net.Pipe()
-	go serve(service, far)
-	return &Client{rpc: jsonrpc.NewClient(near), release: release}
 }

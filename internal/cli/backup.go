@@ -30,7 +30,7 @@ func backupCommand() *cobra.Command {
 		var counts backup.Counts
 		err = withStore(cmd, c, func(client *admin.Client) error {
 			return atomicfile.Replace(args[0], func(f *os.File) (err error) {
-				counts, err = client.Backup(f, time.Now())
+				counts, err = client.Backup(cmd.Context(), f, time.Now())
 				return errors.Join(err, f.Chmod(0o600))
 			})
 		})
@@ -74,7 +74,7 @@ func restoreCommand() *cobra.Command {
 			return fmt.Errorf("%s: nothing was restored: %w", args[0], err)
 		}
 		err = withStore(cmd, c, func(client *admin.Client) (err error) {
-			if outdated, err = client.Restore(file); err != nil {
+			if outdated, err = client.Restore(cmd.Context(), file); err != nil {
 				err = fmt.Errorf("the restore is unfinished, and safe to run again: %w", err)
 			}
 			return err

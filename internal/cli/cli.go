@@ -102,6 +102,15 @@ func withStore(cmd *cobra.Command, c *config.Config, fn func(*admin.Client) erro
 	return errors.Join(fn(client), client.Close())
 }
 
+// once makes a single call on the stored data.
+func once[Args, Reply any](cmd *cobra.Command, c *config.Config, call admin.Call[Args, Reply], args Args) (reply Reply, err error) {
+	err = withStore(cmd, c, func(client *admin.Client) (err error) {
+		reply, err = call(cmd.Context(), client, args)
+		return err
+	})
+	return reply, err
+}
+
 // noStore reports whether the embedded store is still to be made. A command that only reads
 // leaves it so.
 func noStore(c *config.Config) bool {

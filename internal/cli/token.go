@@ -59,14 +59,8 @@ func tokenCommand() *cobra.Command {
 		}
 		if source != "" || noStore(c) {
 			note(cmd, "note: checked with the keys alone, which cannot tell whether the token was deleted")
-		} else if err := withStore(cmd, c, func(client *admin.Client) error {
-			revoked, err := client.Revoked(claims)
-			if revoked {
-				return jwtutil.ErrRevoked
-			}
-			return err
-		}); err != nil {
-			return err
+		} else if revoked, err := once(cmd, c, admin.Revoked, claims); err != nil || revoked {
+			return cmp.Or(err, jwtutil.ErrRevoked)
 		}
 		out := json.NewEncoder(cmd.OutOrStdout())
 		out.SetIndent("", "  ")
@@ -123,7 +117,7 @@ func revokeCommand() *cobra.Command {
 		}
 		if cmd.Flag("user").Changed {
 			username = strings.TrimSpace(username)
-			if err = withStore(cmd, c, func(client *admin.Client) error { return client.RevokeUser(username) }); err == nil {
+			if _, err = once(cmd, c, admin.RevokeUser, username); err == nil {
 				say(cmd, "revoked all tokens of %s", username)
 			}
 			return err
@@ -137,7 +131,7 @@ func revokeCommand() *cobra.Command {
 		if claims.ID == "" {
 			return fmt.Errorf("nothing was revoked: %w", err)
 		}
-		if err = withStore(cmd, c, func(client *admin.Client) error { return client.RevokeToken(claims) }); err == nil {
+		if _, err = once(cmd, c, admin.RevokeToken, claims); err == nil {
 			say(cmd, "revoked the token with jti %s", claims.ID)
 		}
 		return err

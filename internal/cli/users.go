@@ -83,20 +83,18 @@ func addUserCommand() *cobra.Command {
 			return err
 		}
 		noteUMS(cmd, c)
-		return withStore(cmd, c, func(client *admin.Client) error {
-			tally, err := client.PutUsers([]users.Input{in}, false)
-			if err != nil {
-				return err
-			}
-			if tally.Changed > 0 {
-				note(cmd, "changed an existing user; a new secret or a lower max_attitude revokes their tokens")
-			}
-			if !fromStdin && !keep {
-				note(cmd, "stored; this secret_key is not shown again:")
-				say(cmd, "%s", secret)
-			}
-			return nil
-		})
+		tally, err := once(cmd, c, admin.PutUsers, admin.Put{Inputs: []users.Input{in}})
+		if err != nil {
+			return err
+		}
+		if tally.Changed > 0 {
+			note(cmd, "changed an existing user; a new secret or a lower max_attitude revokes their tokens")
+		}
+		if !fromStdin && !keep {
+			note(cmd, "stored; this secret_key is not shown again:")
+			say(cmd, "%s", secret)
+		}
+		return nil
 	})
 	cmd.Flags().BoolVar(&fromStdin, "secret-stdin", false, "read the secret from standard input")
 	cmd.Flags().BoolVar(&keep, "keep-secret", false, "change an existing user's other fields only")
@@ -154,7 +152,7 @@ func importTable(cmd *cobra.Command, client *admin.Client, table *usercsv.Table,
 	progress := term.IsTerminal(int(os.Stderr.Fd()))
 	for from := 0; from < table.Len(); from += importChunk {
 		to := min(from+importChunk, table.Len())
-		tally, err := client.PutUsers(table.Inputs(from, to), dryRun)
+		tally, err := admin.PutUsers(cmd.Context(), client, admin.Put{Inputs: table.Inputs(from, to), DryRun: dryRun})
 		if err != nil {
 			return total, fmt.Errorf("stopped after %d of %d users; the same import is safe to run again: %w", from, table.Len(), err)
 		}
@@ -176,7 +174,7 @@ func listUsers(cmd *cobra.Command, _ []string) error {
 	var rows [][3]string
 	if !noStore(c) {
 		err = withStore(cmd, c, func(client *admin.Client) error {
-			return client.EachUser(func(chunk backup.Chunk) error {
+			return client.EachUser(cmd.Context(), func(chunk backup.Chunk) error {
 				for _, u := range chunk.Users {
 					rows = append(rows, [3]string{u.Username, string(u.MaxAttitude), asText(u.YS7AccountID)})
 				}
@@ -211,15 +209,13 @@ func removeUser(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	return withStore(cmd, c, func(client *admin.Client) error {
-		stored, err := client.EraseUser(username)
-		if err != nil {
-			return err
-		}
-		if !stored && c.UMS.URL == "" {
-			return errors.New("no such user is stored: " + phone.Mask(username))
-		}
-		say(cmd, "removed %s with their tokens, lists and grants", username)
-		return nil
-	})
+	stored, err := once(cmd, c, admin.EraseUser, username)
+	if err != nil {
+		return err
+	}
+	if !stored && c.UMS.URL == "" {
+		return errors.New("no such user is stored: " + phone.Mask(username))
+	}
+	say(cmd, "removed %s with their tokens, lists and grants", username)
+	return nil
 }
