@@ -34,8 +34,8 @@ type Claims struct {
 	IssuedAt  int64    `json:"iat"`
 	ExpiresAt int64    `json:"exp"`
 	ID        string   `json:"jti"`
-	// Epoch is that of the user's latest revocation when the token was issued. The
-	// token dies when the user has a revocation with a higher one.
+	// Epoch is no lower than that of the user's revocations before the token was issued.
+	// The token dies when the user has a revocation with a higher one.
 	Epoch int64 `json:"epoch,omitempty"`
 
 	// Owner, Resource and Grant are set on a shared token: Owner let Username use

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
@@ -139,7 +140,8 @@ func (v *Verifier) merge(answer outbound.Answer) (page revocation.Page, err erro
 		return page, fmt.Errorf("the feed has version %d, which is newer than this verifier; upgrade it", page.Version)
 	case err != nil:
 		return page, fmt.Errorf("the feed is malformed: %w", err)
-	case page.Version < 1 || page.Cursor == "" || page.Entries == nil:
+	case page.Version < 1 || page.Cursor == "" || page.Entries == nil ||
+		slices.ContainsFunc(page.Entries, func(e revocation.Entry) bool { return e.Kind == 0 || e.ID == "" }):
 		return page, errors.New("the answer is not a page of the feed")
 	}
 	v.checker.Revoked.Add(page.Entries...)

@@ -42,7 +42,9 @@ func (s *Service) Add(ctx context.Context, c Caller, attitude jwtutil.Attitude, 
 	}
 	claims := jwtutil.Claims{
 		Issuer: p.Checker.Issuer, Audience: p.Checker.Audience, Username: id.Username, Attitude: attitude,
-		IssuedAt: now.Unix(), ExpiresAt: now.Add(p.TTL).Unix(), ID: randid.New(), Epoch: id.Epoch,
+		IssuedAt: now.Unix(), ExpiresAt: now.Add(p.TTL).Unix(), ID: randid.New(),
+		// An entry that this node has pruned may linger at a verifier, and must not catch a new token.
+		Epoch: max(id.Epoch, now.Add(-revocation.MaxTTL).UnixMicro()),
 	}
 	if share != (acl.Name{}) {
 		if err := s.narrow(ctx, p, &claims, share, now); err != nil {

@@ -54,6 +54,3 @@ func (c *Cache[V]) Put(key string, value V, ttl time.Duration) {
 	}
 	shard.Set(key, value, ttl)
 }
-
-// Delete drops the key's value.
-func (c *Cache[V]) Delete(key string) { c.shard(key).Delete(key) }

@@ -12,13 +12,15 @@ import (
 )
 
 // cacheTTL can be long, since every change to a user reaches the cache through the
-// ledger. It must stay below the month for which the ledger remembers the change.
+// ledger. It must stay below the month for which the ledger remembers the change, on the
+// wall clock that the ledger is pruned by: the cache's own stands still in a suspended machine.
 const cacheTTL = 24 * time.Hour
 
 type cached struct {
 	record     *Record
 	epoch      int64
 	generation uint64
+	until      int64
 }
 
 // nobody is hashed against for an unknown user, who then takes as long as a known one.
@@ -28,9 +30,9 @@ var nobody = &Record{Salt: NewSalt()}
 // whose secret differs from the cached one.
 func (d *Directory) Check(ctx context.Context, username, secret string) (Identity, error) {
 	list := &d.ledger.List
-	generation, epoch := d.ledger.Generation(), list.Epoch(revocation.User, username)
+	now, generation, epoch := d.now(), d.ledger.Generation(), list.Epoch(revocation.User, username)
 	c, ok := d.cache.Get(username)
-	if ok && c.generation == generation && c.epoch >= epoch &&
+	if ok && now.Unix() < c.until && c.generation == generation && c.epoch >= epoch &&
 		c.record.Version >= list.Epoch(revocation.Record, username) && c.record.matches(secret) {
 		return Identity{username, c.record.Profile, c.epoch}, nil
 	}
@@ -44,7 +46,7 @@ func (d *Directory) Check(ctx context.Context, username, secret string) (Identit
 	if !record.matches(secret) {
 		return Identity{}, ErrNeedLogin
 	}
-	c = cached{record, max(epoch, record.Epoch), generation}
+	c = cached{record, max(epoch, record.Epoch), generation, now.Add(cacheTTL).Unix()}
 	d.cache.Put(username, c, cacheTTL)
 	return Identity{username, record.Profile, c.epoch}, nil
 }

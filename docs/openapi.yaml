@@ -1,0 +1,460 @@
+openapi: 3.0.3
+info:
+  title: AMS
+  version: "1.0"
+  description: >
+    Every route of AMS. The tags say which listener has it: public (listen), internal
+    (internal_listen) or agent ("ams agent"). protocol.md and verifying.md explain them.
+paths:
+  /:
+    post:
+      tags: [public]
+      operationId: message
+      summary: The app protocol. The outcome is in the answer's header, not in the HTTP status.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/Request"}
+      responses:
+        "200": {$ref: "#/components/responses/Envelope"}
+        "400": {$ref: "#/components/responses/Envelope"}
+        "408": {$ref: "#/components/responses/Envelope"}
+        "413": {$ref: "#/components/responses/Envelope"}
+        "431": {$ref: "#/components/responses/Envelope"}
+  /.well-known/jwks.json:
+    get:
+      tags: [public, internal]
+      operationId: jwks
+      summary: The public keys, future signers included.
+      parameters:
+        - {name: If-None-Match, in: header, schema: {type: string}}
+      responses:
+        "200":
+          description: The key set.
+          headers:
+            ETag: {required: true, schema: {type: string}}
+            Cache-Control: {required: true, schema: {type: string, pattern: max-age=300}}
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/KeySet"}
+        "304": {description: The key set has not changed.}
+  /.well-known/openid-configuration:
+    get:
+      tags: [public, internal]
+      operationId: discovery
+      summary: Enough for libraries that discover keys. AMS is no OpenID provider.
+      responses:
+        "200":
+          description: The issuer, and where its keys are.
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [issuer, jwks_uri, id_token_signing_alg_values_supported]
+                properties:
+                  issuer: {type: string}
+                  jwks_uri: {type: string}
+                  id_token_signing_alg_values_supported: {type: array, items: {$ref: "#/components/schemas/Algorithm"}}
+  /healthz:
+    get:
+      tags: [public, internal, agent]
+      operationId: healthz
+      summary: Whether the process is alive.
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+  /readyz:
+    get:
+      tags: [public, internal, agent]
+      operationId: readyz
+      summary: Whether it can answer correctly.
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        "503": {$ref: "#/components/responses/Status"}
+  /metrics:
+    get:
+      tags: [internal, agent]
+      operationId: metrics
+      summary: Prometheus metrics.
+      responses:
+        "200":
+          description: The text format.
+          content:
+            text/plain:
+              schema: {type: string}
+  /v1/auth:
+    get:
+      tags: [internal, agent]
+      operationId: forwardAuth
+      summary: Forward auth. Other methods do the same. An unknown or repeated parameter gets 403.
+      security: [{user: []}]
+      parameters:
+        - {name: attitude, in: query, description: The least attitude., schema: {$ref: "#/components/schemas/Attitude"}}
+        - {name: resource, in: query, description: Demands a token shared for this resource., schema: {type: string}}
+        - {name: owner, in: query, description: "Demands that this user shared the token, or that a plain one is theirs.", schema: {type: string}}
+        - {name: plain, in: query, description: Lets a plain token pass although resource is set., schema: {type: string, enum: [allow]}}
+      responses:
+        "200":
+          description: The token may pass.
+          headers:
+            X-Ams-Username: {required: true, schema: {type: string}}
+            X-Ams-Attitude: {required: true, schema: {$ref: "#/components/schemas/Attitude"}}
+            X-Ams-Owner: {description: For a shared token., schema: {type: string}}
+            X-Ams-Resource: {description: "For a shared token, percent-encoded.", schema: {type: string}}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "403": {$ref: "#/components/responses/Error"}
+        "503": {$ref: "#/components/responses/Error"}
+  /v1/introspect:
+    post:
+      tags: [internal]
+      operationId: introspect
+      summary: RFC 7662. Needs the role verify.
+      security: [{service: []}]
+      requestBody: {$ref: "#/components/requestBodies/Token"}
+      responses:
+        "200":
+          description: The claims of an active token; for any other, only active.
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [active]
+                properties:
+                  active: {type: boolean}
+                  token_type: {type: string}
+                  scope: {type: string, enum: [read, read write]}
+                  iss: {type: string}
+                  aud: {type: string}
+                  sub: {type: string}
+                  username: {type: string}
+                  attitude: {$ref: "#/components/schemas/Attitude"}
+                  iat: {type: integer}
+                  exp: {type: integer}
+                  jti: {type: string}
+                  epoch: {type: integer}
+                  owner: {type: string}
+                  resource: {type: string}
+                  grant: {type: string}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/revocations:
+    get:
+      tags: [internal]
+      operationId: feed
+      summary: The feed of revocations and keys. Needs the role verify.
+      security: [{service: []}]
+      parameters:
+        - {name: cursor, in: query, description: That of the last page; empty at first., schema: {type: string}}
+        - {name: wait, in: query, description: "How long to wait for a change: seconds, or a duration such as 30s; at most 60 s.", schema: {type: string}}
+      responses:
+        "200":
+          description: A page.
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [version, cursor, current, entries]
+                properties:
+                  version: {type: integer, enum: [1]}
+                  cursor: {type: string}
+                  current: {type: boolean}
+                  keys: {$ref: "#/components/schemas/KeySet"}
+                  entries:
+                    type: array
+                    items:
+                      type: object
+                      additionalProperties: false
+                      required: [kind, id, expires]
+                      properties:
+                        kind: {type: string, enum: [token, user, grant]}
+                        id: {type: string}
+                        epoch: {type: integer}
+                        expires: {type: integer}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/revoke:
+    post:
+      tags: [internal]
+      operationId: revoke
+      summary: RFC 7009. Needs the role admin.
+      security: [{service: []}]
+      requestBody: {$ref: "#/components/requestBodies/Token"}
+      responses:
+        "200": {description: "The token is revoked, or was never valid."}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/users/{username}/revoke:
+    parameters: [{$ref: "#/components/parameters/Username"}]
+    post:
+      tags: [internal]
+      operationId: revokeUser
+      summary: Revoke all of a user's tokens so far. Needs the role admin.
+      security: [{service: []}]
+      responses: &userResponses
+        "200":
+          description: Done, and durable.
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [username, result]
+                properties:
+                  username: {$ref: "#/components/schemas/Phone"}
+                  result: {type: string, enum: [revoked, added, changed, unchanged, erased]}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/users/{username}:
+    parameters: [{$ref: "#/components/parameters/Username"}]
+    put:
+      tags: [internal]
+      operationId: putUser
+      summary: Store a user. A field that is left out keeps its value. Needs the role admin.
+      security: [{service: []}]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              properties:
+                username: {$ref: "#/components/schemas/Phone"}
+                secret_key: {type: string, description: Needed for a new user.}
+                max_attitude: {type: string, enum: [read, write, ""]}
+                ys7_account_id: {type: string}
+      responses: *userResponses
+    delete:
+      tags: [internal]
+      operationId: eraseUser
+      summary: Erase a user with their tokens, lists and grants. Needs the role admin.
+      security: [{service: []}]
+      responses: *userResponses
+components:
+  securitySchemes:
+    service: {type: http, scheme: basic}
+    user: {type: http, scheme: bearer, bearerFormat: JWT}
+  parameters:
+    Username: {name: username, in: path, required: true, schema: {$ref: "#/components/schemas/Phone"}}
+  requestBodies:
+    Token:
+      required: true
+      content:
+        application/x-www-form-urlencoded:
+          schema:
+            type: object
+            required: [token]
+            properties:
+              token: {type: string}
+  responses:
+    Envelope:
+      description: An answer of the app protocol. Every value in it is a string.
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Answer"}
+    Status:
+      description: The state, and why.
+      content:
+        application/json:
+          schema:
+            type: object
+            additionalProperties: false
+            required: [status]
+            properties:
+              status: {type: string, enum: [ok, unavailable]}
+              reason: {type: string}
+    Error:
+      description: 400 for a bad request, 403 for one that is not allowed, 409 for a conflict, 503 while stale or without the store.
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Error"}
+    Unauthorized:
+      description: Credentials are missing or wrong.
+      headers:
+        WWW-Authenticate: {required: true, schema: {type: string}}
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Error"}
+  schemas:
+    Phone: {type: string, pattern: "^1[0-9]{10}$"}
+    Attitude: {type: string, enum: [read, write]}
+    Algorithm: {type: string, enum: [ES256, EdDSA, RS256]}
+    Milliseconds: {type: string, pattern: "^[0-9]+$", description: Unix milliseconds.}
+    Error:
+      type: object
+      additionalProperties: false
+      required: [error, error_description]
+      properties:
+        error: {type: string, minLength: 1}
+        error_description: {type: string, minLength: 1}
+    KeySet:
+      type: object
+      additionalProperties: false
+      required: [keys]
+      properties:
+        keys:
+          type: array
+          items:
+            type: object
+            additionalProperties: false
+            required: [kty, kid, alg, use]
+            properties:
+              kty: {type: string, enum: [EC, OKP, RSA]}
+              kid: {type: string}
+              alg: {$ref: "#/components/schemas/Algorithm"}
+              use: {type: string, enum: [sig]}
+              crv: {type: string}
+              "x": {type: string}
+              "y": {type: string}
+              "n": {type: string}
+              e: {type: string}
+    Acl:
+      type: array
+      maxItems: 200
+      items:
+        type: object
+        additionalProperties: false
+        required: [username, attitude]
+        properties:
+          username: {$ref: "#/components/schemas/Phone"}
+          attitude: {$ref: "#/components/schemas/Attitude"}
+          start_time: {$ref: "#/components/schemas/Milliseconds"}
+          expire_time: {$ref: "#/components/schemas/Milliseconds"}
+    Request:
+      type: object
+      required: [AMS]
+      properties:
+        AMS:
+          type: object
+          required: [header, body]
+          properties:
+            header:
+              type: object
+              required: [api_version, message_type]
+              properties:
+                api_version: {type: string, enum: ["1.0"]}
+                message_type:
+                  type: string
+                  enum: [MSG_TOKEN_ADD_REQ, MSG_TOKEN_DEL_REQ, MSG_TOKEN_QUERY_REQ, MSG_TOKEN_GET_EX_REQ, MSG_ACL_SET_REQ, MSG_ACL_QUERY_REQ]
+                seq_id: {type: string}
+            body:
+              type: object
+              required: [username, secret_key]
+              properties:
+                username: {$ref: "#/components/schemas/Phone"}
+                secret_key: {type: string}
+                attitude: {$ref: "#/components/schemas/Attitude"}
+                token: {type: string}
+                vendor_name: {type: string, enum: [ys7]}
+                getflag: {type: string, enum: [reget, ""]}
+                owner: {$ref: "#/components/schemas/Phone"}
+                resource: {type: string, maxLength: 128}
+                acl: {$ref: "#/components/schemas/Acl"}
+                version: {type: string}
+                cursor: {type: string}
+    Answer:
+      type: object
+      additionalProperties: false
+      required: [AMS]
+      properties:
+        AMS:
+          type: object
+          additionalProperties: false
+          required: [header]
+          properties:
+            header:
+              type: object
+              additionalProperties: false
+              required: [api_version, message_type, seq_id, http_code, return_string]
+              properties:
+                api_version: {type: string, enum: ["1.0"]}
+                message_type:
+                  type: string
+                  enum: [MSG_TOKEN_ADD_RSP, MSG_TOKEN_DEL_RSP, MSG_TOKEN_QUERY_RSP, MSG_TOKEN_GET_EX_RSP, MSG_ACL_SET_RSP, MSG_ACL_QUERY_RSP, MSG_ERROR_RSP]
+                seq_id: {type: string}
+                http_code: {type: string, pattern: "^[2-5][0-9]{2}$"}
+                return_string:
+                  type: string
+                  enum:
+                    - RETURN_SUCCESS_OK_STRING
+                    - RETURN_INVALID_BODY_STRING
+                    - RETURN_UNKNOWN_USERNAME_STRING
+                    - RETRUN_NEED_LOGIN_STRING
+                    - RETURN_INVALID_TOKEN_STRING
+                    - RETURN_TOKEN_NOT_EXISTS_STRING
+                    - RETURN_PERMISSION_DENIED_STRING
+                    - RETURN_CONFLICT_STRING
+                    - RETURN_TOO_MANY_REQUESTS_STRING
+                    - RETURN_INTERNAL_ERROR_STRING
+                    - RETURN_VENDOR_ERROR_STRING
+                    - RETURN_SERVICE_UNAVAILABLE_STRING
+                return_message: {type: string, minLength: 1, description: Only in a failure.}
+            body:
+              description: Absent from a failure, and from the answer to DEL.
+              oneOf:
+                - title: ADD
+                  type: object
+                  additionalProperties: false
+                  required: [token]
+                  properties:
+                    token: {type: string}
+                - title: QUERY
+                  type: object
+                  additionalProperties: false
+                  required: [username, attitude]
+                  properties:
+                    username: {$ref: "#/components/schemas/Phone"}
+                    attitude: {$ref: "#/components/schemas/Attitude"}
+                    owner: {$ref: "#/components/schemas/Phone"}
+                    resource: {type: string}
+                - title: GET_EX
+                  type: object
+                  additionalProperties: false
+                  required: [accessToken, expire_time]
+                  properties:
+                    accessToken: {type: string}
+                    expire_time: {$ref: "#/components/schemas/Milliseconds"}
+                - title: ACL_SET
+                  type: object
+                  additionalProperties: false
+                  required: [version]
+                  properties:
+                    version: {type: string}
+                - title: ACL_QUERY of one list
+                  type: object
+                  additionalProperties: false
+                  required: [resource, version, acl]
+                  properties:
+                    resource: {type: string}
+                    version: {type: string}
+                    acl: {$ref: "#/components/schemas/Acl"}
+                - title: ACL_QUERY of all
+                  type: object
+                  additionalProperties: false
+                  required: [owned, granted]
+                  properties:
+                    cursor: {type: string}
+                    owned:
+                      type: array
+                      items:
+                        type: object
+                        additionalProperties: false
+                        required: [resource, version]
+                        properties:
+                          resource: {type: string}
+                          version: {type: string}
+                    granted:
+                      type: array
+                      items:
+                        type: object
+                        additionalProperties: false
+                        required: [owner, resource, attitude]
+                        properties:
+                          owner: {$ref: "#/components/schemas/Phone"}
+                          resource: {type: string}
+                          attitude: {$ref: "#/components/schemas/Attitude"}
+                          start_time: {$ref: "#/components/schemas/Milliseconds"}
+                          expire_time: {$ref: "#/components/schemas/Milliseconds"}

@@ -1,0 +1,91 @@
+package handlers_test
+
+import (
+	"encoding/json"
+	"io"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/valyala/fasthttp"
+
+	"github.com/wonlycloud/ams/handlers"
+	"github.com/wonlycloud/ams/internal/config"
+	"github.com/wonlycloud/ams/internal/keyfile"
+	"github.com/wonlycloud/ams/internal/limits"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/metrics"
+	"github.com/wonlycloud/ams/internal/node"
+	"github.com/wonlycloud/ams/internal/rules"
+	. "github.com/wonlycloud/ams/internal/testkit"
+	"github.com/wonlycloud/ams/internal/users"
+	"github.com/wonlycloud/ams/jwtutil"
+)
+
+const secret = "hunter2-hunter2"
+
+// start returns the rules on a real store, and a function that posts to the public app without a socket.
+func start(t testing.TB) (*rules.Service, func(body string) *fasthttp.Response) {
+	core, err := node.OpenCore(t.Context(), &config.Config{DataDir: t.TempDir()}, logging.New(io.Discard), time.Now, false)
+	Must(t, err)
+	t.Cleanup(func() { Must(t, core.Backend.Close()) })
+	key, err := keyfile.Generate("EdDSA")
+	Must(t, err)
+	s := core.Service
+	s.SetPolicy(&rules.Policy{
+		Keys: jwtutil.Ring{key.Key}, TTL: time.Hour, Checker: &jwtutil.Checker{Issuer: "i", Audience: "a", Revoked: &s.Ledger.List},
+		Source:  users.Throwaway{Source: s.Users, Ledger: s.Ledger, Username: "18888888888", Secret: secret},
+		Guesses: limits.NewGuesses(0, 0, time.Now), Issues: limits.NewPerUser(0), Sets: limits.NewPerUser(0),
+	})
+	app, _ := handlers.Node(t.Context(), s, metrics.New())
+	handler := app.Handler()
+	return s, func(body string) *fasthttp.Response {
+		var c fasthttp.RequestCtx
+		c.Request.Header.SetMethod(http.MethodPost)
+		c.Request.SetRequestURI("/")
+		c.Request.SetBodyString(body)
+		handler(&c)
+		return &c.Response
+	}
+}
+
+func request(message, fields string) string {
+	return `{"AMS":{"header":{"api_version":"1.0","message_type":"MSG_` + message + `_REQ","seq_id":"1"},` +
+		`"body":{"username":"18888888888","secret_key":"` + secret + `",` + fields + `}}}`
+}
+
+func TestABugIsA500InTheEnvelope(t *testing.T) {
+	s, post := start(t)
+	s.Policy().Source = nil
+	resp := post(request("TOKEN_ADD", `"attitude":"read"`))
+	Equal(t, "HTTP status", resp.StatusCode(), http.StatusOK)
+	Contains(t, string(resp.Body()), `"MSG_TOKEN_ADD_RSP"`, `"500"`, "RETURN_INTERNAL_ERROR_STRING")
+}
+
+func FuzzEnvelope(f *testing.F) {
+	f.Add(request("TOKEN_ADD", `"attitude":"read","owner":18888888888,"resource":"\u95e8"`))
+	f.Add(request("TOKEN_QUERY", `"token":"a.b.c"`))
+	f.Add(request("TOKEN_DEL", `"token":null`))
+	f.Add(request("TOKEN_GET_EX", `"vendor_name":"ys7","getflag":"reget"`))
+	f.Add(request("ACL_SET", `"resource":"a","version":"","acl":[{"username":"18888888888","attitude":"read","expire_time":4e12}]`))
+	f.Add(request("ACL_QUERY", `"cursor":"TzE4ODg4ODg4ODg4YQ"`))
+	_, post := start(f)
+	f.Fuzz(func(t *testing.T, body string) {
+		resp := post(body)
+		var answer struct {
+			AMS struct {
+				Header map[string]string
+				Body   json.RawMessage
+			}
+		}
+		Must(t, json.Unmarshal(resp.Body(), &answer))
+		code, message := answer.AMS.Header["http_code"], answer.AMS.Header["return_message"]
+		failed := code != "200"
+		if resp.StatusCode() != http.StatusOK || code == "500" || code == "503" || failed != (message != "") ||
+			(failed && answer.AMS.Body != nil) || strings.Contains(message, secret) ||
+			(!failed && !json.Valid([]byte(strings.TrimPrefix(body, "\ufeff")))) {
+			t.Fatalf("HTTP %d: %s", resp.StatusCode(), resp.Body())
+		}
+	})
+}

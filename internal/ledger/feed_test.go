@@ -1,0 +1,104 @@
+package ledger
+
+import (
+	"context"
+	"fmt"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"github.com/wonlycloud/ams/internal/fault"
+	. "github.com/wonlycloud/ams/internal/testkit"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+func keys() Keys { return Keys{JWKS: []byte(`{"keys":[]}`), Tag: "a"} }
+
+func tokens(from, count int) []revocation.Entry {
+	entries := make([]revocation.Entry, count)
+	for i := range entries {
+		entries[i] = revocation.Entry{Kind: revocation.Token, ID: fmt.Sprint(from + i), Expires: 1 << 31}
+	}
+	return entries
+}
+
+func fresh() *Ledger {
+	l := New(time.Now, 0)
+	l.Confirm(time.Now())
+	return l
+}
+
+// A follower that hops between two nodes of one store has everything whenever it is told so.
+func TestFollowerMissesNothing(t *testing.T) {
+	Property(t, func(rt *rapid.T) {
+		nodes := []*Ledger{fresh(), fresh()}
+		last := NewMark()
+		for _, l := range nodes {
+			l.Restart(last)
+		}
+		var follower revocation.List
+		cursor, written := "", 0
+		for range rapid.IntRange(1, 12).Draw(rt, "steps") {
+			if count := rapid.SampledFrom([]int{0, 0, 1, 3, pageSize + 7}).Draw(rt, "deletions"); count > 0 {
+				mark := NewMark()
+				for _, l := range nodes {
+					l.Apply(mark, tokens(written, count))
+				}
+				written += count
+			}
+			page, err := rapid.SampledFrom(nodes).Draw(rt, "node").Feed(t.Context(), cursor, 0, keys)
+			follower.Add(page.Entries...)
+			if cursor = page.Cursor; err != nil || (page.Current && follower.Len() != written) {
+				rt.Fatalf("current with %d of %d entries, error %v", follower.Len(), written, err)
+			}
+		}
+	})
+}
+
+func TestCursorThatCannotBePlacedStartsASnapshot(t *testing.T) {
+	l := fresh()
+	first, err := l.Feed(t.Context(), "", 0, keys)
+	Must(t, err)
+	const written = 2*journalSize + 2
+	l.Apply(NewMark(), tokens(0, written-1))
+	l.Apply(NewMark(), append(tokens(written-1, 1), revocation.Entry{Kind: revocation.Record, ID: "18800000001"}))
+	for _, cursor := range []string{first.Cursor, "", "nonsense", "abc.1024.a", "abc.-1.a"} {
+		var follower revocation.List
+		for page := (revocation.Page{Cursor: cursor}); !page.Current; {
+			page, err = l.Feed(t.Context(), page.Cursor, time.Hour, keys)
+			Must(t, err)
+			follower.Add(page.Entries...)
+		}
+		Equal(t, "entries after cursor "+cursor, follower.Len(), written)
+	}
+}
+
+func TestStaleNodeNeverSaysCurrent(t *testing.T) {
+	var clock Clock
+	l := New(clock.Now, time.Minute)
+	_, err := l.Feed(t.Context(), "", 0, keys)
+	Equal(t, "before loading", fault.KindOf(err), fault.Unavailable)
+	l.Confirm(clock.Now())
+	clock.Advance(time.Minute + 1)
+	page, err := l.Feed(t.Context(), "", 0, keys)
+	Must(t, err)
+	Equal(t, "current, with keys", [2]bool{page.Current, page.Keys != nil}, [2]bool{false, true})
+	_, err = l.Feed(t.Context(), page.Cursor, 0, keys)
+	Equal(t, "with nothing to send", fault.KindOf(err), fault.Unavailable)
+}
+
+func FuzzCursor(f *testing.F) {
+	l := fresh()
+	l.Apply(0, tokens(0, 3))
+	f.Add("3.1024.a")
+	f.Add("1.7.")
+	f.Fuzz(func(t *testing.T, cursor string) {
+		ended, cancel := context.WithCancel(t.Context())
+		cancel()
+		page, err := l.Feed(ended, cursor, 0, keys)
+		Must(t, err)
+		_, valid := parseCursor(page.Cursor)
+		Equal(t, "a valid and current cursor", valid && page.Current, true)
+	})
+}

@@ -1,0 +1,66 @@
+package limits
+
+import (
+	"fmt"
+	"net/netip"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/fault"
+	. "github.com/wonlycloud/ams/internal/testkit"
+)
+
+const alice = "18800000001"
+
+func wrong() error { return fault.New(fault.NeedLogin, "wrong") }
+func right() error { return nil }
+
+func TestGuessesArePerUserAndAddress(t *testing.T) {
+	var clock Clock
+	g := NewGuesses(3, 10, clock.Now)
+	try := func(address, username string, check func() error) fault.Kind {
+		return fault.KindOf(g.Try(netip.MustParseAddr(address), username, check))
+	}
+	for i := range 3 {
+		Equal(t, "a guess", try(fmt.Sprintf("2001:db8::%d", i), alice, wrong), fault.NeedLogin)
+	}
+	Equal(t, "the right secret from the same /64", try("2001:db8::ffff", alice, right), fault.TooMany)
+	Equal(t, "from elsewhere", try("2001:db8:0:1::1", alice, right), fault.None)
+	Equal(t, "a neighbour", try("2001:db8::1", "18800000002", right), fault.None)
+	for i := range 7 {
+		Equal(t, "a guess", try("2001:db8::1", fmt.Sprintf("1390000000%d", i), wrong), fault.NeedLogin)
+	}
+	Equal(t, "a neighbour, over the address's limit", try("2001:db8::1", "18800000002", right), fault.TooMany)
+	clock.Advance(time.Minute)
+	Equal(t, "a minute later", try("2001:db8::1", alice, right), fault.None)
+}
+
+func TestConcurrentGuessesCannotOutrunTheCount(t *testing.T) {
+	var clock Clock
+	g := NewGuesses(5, 50, clock.Now)
+	var checked, passed atomic.Int64
+	Together(300, func(int) {
+		_ = g.Try(netip.MustParseAddr("192.0.2.1"), alice, func() error {
+			checked.Add(1)
+			time.Sleep(5 * time.Millisecond)
+			return wrong()
+		})
+		if g.Try(netip.MustParseAddr("192.0.2.2"), alice, right) == nil {
+			passed.Add(1)
+		}
+	})
+	Equal(t, "guesses checked", checked.Load(), 5)
+	Equal(t, "honest requests passed", passed.Load(), 300)
+	Equal(t, "checks under way", len(g.underWay), 0)
+}
+
+func TestPerUser(t *testing.T) {
+	var clock Clock
+	p := NewPerUser(2)
+	got := fmt.Sprint(p.Allow(alice, clock.Now()), p.Allow(alice, clock.Now()), p.Allow(alice, clock.Now()), p.Allow("18800000002", clock.Now()))
+	Equal(t, "at once", got, "true true false true")
+	clock.Advance(30 * time.Second)
+	Equal(t, "half a minute later", fmt.Sprint(p.Allow(alice, clock.Now()), p.Allow(alice, clock.Now())), "true false")
+	Equal(t, "turned off", NewPerUser(0).Allow(alice, clock.Now()), true)
+}

@@ -1,0 +1,248 @@
+package rules_test
+
+import (
+	"io"
+	"maps"
+	"slices"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"github.com/wonlycloud/ams/internal/acl"
+	"github.com/wonlycloud/ams/internal/config"
+	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/keyfile"
+	"github.com/wonlycloud/ams/internal/limits"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/node"
+	"github.com/wonlycloud/ams/internal/rules"
+	"github.com/wonlycloud/ams/internal/sweep"
+	. "github.com/wonlycloud/ams/internal/testkit"
+	"github.com/wonlycloud/ams/internal/users"
+	"github.com/wonlycloud/ams/jwtutil"
+)
+
+const ttl = 30 * 24 * time.Hour
+
+// system is the rules on a real embedded store, with a clock that the test moves.
+type system struct {
+	*node.Core
+	t     testing.TB
+	dir   string
+	keys  jwtutil.Ring
+	clock Clock
+}
+
+func newSystem(t testing.TB) *system {
+	key, err := keyfile.Generate("EdDSA")
+	Must(t, err)
+	s := &system{t: t, dir: t.TempDir(), keys: jwtutil.Ring{key.Key}}
+	s.open()
+	return s
+}
+
+func (s *system) open() {
+	var err error
+	s.Core, err = node.OpenCore(s.t.Context(), &config.Config{DataDir: s.dir}, logging.New(io.Discard), s.clock.Now, false)
+	Must(s.t, err)
+	s.Service.SetPolicy(&rules.Policy{
+		Keys: s.keys, TTL: ttl, Checker: &jwtutil.Checker{Issuer: "i", Audience: "a", Revoked: &s.Service.Ledger.List},
+		Source: s.Service.Users, Guesses: limits.NewGuesses(0, 0, s.clock.Now), Issues: limits.NewPerUser(0), Sets: limits.NewPerUser(0),
+	})
+}
+
+func (s *system) close() { Must(s.t, s.Backend.Close()) }
+
+func (s *system) put(username string, most jwtutil.Attitude) {
+	in := users.Input{Username: username, Secret: new(Secret(username)), MaxAttitude: new(string(most))}
+	_, err := s.Service.Users.Put(s.t.Context(), "test", []users.Input{in}, false)
+	Must(s.t, err)
+}
+
+func as(username string) rules.Caller {
+	return rules.Caller{Username: username, Secret: Secret(username)}
+}
+
+// model says who may do what, with no ids, epochs or revocations: it marks tokens dead one by one.
+type model struct {
+	*system
+	most   map[string]jwtutil.Attitude
+	lists  map[acl.Name]map[string]acl.Grant
+	tokens []*token
+}
+
+type token struct {
+	text, holder string
+	share        acl.Name
+	expires      time.Time
+	dead         bool
+}
+
+var (
+	people    = []string{"18800000001", "18800000002", "18800000003"}
+	person    = rapid.SampledFrom(people)
+	attitude  = rapid.SampledFrom([]jwtutil.Attitude{jwtutil.Write, jwtutil.Read})
+	listNames = rapid.Custom(func(t *rapid.T) acl.Name {
+		return acl.Name{Owner: rapid.SampledFrom(people[:2]).Draw(t, "owner"), Resource: "门"}
+	})
+)
+
+func (m *model) kill(doomed func(*token) bool) {
+	for _, t := range m.tokens {
+		t.dead = t.dead || doomed(t)
+	}
+}
+
+// expect checks an outcome, which is NeedLogin for a caller who is not stored.
+func (m *model) expect(t *rapid.T, caller string, err error, want fault.Kind) bool {
+	if m.most[caller] == "" {
+		want = fault.NeedLogin
+	}
+	if fault.KindOf(err) != want {
+		t.Fatalf("got %v, want %v", err, want)
+	}
+	return err == nil
+}
+
+func (m *model) Set(t *rapid.T) {
+	name, next := listNames.Draw(t, "list"), map[string]acl.Grant{}
+	var grants []acl.Grant
+	for _, guest := range people {
+		g, had := m.lists[name][guest]
+		choice := rapid.SampledFrom([]string{"new", "keep", "drop"}).Draw(t, "change")
+		if choice == "drop" {
+			continue
+		}
+		if choice == "new" || !had {
+			g = acl.Grant{Username: guest, Attitude: attitude.Draw(t, "attitude")}
+			if rapid.IntRange(0, 3).Draw(t, "later") == 3 {
+				g.Start = m.clock.Now().Add(time.Hour).UnixMilli()
+			}
+			if hours := rapid.SampledFrom([]time.Duration{0, 2, 900}).Draw(t, "hours"); hours > 0 {
+				g.Expire = m.clock.Now().Add(hours * time.Hour).UnixMilli()
+			}
+		}
+		grants, next[guest] = append(grants, g), g
+	}
+	_, err := m.Service.SetList(t.Context(), as(name.Owner), name, grants, acl.AnyVersion)
+	if !m.expect(t, name.Owner, err, fault.None) {
+		return
+	}
+	m.kill(func(k *token) bool {
+		was, is := m.lists[name][k.holder], next[k.holder]
+		return k.share == name && (is.Attitude == "" || is.Attitude < was.Attitude || is.Start > was.Start ||
+			(is.Expire != 0 && (was.Expire == 0 || is.Expire < was.Expire)))
+	})
+	m.lists[name] = next
+}
+
+func (m *model) add(t *rapid.T, share acl.Name) {
+	holder, asked, now := person.Draw(t, "holder"), attitude.Draw(t, "asked"), m.clock.Now()
+	allowed, expires := asked <= m.most[holder], now.Add(ttl) // "" < "read" < "write"
+	if g := m.lists[share][holder]; share.Owner != "" {
+		if g.Expire != 0 && g.Expire < expires.UnixMilli() {
+			expires = time.UnixMilli(g.Expire)
+		}
+		allowed = allowed && asked <= g.Attitude && asked <= m.most[share.Owner] && g.Start <= now.UnixMilli() && now.Before(expires)
+	}
+	text, err := m.Service.Add(t.Context(), as(holder), asked, share)
+	if m.expect(t, holder, err, map[bool]fault.Kind{true: fault.None, false: fault.Denied}[allowed]) {
+		m.tokens = append(m.tokens, &token{text: text, holder: holder, share: share, expires: expires})
+	}
+}
+
+func (m *model) AddPlain(t *rapid.T) { m.add(t, acl.Name{}) }
+
+func (m *model) AddShared(t *rapid.T) {
+	for range 3 {
+		m.add(t, listNames.Draw(t, "list"))
+	}
+}
+
+func (m *model) Del(t *rapid.T) {
+	if len(m.tokens) == 0 {
+		t.Skip()
+	}
+	k, caller := rapid.SampledFrom(m.tokens).Draw(t, "token"), person.Draw(t, "caller")
+	want := map[bool]fault.Kind{true: fault.None, false: fault.InvalidToken}[caller == k.holder]
+	if m.expect(t, caller, m.Service.Delete(t.Context(), as(caller), k.text), want) {
+		k.dead = true
+	}
+}
+
+func (m *model) Revoke(t *rapid.T) {
+	who := person.Draw(t, "user")
+	Must(m.t, m.Service.Users.Revoke(t.Context(), "test", who))
+	m.kill(func(k *token) bool { return k.holder == who })
+}
+
+func (m *model) Put(t *rapid.T) {
+	who, most := person.Draw(t, "user"), attitude.Draw(t, "max_attitude")
+	m.put(who, most)
+	if most < m.most[who] {
+		m.kill(func(k *token) bool {
+			return k.holder == who || (k.share.Owner == who && m.lists[k.share][k.holder].Attitude == jwtutil.Write)
+		})
+	}
+	m.most[who] = most
+}
+
+func (m *model) Erase(t *rapid.T) {
+	who := person.Draw(t, "user")
+	_, err := m.Service.Users.Erase(t.Context(), "test", who)
+	Must(m.t, err)
+	m.kill(func(k *token) bool { return k.holder == who || k.share.Owner == who })
+	delete(m.most, who)
+	for name, grants := range m.lists {
+		if delete(grants, who); name.Owner == who {
+			delete(m.lists, name)
+		}
+	}
+	if rapid.IntRange(0, 3).Draw(t, "stays away") < 3 {
+		m.put(who, jwtutil.Write)
+		m.most[who] = jwtutil.Write
+	}
+}
+
+func (m *model) Restart(*rapid.T) {
+	m.close()
+	m.open()
+}
+
+func (m *model) Wait(t *rapid.T) {
+	m.clock.Advance(rapid.SampledFrom([]time.Duration{time.Second, time.Hour, 3 * time.Hour, ttl - time.Second, ttl + time.Hour}).Draw(t, "time"))
+	Must(m.t, m.Backend.Prune(t.Context(), sweep.List(t.Context(), &m.Service.Ledger.List, m.clock.Now()), m.clock.Now().Unix()))
+}
+
+func (m *model) Check(t *rapid.T) {
+	for i, k := range m.tokens {
+		if _, err := m.Service.Check(k.text); (err == nil) != (!k.dead && m.clock.Now().Before(k.expires)) {
+			t.Fatalf("token %d of %s for %v: dead is %t, and the check says %v", i, k.holder, k.share, k.dead, err)
+		}
+	}
+	for _, owner := range people {
+		name := acl.Name{Owner: owner, Resource: "门"}
+		list, err := m.Service.Lists.Get(t.Context(), name)
+		Must(m.t, err)
+		want := slices.Sorted(maps.Keys(m.lists[name]))
+		if !slices.EqualFunc(list.Grants, want, func(g acl.Grant, guest string) bool {
+			g.ID = ""
+			return g == m.lists[name][guest]
+		}) {
+			t.Fatalf("list is %v, want %v", list.Grants, m.lists[name])
+		}
+	}
+}
+
+func TestAgainstTheModel(t *testing.T) {
+	Property(t, func(rt *rapid.T) {
+		m := &model{system: newSystem(t), most: map[string]jwtutil.Attitude{}, lists: map[acl.Name]map[string]acl.Grant{}}
+		defer m.close()
+		for _, who := range people {
+			m.put(who, jwtutil.Write)
+			m.most[who] = jwtutil.Write
+		}
+		rt.Repeat(rapid.StateMachineActions(m))
+	})
+}

@@ -1,0 +1,140 @@
+package rules_test
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"runtime"
+	"slices"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/acl"
+	"github.com/wonlycloud/ams/internal/sweep"
+	. "github.com/wonlycloud/ams/internal/testkit"
+	"github.com/wonlycloud/ams/internal/users"
+	"github.com/wonlycloud/ams/jwtutil"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+// Each change runs while the guest asks for tokens without pause. None of those may outlive it.
+func TestNoTokenSurvivesAChangeThatItRaced(t *testing.T) {
+	s := newSystem(t)
+	defer s.close()
+	owner, guest, name := people[0], people[1], acl.Name{Owner: people[0], Resource: "lock"}
+	set := func(grants ...acl.Grant) error {
+		_, err := s.Service.SetList(t.Context(), as(owner), name, grants, acl.AnyVersion)
+		return err
+	}
+	put := func(in users.Input) error {
+		_, err := s.Service.Users.Put(t.Context(), "test", []users.Input{in}, false)
+		return err
+	}
+	for what, change := range map[string]func() error{
+		"removing the grant": func() error { return set() },
+		"a new secret":       func() error { return put(users.Input{Username: guest, Secret: new("other")}) },
+		"lowering the owner": func() error { return put(users.Input{Username: owner, MaxAttitude: new("read")}) },
+		"erasing the owner": func() error {
+			_, err := s.Service.Users.Erase(t.Context(), "test", owner)
+			return err
+		},
+	} {
+		for range 10 {
+			s.put(owner, jwtutil.Write)
+			s.put(guest, jwtutil.Write)
+			Must(t, set(acl.Grant{Username: guest, Attitude: jwtutil.Write}))
+			var done atomic.Bool
+			var issued [3][]string
+			Together(len(issued)+1, func(i int) {
+				if i == len(issued) {
+					time.Sleep(time.Millisecond)
+					if err := change(); err != nil {
+						t.Error(err)
+					}
+					done.Store(true)
+				}
+				for !done.Load() {
+					if token, err := s.Service.Add(t.Context(), as(guest), jwtutil.Write, name); err == nil {
+						issued[i] = append(issued[i], token)
+					}
+					runtime.Gosched()
+				}
+			})
+			for _, token := range slices.Concat(issued[:]...) {
+				_, err := s.Service.Check(token)
+				Equal(t, "after "+what, err, jwtutil.ErrRevoked)
+			}
+		}
+	}
+}
+
+func TestSetOfAnOwnerWhoWasErasedMeanwhileFails(t *testing.T) {
+	s := newSystem(t)
+	defer s.close()
+	_, err := s.Service.Users.Erase(t.Context(), "test", people[0])
+	Must(t, err)
+	list := acl.List{Name: acl.Name{Owner: people[0], Resource: "lock"}, OwnerMax: jwtutil.Write, Grants: []acl.Grant{{Username: people[1], Attitude: jwtutil.Read}}}
+	_, err = s.Service.Lists.Set(t.Context(), list, acl.AnyVersion, 0)
+	Fails(t, err, "revoked during the request")
+}
+
+func TestPrunedEntryThatLingersAtAVerifierSparesNewTokens(t *testing.T) {
+	s := newSystem(t)
+	defer s.close()
+	s.put(people[0], jwtutil.Write)
+	Must(t, s.Service.Users.Revoke(t.Context(), "test", people[0]))
+	s.clock.Advance(revocation.MaxTTL + time.Hour)
+	var lingering revocation.List
+	lingering.Add(sweep.List(t.Context(), &s.Service.Ledger.List, s.clock.Now())...)
+	token, err := s.Service.Add(t.Context(), as(people[0]), jwtutil.Read, acl.Name{})
+	Must(t, err)
+	claims, err := s.Service.Check(token)
+	Must(t, err)
+	Equal(t, "lingers, and revokes", [2]bool{lingering.Len() == 1, claims.RevokedIn(&lingering)}, [2]bool{true, false})
+}
+
+// BenchmarkLists alternates between two stores, and reports the larger one's cost as a ratio.
+func BenchmarkLists(b *testing.B) {
+	const perOwner = 10
+	sizes := [2]int{10_000, 100_000}
+	owner := func(i int) string { return fmt.Sprintf("139%08d", i/perOwner) }
+	name := func(i int) acl.Name { return acl.Name{Resource: fmt.Sprint("lock-", i)} }
+	set := func(s *system, i int) {
+		grants := []acl.Grant{{Username: owner(rand.IntN(1e6)), Attitude: jwtutil.Write}}
+		if _, err := s.Service.SetList(b.Context(), as(owner(i)), name(i), grants, acl.AnyVersion); err != nil {
+			b.Error(err)
+		}
+	}
+	query := func(s *system, i int) {
+		list, err := s.Service.GetList(b.Context(), as(owner(i)), name(i))
+		Must(b, err)
+		Equal(b, "grants", len(list.Grants), 1)
+	}
+	var systems [2]*system
+	for n, size := range sizes {
+		systems[n] = newSystem(b)
+		defer systems[n].close()
+		Together(200, func(worker int) {
+			for i := worker * size / 200; i < (worker+1)*size/200; i++ {
+				if i%perOwner == 0 {
+					systems[n].put(owner(i), jwtutil.Write)
+				}
+				set(systems[n], i)
+			}
+		})
+	}
+	for what, run := range map[string]func(*system, int){"SET": set, "QUERY": query} {
+		b.Run(what, func(b *testing.B) {
+			var spent [2]time.Duration
+			for b.Loop() {
+				for n, size := range sizes {
+					start := time.Now()
+					run(systems[n], rand.IntN(size))
+					spent[n] += time.Since(start)
+				}
+			}
+			b.ReportMetric(float64(spent[0].Microseconds())/float64(b.N), "µs-at-10k")
+			b.ReportMetric(float64(spent[1])/float64(spent[0]), "100k/10k")
+		})
+	}
+}

@@ -1,0 +1,164 @@
+package store_test
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/acl"
+	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/store"
+	"github.com/wonlycloud/ams/internal/store/boltstore"
+	"github.com/wonlycloud/ams/internal/store/redisstore"
+	. "github.com/wonlycloud/ams/internal/testkit"
+	"github.com/wonlycloud/ams/internal/users"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+const alice, bob = "18800000001", "18800000002"
+
+// rig is a store that can be opened again.
+type rig struct {
+	*store.Store
+	backend store.Backend
+	ledger  *ledger.Ledger
+	clock   Clock
+	reopen  func()
+}
+
+func conform(t *testing.T, test func(*testing.T, *rig)) {
+	for name, prepare := range map[string]func(*testing.T, *rig) func() (store.Backend, error){
+		"embedded": func(t *testing.T, r *rig) func() (store.Backend, error) {
+			dir := t.TempDir()
+			return func() (store.Backend, error) { return boltstore.Open(dir, r.ledger, r.clock.Now) }
+		},
+		"redis": func(t *testing.T, r *rig) func() (store.Backend, error) {
+			options := redisstore.Options{URL: StartRedis(t).URL(), Prefix: "ams:", MaxStaleness: time.Minute}
+			return func() (store.Backend, error) {
+				return redisstore.Open(t.Context(), options, r.ledger, logging.New(io.Discard), r.clock.Now)
+			}
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			r := &rig{}
+			open := prepare(t, r)
+			r.reopen = func() {
+				if r.backend != nil {
+					Must(t, r.backend.Close())
+				}
+				r.ledger = ledger.New(r.clock.Now, 0)
+				backend, err := open()
+				Must(t, err)
+				r.Store, r.backend = store.New(backend), backend
+			}
+			r.reopen()
+			t.Cleanup(func() { Must(t, r.backend.Close()) })
+			test(t, r)
+		})
+	}
+}
+
+func TestRevocationsMergeLastAndExpire(t *testing.T) {
+	conform(t, func(t *testing.T, r *rig) {
+		const epoch = 1<<53 - 1
+		old := revocation.Entry{Kind: revocation.Token, ID: "old", Expires: 100}
+		user := revocation.Entry{Kind: revocation.User, ID: alice, Epoch: epoch, Expires: 300}
+		Must(t, r.Revoke(t.Context(), old, user, revocation.Entry{Kind: revocation.Token, ID: "format", Expires: 300}))
+		Equal(t, "in memory at once", r.ledger.List.Covers(user), true)
+		lower := revocation.Entry{Kind: revocation.User, ID: alice, Epoch: epoch - 1, Expires: 100}
+		Must(t, r.Revoke(t.Context(), lower))
+		Together(100, func(i int) {
+			if err := r.Revoke(t.Context(), revocation.Entry{Kind: revocation.Grant, ID: fmt.Sprint("a b:", i), Expires: 201}); err != nil {
+				t.Error(err)
+			}
+		})
+		Must(t, r.backend.Prune(t.Context(), []revocation.Entry{old, lower}, 200))
+		r.reopen()
+		Equal(t, "entries", r.ledger.List.Len(), 102)
+		Equal(t, "epoch", r.ledger.List.Epoch(revocation.User, alice), epoch)
+	})
+}
+
+func TestSwapsAreAllOrNothing(t *testing.T) {
+	conform(t, func(t *testing.T, r *rig) {
+		swap := func(name string, was, version int64) users.Swap {
+			return users.Swap{Username: name, Was: was, New: &users.Record{Username: name, Version: version}}
+		}
+		raise := func(epoch int64) (terms ledger.Terms) {
+			terms.Raise(revocation.User, alice, epoch, r.clock.Now())
+			return terms
+		}
+		Must(t, r.SwapUsers(t.Context(), []users.Swap{swap(alice, 0, 12)}, raise(5)))
+		for _, was := range []int64{0, 1, 123} {
+			Equal(t, "a stale version", r.SwapUsers(t.Context(), []users.Swap{swap(bob, 0, 1), swap(alice, was, 2)}, raise(9)), ledger.ErrRace)
+		}
+		Equal(t, "an epoch that is taken", r.SwapUsers(t.Context(), []users.Swap{swap(bob, 0, 1)}, raise(5)), ledger.ErrRace)
+		r.reopen()
+		records, err := r.Users(t.Context(), alice, bob)
+		Must(t, err)
+		Equal(t, "version, epoch", [2]int64{records[0].Version, r.ledger.List.Epoch(revocation.User, alice)}, [2]int64{12, 5})
+		Equal(t, "bob", records[1], nil)
+
+		var swapped, raised atomic.Int64
+		Together(40, func(int) {
+			if r.SwapUsers(t.Context(), []users.Swap{{Username: alice, Was: 12}}, ledger.Terms{}) == nil {
+				swapped.Add(1)
+			}
+			if r.SwapUsers(t.Context(), nil, raise(6)) == nil {
+				raised.Add(1)
+			}
+		})
+		Equal(t, "winners", [2]int64{swapped.Load(), raised.Load()}, [2]int64{1, 1})
+		r.clock.Advance(revocation.MaxTTL + time.Hour)
+		Must(t, r.SwapUsers(t.Context(), nil, raise(1))) // an expired entry stands in nobody's way
+	})
+}
+
+func TestListsTheirIndexAndTheQuota(t *testing.T) {
+	conform(t, func(t *testing.T, r *rig) {
+		list := func(i int) acl.List {
+			return acl.List{Name: acl.Name{Owner: alice, Resource: fmt.Sprintf("门 a/b:%d", i)}, Version: 1, Grants: []acl.Grant{{Username: bob}}}
+		}
+		var refused atomic.Int64
+		Together(20, func(worker int) {
+			for i := worker; i < acl.MaxLists+5; i += 20 {
+				if err := r.SwapList(t.Context(), acl.List{Name: list(i).Name}, list(i), ledger.Terms{}); errors.Is(err, acl.ErrTooManyLists) {
+					refused.Add(1)
+				}
+			}
+		})
+		Equal(t, "refused", refused.Load(), 5)
+		Must(t, r.SwapList(t.Context(), list(0), acl.List{Name: list(0).Name}, ledger.Terms{}))
+		r.reopen()
+		for username, want := range map[string]int{alice: acl.MaxLists - 1, bob: acl.MaxLists - 1, "18800000000": 0} {
+			seen := map[acl.Name]bool{}
+			for cursor, first := "", true; first || cursor != ""; first = false {
+				refs, next, err := r.Refs(t.Context(), username, cursor, 111)
+				Must(t, err)
+				for _, ref := range refs {
+					Equal(t, "owned, and new", ref.Owned == (username == alice) && !seen[ref.Name], true)
+					seen[ref.Name] = true
+				}
+				cursor = next
+			}
+			Equal(t, "lists of "+username, len(seen), want)
+		}
+		walked := map[acl.Name]bool{}
+		for cursor, first := "", true; first || cursor != ""; first = false {
+			lists, next, err := r.WalkLists(t.Context(), cursor)
+			Must(t, err)
+			for _, l := range lists {
+				walked[l.Name] = true
+			}
+			cursor = next
+		}
+		Equal(t, "walked", len(walked), acl.MaxLists-1)
+		_, _, err := r.Refs(t.Context(), alice, "bogus", 10)
+		Fails(t, err, "cursor")
+	})
+}

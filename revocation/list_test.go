@@ -1,0 +1,51 @@
+package revocation_test
+
+import (
+	"encoding/json"
+	"runtime"
+	"testing"
+
+	"github.com/wonlycloud/ams/internal/randid"
+	. "github.com/wonlycloud/ams/internal/testkit"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+func TestMergeKeepsTheHighestAndPruneTheLiving(t *testing.T) {
+	var list revocation.List
+	list.Add(
+		revocation.Entry{Kind: revocation.User, ID: "18800000001", Epoch: 9, Expires: 100},
+		revocation.Entry{Kind: revocation.User, ID: "18800000001", Epoch: 5, Expires: 200},
+		revocation.Entry{Kind: revocation.Token, ID: "an-id-that-is-longer-than-22-bytes", Expires: 150},
+	)
+	Equal(t, "long ID", list.Has(revocation.Token, "an-id-that-is-longer-than-22-bytes"), true)
+	Equal(t, "another kind", list.Has(revocation.Token, "18800000001"), false)
+	var kept, pruned []revocation.Entry
+	for part := range revocation.Parts {
+		pruned = append(pruned, list.PrunePart(part, 150)...)
+		kept = list.AppendPart(kept, part)
+	}
+	Equal(t, "pruned, kept, Len", [3]int{len(pruned), len(kept), list.Len()}, [3]int{1, 1, 1})
+	Equal(t, "kept", kept[0], revocation.Entry{Kind: revocation.User, ID: "18800000001", Epoch: 9, Expires: 200})
+}
+
+func TestUnknownKindIsRefused(t *testing.T) {
+	Fails(t, json.Unmarshal([]byte(`{"kind":"device","id":"x"}`), new(revocation.Entry)), "upgrade")
+}
+
+func BenchmarkHeapOfAMillion(b *testing.B) {
+	const entries = 1_000_000
+	heap := func() float64 {
+		var stats runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&stats)
+		return float64(stats.HeapAlloc)
+	}
+	for b.Loop() {
+		before, list := heap(), new(revocation.List)
+		for range entries {
+			list.Add(revocation.Entry{Kind: revocation.Token, ID: randid.New(), Expires: 1})
+		}
+		b.ReportMetric((heap()-before)/entries, "heap-B/entry")
+		Equal(b, "entries", list.Len(), entries)
+	}
+}
