@@ -1,0 +1,58 @@
+groups:
+  - name: ams
+    rules:
+      - alert: AmsNotReady
+        expr: ams_ready == 0 or up{job="ams"} == 0
+        for: 1m
+        labels: {severity: page}
+        annotations: {summary: "{{ $labels.instance }} is down or refuses requests; /readyz says why"}
+      - alert: AmsStoreFailing
+        expr: increase(ams_store_failures_total[5m]) > 0
+        labels: {severity: page}
+        annotations: {summary: Deletions or other writes fail}
+      - alert: AmsFeedLagging
+        expr: ams_feed_lag_seconds > 30
+        labels: {severity: page}
+        annotations: {summary: "{{ $labels.instance }} is missing deletions, and will soon refuse all requests"}
+      - alert: AmsRedisLostWrites
+        expr: increase(ams_revocations_written_back_total[1h]) > 0 or increase(ams_rolled_back_total[1h]) > 0
+        labels: {severity: page}
+        annotations: {summary: Redis lost acknowledged writes; the log names the users and lists to store again}
+      - alert: AmsErrors
+        expr: >
+          sum(rate(ams_requests_total{outcome=~"internal|unavailable|vendor"}[5m]))
+          / sum(rate(ams_requests_total[5m])) > 0.01
+        for: 5m
+        labels: {severity: page}
+        annotations: {summary: More than 1% of requests fail on the service's side}
+      - alert: AmsAnswersSlowly
+        expr: histogram_quantile(0.99, sum by (le) (rate(ams_request_duration_seconds_bucket{message=~"token_add|token_query|auth"}[5m]))) > 0.25
+        for: 10m
+        labels: {severity: ticket}
+        annotations: {summary: One request in a hundred takes over 250 ms}
+      - alert: AmsReloadFailed
+        expr: ams_reload_failed == 1
+        for: 1m
+        labels: {severity: page}
+        annotations: {summary: "The settings on disk were refused, so a key change is not in force and a restart would fail"}
+      - alert: AmsSignerRunsOut
+        expr: ams_signer_expiry_seconds < 7 * 86400
+        labels: {severity: ticket}
+        annotations: {summary: No key can sign in less than a week}
+      - alert: AmsCertificateRunsOut
+        expr: ams_certificate_expiry_seconds < 14 * 86400
+        labels: {severity: ticket}
+        annotations: {summary: The TLS certificate expires in less than two weeks}
+      - alert: AmsYs7TokenRunsOut
+        expr: ams_ys7_token_expiry_seconds < 86400
+        labels: {severity: ticket}
+        annotations: {summary: The ys7 token could not be renewed and expires within a day}
+      - alert: AmsGuessing
+        expr: sum(rate(ams_requests_total{outcome=~"need_login|too_many"}[5m])) > 10
+        for: 10m
+        labels: {severity: ticket}
+        annotations: {summary: Many sign-ins are refused; the audit lines have the addresses}
+      - alert: AmsAuditLinesLost
+        expr: increase(ams_log_lines_dropped_total[10m]) > 0
+        labels: {severity: ticket}
+        annotations: {summary: The log's reader is too slow or has gone}
