@@ -20,16 +20,21 @@ import (
 
 const withTLS = "tls: {cert_file: cert.pem, key_file: key.pem}"
 
-// handshake makes one request on a new connection, as the app does.
-func (n *node) handshake(config *tls.Config) (tls.ConnectionState, error) {
+// exchange makes one request on a new connection, as the app does.
+func (n *node) exchange(config *tls.Config, request string) (tls.ConnectionState, string, error) {
 	conn, err := tls.Dial("tcp", n.listen, config)
 	if err != nil {
-		return tls.ConnectionState{}, err
+		return tls.ConnectionState{}, "", err
 	}
 	defer conn.Close()
-	fmt.Fprint(conn, "GET /healthz HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n")
-	_, err = io.ReadAll(conn)
-	return conn.ConnectionState(), err
+	fmt.Fprint(conn, request)
+	answer, err := io.ReadAll(conn)
+	return conn.ConnectionState(), string(answer), err
+}
+
+func (n *node) handshake(config *tls.Config) (tls.ConnectionState, error) {
+	state, _, err := n.exchange(config, "GET /healthz HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n")
+	return state, err
 }
 
 func (n *node) useTLS(roots *x509.CertPool) {

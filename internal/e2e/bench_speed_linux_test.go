@@ -1,0 +1,174 @@
+package e2e
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"flag"
+	"fmt"
+	"net/http"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/config"
+	. "github.com/wonlycloud/ams/internal/testkit"
+)
+
+var (
+	peerURL    = flag.String("peer-url", "", "the token endpoint of an OAuth server on loopback to compare with; its secret is in PEER_SECRET")
+	peerClient = flag.String("peer-client", "", "the peer's client id")
+	peerScope  = flag.String("peer-scope", "", "the scope to ask the peer for")
+	peerPID    = flag.Int("peer-pid", 0, "the peer's process, to measure its core and memory")
+)
+
+const success = "RETURN_SUCCESS_OK_STRING"
+
+func (n *node) load(name string, request func(int) string) *load {
+	return &load{name: name, url: n.public, pid: n.pid(), request: request, count: benchUsers, expect: success}
+}
+
+func addRequest(i int) string { return messageRequest("TOKEN_ADD", i, `"attitude":"write"`) }
+
+func (n *node) tokenRequests(message string) func(int) string {
+	mint := n.minter()
+	return func(i int) string { return messageRequest(message, i, `"token":"`+mint(benchUser(i))+`"`) }
+}
+
+// floorLoad sends a floor the requests of the load that is compared with it.
+func floorLoad(b *testing.B, program, kind string, request func(int) string) *load {
+	address := Address(b)
+	p, client := launch(b, pinned(b, program, address, kind)), api{tb: b, client: newClient(b)}
+	Eventually(b, "the floor listens", func() bool {
+		_, err := client.try(http.MethodGet, "http://"+address, "")
+		return err == nil
+	})
+	return &load{name: "floor: " + kind, url: "http://" + address, pid: p.pid(), request: request, count: benchUsers, expect: success}
+}
+
+func peerLoad(b *testing.B) *load {
+	u, err := url.Parse(*peerURL)
+	Must(b, err)
+	if !config.Loopback(u.Host) {
+		b.Fatal("-peer-url must be on loopback, with a port")
+	}
+	form := url.Values{"grant_type": {"client_credentials"}}
+	if *peerScope != "" {
+		form.Set("scope", *peerScope)
+	}
+	request := fmt.Sprintf("POST %s HTTP/1.1\r\nHost: %s\r\nAuthorization: %s\r\nContent-Type: application/x-www-form-urlencoded\r\nContent-Length: %d\r\n\r\n%s",
+		u.RequestURI(), u.Host, basic(url.QueryEscape(*peerClient), url.QueryEscape(os.Getenv("PEER_SECRET"))), len(form.Encode()), form.Encode())
+	return &load{name: "peer", url: *peerURL, pid: *peerPID, request: func(int) string { return request }, count: 1, expect: `"access_token"`}
+}
+
+func buildFloor(b *testing.B) string {
+	program := filepath.Join(b.TempDir(), "floor")
+	Must(b, build(program, "./floor"))
+	return program
+}
+
+func BenchmarkIssuing(b *testing.B) {
+	floor, ec, ed := buildFloor(b), benchNode(b, "ES256"), benchNode(b, "EdDSA")
+	pinLoad(b)
+	ec.startPinned(b)
+	ed.startPinned(b)
+	time.Sleep(2 * time.Second)
+	b.ReportMetric(megabytes(ec.pid(), "VmRSS"), "MB-idle")
+	loads := []*load{
+		floorLoad(b, floor, "ES256", addRequest), ec.load("ADD, ES256", addRequest),
+		floorLoad(b, floor, "EdDSA", addRequest), ed.load("ADD, EdDSA", addRequest),
+	}
+	if *peerURL != "" {
+		loads = append(loads, peerLoad(b))
+	}
+	alternate(b, loads...)
+	printRatio(loads[1], loads[0])
+	printRatio(loads[3], loads[2])
+	if *peerURL != "" {
+		printRatio(loads[1], loads[4])
+		printRatio(loads[3], loads[4])
+	}
+	b.ReportMetric(megabytes(ec.pid(), "VmHWM"), "MB-peak")
+	if *peerPID != 0 {
+		b.ReportMetric(megabytes(*peerPID, "VmHWM"), "MB-peak-of-peer")
+	}
+}
+
+func BenchmarkChecking(b *testing.B) {
+	floor := buildFloor(b)
+	n, cold, full := benchNode(b, "ES256", ys7Settings(StartYS7(b, time.Now))), benchNode(b, "ES256"), benchNode(b, "ES256")
+	full.addRevocations(1_000_000, time.Now().Add(time.Hour))
+	pinLoad(b)
+	for _, each := range []*node{n, cold, full} {
+		each.startPinned(b)
+	}
+	bare, verify := floorLoad(b, floor, "bare", n.tokenRequests("TOKEN_QUERY")), floorLoad(b, floor, "verify", n.tokenRequests("TOKEN_QUERY"))
+	seen, crowded := n.load("QUERY, seen", n.tokenRequests("TOKEN_QUERY")), full.load("QUERY, seen, 1M revocations", full.tokenRequests("TOKEN_QUERY"))
+	getEx := n.load("GET_EX, cached", func(i int) string { return messageRequest("TOKEN_GET_EX", i, `"vendor_name":"ys7"`) })
+	unseen := cold.load("QUERY, never seen", cold.tokenRequests("TOKEN_QUERY"))
+	unseen.fresh, unseen.count = true, 25_000*max(*seconds, 2)
+	mint := n.minter()
+	auth := n.load("forward auth, seen", func(i int) string {
+		return "GET /v1/auth?attitude=write HTTP/1.1\r\nHost: ams\r\nAuthorization: Bearer " + mint(benchUser(i%(benchUsers/2))) + "\r\n\r\n"
+	})
+	auth.url, auth.expect, auth.count = n.internal, "", benchUsers/2
+	alternate(b, crowded, seen, bare, getEx, auth, verify, unseen)
+	for _, pair := range [][2]*load{{seen, bare}, {getEx, bare}, {auth, bare}, {unseen, verify}, {crowded, seen}} {
+		printRatio(pair[0], pair[1])
+	}
+}
+
+// BenchmarkDeleting compares with one connection, where each deletion has a flush of its own.
+func BenchmarkDeleting(b *testing.B) {
+	n := benchNode(b, "ES256")
+	pinLoad(b)
+	n.startPinned(b)
+	many, one := n.load("DEL, 64 connections", n.tokenRequests("TOKEN_DEL")), n.load("DEL, 1 connection", n.tokenRequests("TOKEN_DEL"))
+	many.fresh, many.count = true, 25_000*max(*seconds, 2)
+	one.fresh, one.count, one.connections = true, 10_000*max(*seconds, 2), 1
+	alternate(b, one, many)
+	printRatio(many, one)
+}
+
+// BenchmarkNewTLSConnections makes each ADD on a connection of its own, as the app does. wrk cannot
+// turn resumption off, so the client is Go's, and since that is the slower side the figure is the
+// server's CPU time.
+func BenchmarkNewTLSConnections(b *testing.B) {
+	nodes, roots := map[string]*node{}, map[string]*x509.CertPool{}
+	for _, kind := range []string{"ECDSA", "RSA"} {
+		dir := b.TempDir()
+		roots[kind] = Certificate(b, dir, kind == "RSA")
+		nodes[kind] = benchNode(b, "ES256", fmt.Sprintf("tls: {cert_file: %s/cert.pem, key_file: %[1]s/key.pem}", dir))
+	}
+	pinLoad(b)
+	var next atomic.Int64
+	fmt.Printf("\n%-34s %12s %10s\n", "connection", "server's µs", "requests/s")
+	for _, kind := range []string{"ECDSA", "RSA"} {
+		n := nodes[kind]
+		n.startPinned(b)
+		for _, version := range []uint16{tls.VersionTLS12, tls.VersionTLS13} {
+			for _, resume := range []bool{false, true} {
+				const clients, each = 16, 500
+				start, cpu := time.Now(), cpuTime(b, n.pid())
+				Together(clients, func(int) {
+					config := &tls.Config{RootCAs: roots[kind], MaxVersion: version, CurvePreferences: []tls.CurveID{tls.X25519, tls.CurveP256}}
+					if resume {
+						config.ClientSessionCache = tls.NewLRUClientSessionCache(1)
+					}
+					for i := 0; i < each && !b.Failed(); i++ {
+						request := strings.Replace(addRequest(int(next.Add(1))), "\r\n", "\r\nConnection: close\r\n", 1)
+						state, answer, err := n.exchange(config, request)
+						if err != nil || !strings.Contains(answer, success) || state.DidResume != (resume && i > 0) {
+							b.Errorf("error %v, resumed %t: %s", err, state.DidResume, answer)
+						}
+					}
+				})
+				fmt.Printf("%-34s %12d %10.0f\n", fmt.Sprintf("%s, %s, resumed %t", kind, tls.VersionName(version), resume),
+					(cpuTime(b, n.pid())-cpu).Microseconds()/(clients*each), clients*each/time.Since(start).Seconds())
+			}
+		}
+	}
+}
