@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/wonlycloud/ams/internal/acl"
+	"github.com/wonlycloud/ams/internal/jsontext"
 	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/jwtutil"
 )
@@ -49,7 +50,7 @@ func setACL(ctx context.Context, s *rules.Service, c *call) error {
 		return c.err
 	}
 	version, err := s.SetList(ctx, c.caller, name, grants, version)
-	c.out = appendObject(c.out, "version", strconv.FormatInt(version, 10))
+	c.out = jsontext.Object(c.out, "version", strconv.FormatInt(version, 10))
 	return err
 }
 

@@ -7,6 +7,7 @@ import (
 	"github.com/gofiber/fiber/v2"
 
 	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/jsontext"
 	"github.com/wonlycloud/ams/internal/listener"
 )
 
@@ -74,7 +75,7 @@ func (s *server) refuse(c *fiber.Ctx, on place, err error) error {
 	if f.Kind == fault.NeedLogin {
 		c.Set(fiber.HeaderWWWAuthenticate, `Basic realm="ams"`)
 	}
-	return send(c, appendObject(nil, "error", outcomes[f.Kind].oauth, "error_description", f.Message))
+	return send(c, jsontext.Object(nil, "error", outcomes[f.Kind].oauth, "error_description", f.Message))
 }
 
 // send answers with JSON that must not be cached.

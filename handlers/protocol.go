@@ -13,6 +13,7 @@ import (
 
 	"github.com/wonlycloud/ams/internal/acl"
 	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/jsontext"
 	"github.com/wonlycloud/ams/internal/metrics"
 	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/jwtutil"
@@ -133,7 +134,7 @@ func add(ctx context.Context, s *rules.Service, c *call) error {
 		return c.err
 	}
 	token, err := s.Add(ctx, c.caller, attitude, share)
-	c.out = appendObject(c.out, "token", token)
+	c.out = jsontext.Object(c.out, "token", token)
 	return err
 }
 
@@ -156,9 +157,9 @@ func query(ctx context.Context, s *rules.Service, c *call) error {
 	}
 	claims, err := s.Query(ctx, c.caller, token)
 	if claims.Resource == "" {
-		c.out = appendObject(c.out, "username", claims.Username, "attitude", string(claims.Attitude))
+		c.out = jsontext.Object(c.out, "username", claims.Username, "attitude", string(claims.Attitude))
 	} else {
-		c.out = appendObject(c.out, "username", claims.Username, "attitude", string(claims.Attitude), "owner", claims.Owner, "resource", claims.Resource)
+		c.out = jsontext.Object(c.out, "username", claims.Username, "attitude", string(claims.Attitude), "owner", claims.Owner, "resource", claims.Resource)
 	}
 	return err
 }
@@ -169,6 +170,6 @@ func getEx(ctx context.Context, s *rules.Service, c *call) error {
 		return c.err
 	}
 	token, err := s.VendorToken(ctx, c.caller, vendor, flag)
-	c.out = appendObject(c.out, "accessToken", token.AccessToken, "expire_time", strconv.FormatInt(token.ExpireTime, 10))
+	c.out = jsontext.Object(c.out, "accessToken", token.AccessToken, "expire_time", strconv.FormatInt(token.ExpireTime, 10))
 	return err
 }

@@ -36,7 +36,7 @@ func start(t testing.TB) (*rules.Service, func(body string) *fasthttp.Response) 
 	s.SetPolicy(&rules.Policy{
 		Keys: jwtutil.Ring{key.Key}, TTL: time.Hour, Checker: &jwtutil.Checker{Issuer: "i", Audience: "a", Revoked: &s.Ledger.List},
 		Source:  users.Throwaway{Source: s.Users, Ledger: s.Ledger, Username: "18888888888", Secret: secret},
-		Guesses: limits.NewGuesses(0, 0, time.Now), Issues: limits.NewPerUser(0), Sets: limits.NewPerUser(0),
+		Guesses: limits.NewGuesses(0, 0, time.Now), Issues: limits.NewPerUser(0, time.Now), Sets: limits.NewPerUser(0, time.Now),
 	})
 	app, _ := handlers.Node(t.Context(), s, metrics.New())
 	handler := app.Handler()

@@ -13,6 +13,7 @@ import (
 	"github.com/valyala/fastjson"
 
 	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/jsontext"
 	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/internal/users"
 	"github.com/wonlycloud/ams/jwtutil"
@@ -143,7 +144,7 @@ func (s *server) putUser(c *fiber.Ctx) error {
 }
 
 func sendResult(c *fiber.Ctx, result string) error {
-	return send(c, appendObject(nil, "username", c.Params("username"), "result", result))
+	return send(c, jsontext.Object(nil, "username", c.Params("username"), "result", result))
 }
 
 // decodeUser refuses unknown fields: a misspelt max_attitude would leave the user with write.

@@ -6,6 +6,7 @@ import (
 	"github.com/gofiber/fiber/v2"
 
 	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/jsontext"
 	"github.com/wonlycloud/ams/internal/listener"
 	"github.com/wonlycloud/ams/internal/metrics"
 	"github.com/wonlycloud/ams/internal/outbound"
@@ -44,11 +45,11 @@ func (s *server) discovery(c *fiber.Ctx) error {
 	}{issuer, base + "/.well-known/jwks.json", []string{"ES256", "EdDSA", "RS256"}})
 }
 
-func (s *server) healthz(c *fiber.Ctx) error { return send(c, appendObject(nil, "status", "ok")) }
+func (s *server) healthz(c *fiber.Ctx) error { return send(c, jsontext.Object(nil, "status", "ok")) }
 
 func (s *server) readyz(c *fiber.Ctx) error {
 	if err := s.ready(); err != nil {
-		return send(c.Status(fiber.StatusServiceUnavailable), appendObject(nil, "status", "unavailable", "reason", fault.Of(err).Message))
+		return send(c.Status(fiber.StatusServiceUnavailable), jsontext.Object(nil, "status", "unavailable", "reason", fault.Of(err).Message))
 	}
 	return s.healthz(c)
 }

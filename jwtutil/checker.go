@@ -100,7 +100,7 @@ func (c *Checker) signed(token string, keys Ring) (*signed, error) {
 	if len(token) > maxTokenBytes {
 		return nil, invalid("it is longer than 8 KiB")
 	}
-	sum := sha256.Sum256([]byte(token))
+	sum := sha256.Sum256(append(make([]byte, 0, 1024), token...)) // a copy on the stack
 	c.mu.Lock()
 	if c.seen == nil {
 		c.seen = bounded.New[[sha256.Size]byte, *signed](rememberedTokens)

@@ -5,6 +5,8 @@ package jwtutil
 import (
 	"errors"
 	"fmt"
+
+	"github.com/wonlycloud/ams/internal/jsontext"
 )
 
 // claimsVersion is the "ver" claim. A token without one is of version 1.
@@ -43,6 +45,19 @@ type Claims struct {
 	Owner    string `json:"owner,omitempty"`
 	Resource string `json:"resource,omitempty"`
 	Grant    string `json:"grant,omitempty"`
+}
+
+// appendJSON appends a token's payload.
+func (c *Claims) appendJSON(dst []byte) []byte {
+	dst = jsontext.Strings(append(dst, '{'), "iss", c.Issuer, "aud", c.Audience,
+		"sub", c.Username, "username", c.Username, "attitude", string(c.Attitude), "jti", c.ID)
+	if c.Owner != "" || c.Resource != "" || c.Grant != "" {
+		dst = jsontext.Strings(dst, "owner", c.Owner, "resource", c.Resource, "grant", c.Grant)
+	}
+	dst = jsontext.Int(dst, "iat", c.IssuedAt)
+	dst = jsontext.Int(dst, "exp", c.ExpiresAt)
+	dst = jsontext.Int(dst, "epoch", c.Epoch)
+	return append(jsontext.Int(dst, "ver", claimsVersion), '}')
 }
 
 // ErrForbidden is the error of a valid token that does not meet a Need.

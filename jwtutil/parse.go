@@ -57,9 +57,12 @@ func parse(token string, keys Ring, issuer, audience string) (*signed, error) {
 	if err := p.check(issuer, audience); err != nil {
 		return nil, err
 	}
+	// What every later check reads is kept together, since each separate string is a cache miss.
+	together := p.Username + p.ID + string(p.Attitude)
+	username, id, attitude := together[:len(p.Username)], together[len(p.Username):][:len(p.ID)], together[len(p.Username)+len(p.ID):]
 	return &signed{kid: key.ID(), notBefore: unix(p.NotBefore), claims: Claims{
-		Issuer: issuer, Audience: audience, Username: p.Username, Attitude: p.Attitude,
-		IssuedAt: unix(p.IssuedAt), ExpiresAt: unix(p.ExpiresAt), ID: p.ID, Epoch: p.Epoch,
+		Issuer: issuer, Audience: audience, Username: username, Attitude: Attitude(attitude),
+		IssuedAt: unix(p.IssuedAt), ExpiresAt: unix(p.ExpiresAt), ID: id, Epoch: p.Epoch,
 		Owner: p.Owner, Resource: p.Resource, Grant: p.Grant,
 	}}, nil
 }

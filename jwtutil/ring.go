@@ -57,16 +57,8 @@ func (r Ring) Sign(c Claims, now time.Time) (string, error) {
 	if !ok {
 		return "", ErrNoSigner
 	}
-	payload, err := json.Marshal(struct {
-		Claims
-		Subject string `json:"sub"`
-		Version int    `json:"ver"`
-	}{c, c.Username, claimsVersion})
-	if err != nil {
-		return "", err
-	}
-	token := append(make([]byte, 0, 640), key.header...)
-	token = base64.RawURLEncoding.AppendEncode(append(token, '.'), payload)
+	token := append(append(make([]byte, 0, 768), key.header...), '.')
+	token = base64.RawURLEncoding.AppendEncode(token, c.appendJSON(make([]byte, 0, 512)))
 	signature, err := key.method.Sign(string(token), key.private)
 	if err != nil {
 		return "", err

@@ -3,7 +3,6 @@ package revocation
 import (
 	"bytes"
 	"encoding/binary"
-	"hash/crc32"
 	"maps"
 	"math"
 	"sync"
@@ -60,11 +59,10 @@ type List struct {
 }
 
 func (l *List) partOf(k key) *part {
-	sum := uint32(0)
-	for _, b := range k {
-		sum = crc32.IEEETable[byte(sum)^b] ^ sum>>8
-	}
-	return &l.parts[sum%Parts]
+	const golden = 0x9e3779b97f4a7c15 // multiplying by it carries every bit into the highest ones
+	word := binary.LittleEndian.Uint64
+	sum := ((word(k[0:])*golden^word(k[8:]))*golden ^ word(k[15:])) * golden
+	return &l.parts[sum/(1<<64/Parts)]
 }
 
 func (l *List) get(kind Kind, id string) (state, bool) {

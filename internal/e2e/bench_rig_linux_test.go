@@ -22,8 +22,8 @@ import (
 )
 
 var (
-	seconds = flag.Int("seconds", 4, "length of each run of wrk")
-	rounds  = flag.Int("rounds", 5, "how often each load is run, in turn with the others")
+	seconds = flag.Int("seconds", 1, "length of each run of wrk")
+	rounds  = flag.Int("rounds", 15, "how often each load is run, in turn with the others")
 )
 
 const (
@@ -181,7 +181,7 @@ func (l *load) run(b *testing.B, seconds int) {
 // alternate warms each load up, runs them in turn, and prints the medians.
 func alternate(b *testing.B, loads ...*load) {
 	for _, l := range loads {
-		l.run(b, 2)
+		l.run(b, map[bool]int{true: *seconds, false: 6}[l.fresh]) // long enough to fill the caches
 		l.rates, l.busy, l.p99 = nil, nil, nil
 	}
 	for range *rounds {

@@ -109,7 +109,7 @@ func BenchmarkChecking(b *testing.B) {
 	seen, crowded := n.load("QUERY, seen", n.tokenRequests("TOKEN_QUERY")), full.load("QUERY, seen, 1M revocations", full.tokenRequests("TOKEN_QUERY"))
 	getEx := n.load("GET_EX, cached", func(i int) string { return messageRequest("TOKEN_GET_EX", i, `"vendor_name":"ys7"`) })
 	unseen := cold.load("QUERY, never seen", cold.tokenRequests("TOKEN_QUERY"))
-	unseen.fresh, unseen.count = true, 25_000*max(*seconds, 2)
+	unseen.fresh, unseen.count = true, 25_000**seconds
 	mint := n.minter()
 	auth := n.load("forward auth, seen", func(i int) string {
 		return "GET /v1/auth?attitude=write HTTP/1.1\r\nHost: ams\r\nAuthorization: Bearer " + mint(benchUser(i%(benchUsers/2))) + "\r\n\r\n"
@@ -127,8 +127,8 @@ func BenchmarkDeleting(b *testing.B) {
 	pinLoad(b)
 	n.startPinned(b)
 	many, one := n.load("DEL, 64 connections", n.tokenRequests("TOKEN_DEL")), n.load("DEL, 1 connection", n.tokenRequests("TOKEN_DEL"))
-	many.fresh, many.count = true, 25_000*max(*seconds, 2)
-	one.fresh, one.count, one.connections = true, 10_000*max(*seconds, 2), 1
+	many.fresh, many.count = true, 25_000**seconds
+	one.fresh, one.count, one.connections = true, 10_000**seconds, 1
 	alternate(b, one, many)
 	printRatio(many, one)
 }

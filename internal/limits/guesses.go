@@ -5,9 +5,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/time/rate"
-
-	"github.com/wonlycloud/ams/internal/bounded"
 	"github.com/wonlycloud/ams/internal/fault"
 )
 
@@ -28,20 +25,19 @@ type source struct {
 // Guesses limits wrong secrets per username and address, and more widely per address.
 // Nothing is counted per username alone, so nobody can lock a user out from elsewhere.
 type Guesses struct {
-	perUser, perAddress int
-	now                 func() time.Time
+	now func() time.Time
 
-	mu       sync.Mutex
-	ended    sync.Cond
-	failures *bounded.Map[source, *rate.Limiter]
-	underWay map[source]int
+	mu               sync.Mutex
+	ended            sync.Cond
+	pairs, addresses buckets[source]
+	underWay         map[source]int
 }
 
 // NewGuesses returns the limits, in failures a minute.
 func NewGuesses(perUser, perAddress int, now func() time.Time) *Guesses {
 	g := &Guesses{
-		perUser: perUser, perAddress: perAddress, now: now,
-		failures: bounded.New[source, *rate.Limiter](tableSize), underWay: map[source]int{},
+		now: now, underWay: map[source]int{},
+		pairs: newBuckets[source](perUser, now()), addresses: newBuckets[source](perAddress, now()),
 	}
 	g.ended.L = &g.mu
 	return g
@@ -54,7 +50,7 @@ func NewGuesses(perUser, perAddress int, now func() time.Time) *Guesses {
 // it. Otherwise a thousand guesses sent at once would all be checked before the first was
 // counted.
 func (g *Guesses) Try(address netip.Addr, username string, check func() error) (err error) {
-	if g.perUser == 0 {
+	if g.pairs.perMinute == 0 {
 		return check()
 	}
 	whole := source{address: address.As16()}
@@ -69,19 +65,13 @@ func (g *Guesses) Try(address netip.Addr, username string, check func() error) (
 	return check()
 }
 
-func (g *Guesses) left(s source, limit int) int {
-	if limiter, ok := g.failures.Get(s); ok {
-		return int(limiter.TokensAt(g.now()))
-	}
-	return limit
-}
-
 func (g *Guesses) begin(pair, whole source) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	var deadline time.Time
 	for {
-		forPair, forWhole := g.left(pair, g.perUser), g.left(whole, g.perAddress)
+		now := g.now()
+		forPair, forWhole := g.pairs.left(pair, now), g.addresses.left(whole, now)
 		switch {
 		case forPair < 1 || forWhole < 1:
 			return errGuessing
@@ -90,8 +80,8 @@ func (g *Guesses) begin(pair, whole source) error {
 			g.underWay[whole]++
 			return nil
 		case deadline.IsZero():
-			deadline = g.now().Add(maxQueueing)
-		case g.now().After(deadline):
+			deadline = now.Add(maxQueueing)
+		case now.After(deadline):
 			return errQueueing
 		}
 		g.ended.Wait()
@@ -109,8 +99,8 @@ func (g *Guesses) end(pair, whole source, failed bool) {
 		}
 	}
 	if failed {
-		bucket(g.failures, pair, g.perUser).ReserveN(g.now(), 1)
-		bucket(g.failures, whole, g.perAddress).ReserveN(g.now(), 1)
+		g.pairs.use(pair, g.now())
+		g.addresses.use(whole, g.now())
 	}
 	g.ended.Broadcast()
 }

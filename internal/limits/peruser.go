@@ -6,12 +6,10 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/time/rate"
-
 	"github.com/wonlycloud/ams/internal/bounded"
 )
 
-// tableSize keeps each table to about 15 MB. A count is forgotten only after half as
+// tableSize keeps each table to about 10 MB. A count is forgotten only after half as
 // many other keys were used.
 const tableSize = 1 << 17
 
@@ -23,34 +21,54 @@ func userOf(username string) (u user) {
 	return u
 }
 
-// bucket returns the key's limiter, which allows a minute's worth at once and refills evenly.
-func bucket[K comparable](table *bounded.Map[K, *rate.Limiter], key K, perMinute int) *rate.Limiter {
-	limiter, ok := table.Get(key)
-	if !ok {
-		limiter = rate.NewLimiter(rate.Limit(perMinute)/60, perMinute)
-		table.Put(key, limiter)
-	}
-	return limiter
+// buckets allow each key a minute's worth at once, and refill evenly. A bucket is just the time
+// at which it is full again: a tenth of the memory of a rate.Limiter, in a table that strangers fill.
+type buckets[K comparable] struct {
+	perMinute int
+	start     time.Time
+	fullAt    *bounded.Map[K, time.Duration]
+}
+
+func newBuckets[K comparable](perMinute int, start time.Time) buckets[K] {
+	return buckets[K]{perMinute, start, bounded.New[K, time.Duration](tableSize)}
+}
+
+// cost is how long a bucket takes to gain one use.
+func (b buckets[K]) cost() time.Duration { return time.Minute / time.Duration(b.perMinute) }
+
+func (b buckets[K]) left(key K, now time.Time) int {
+	fullAt, _ := b.fullAt.Get(key)
+	return b.perMinute - int((max(fullAt-now.Sub(b.start), 0)+b.cost()-1)/b.cost())
+}
+
+func (b buckets[K]) use(key K, now time.Time) {
+	fullAt, _ := b.fullAt.Get(key)
+	b.fullAt.Put(key, max(fullAt, now.Sub(b.start))+b.cost())
 }
 
 // PerUser limits how often each user may do one thing. It is safe for concurrent use.
 type PerUser struct {
-	perMinute int
-	mu        sync.Mutex
-	table     *bounded.Map[user, *rate.Limiter]
+	now  func() time.Time
+	mu   sync.Mutex
+	uses buckets[user]
 }
 
 // NewPerUser returns a limit with nothing counted.
-func NewPerUser(perMinute int) *PerUser {
-	return &PerUser{perMinute: perMinute, table: bounded.New[user, *rate.Limiter](tableSize)}
+func NewPerUser(perMinute int, now func() time.Time) *PerUser {
+	return &PerUser{now: now, uses: newBuckets[user](perMinute, now())}
 }
 
 // Allow counts one use, unless the user is over the limit.
-func (p *PerUser) Allow(username string, now time.Time) bool {
-	if p.perMinute == 0 {
+func (p *PerUser) Allow(username string) bool {
+	if p.uses.perMinute == 0 {
 		return true
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return bucket(p.table, userOf(username), p.perMinute).AllowN(now, 1)
+	key, now := userOf(username), p.now()
+	if p.uses.left(key, now) < 1 {
+		return false
+	}
+	p.uses.use(key, now)
+	return true
 }

@@ -14,9 +14,10 @@ import (
 
 const (
 	// silenceGrace is how long, at shutdown, a connection has to start its first request.
-	silenceGrace = 300 * time.Millisecond
-	drainTime    = time.Second
-	drainBytes   = 16 << 20
+	silenceGrace  = 300 * time.Millisecond
+	deadlineSlack = 500 * time.Millisecond
+	drainTime     = time.Second
+	drainBytes    = 16 << 20
 	// tlsHandshake is the first byte of every TLS connection, and of no HTTP request.
 	tlsHandshake = 0x16
 
@@ -79,6 +80,35 @@ type conn struct {
 	spare  func() bool
 	secure atomic.Pointer[tls.Conn]
 	drain  atomic.Bool
+
+	reading, writing deadline
+}
+
+// deadline is set on the socket only before it is needed, and only if it has moved by more than
+// deadlineSlack. The server sets three for each request, and each would reschedule a timer.
+type deadline struct{ wanted, set time.Time }
+
+func (d *deadline) apply(set func(time.Time) error) {
+	if d.wanted.Sub(d.set).Abs() > deadlineSlack {
+		d.set = d.wanted
+		_ = set(d.wanted) // it fails only on a closed socket, and so will what follows
+	}
+}
+
+// SetReadDeadline, unlike a socket's, does not affect a Read that is under way.
+func (c *conn) SetReadDeadline(t time.Time) error {
+	c.reading.wanted = t
+	return nil
+}
+
+func (c *conn) SetWriteDeadline(t time.Time) error {
+	c.writing.wanted = t
+	return nil
+}
+
+func (c *conn) SetDeadline(t time.Time) error {
+	c.reading.wanted, c.writing.wanted = t, t
+	return nil
 }
 
 // replayed is a connection whose first bytes were already read.
@@ -97,10 +127,14 @@ func (c *conn) stream() net.Conn {
 }
 
 func (c *conn) Read(p []byte) (int, error) {
+	c.reading.apply(c.Conn.SetReadDeadline)
 	n, err := c.stream().Read(p)
 	if c.undecided && n > 0 {
 		c.undecided = false
 		if p[0] == tlsHandshake {
+			// The handshake writes too, within this Read.
+			c.writing.wanted = c.reading.wanted
+			c.writing.apply(c.Conn.SetWriteDeadline)
 			first := bytes.NewReader(bytes.Clone(p[:n]))
 			c.secure.Store(tls.Server(replayed{c.Conn, io.MultiReader(first, c.Conn)}, c.listener.tls))
 			return c.Read(p)
@@ -118,13 +152,16 @@ func (c *conn) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (c *conn) Write(p []byte) (int, error) { return c.stream().Write(p) }
+func (c *conn) Write(p []byte) (int, error) {
+	c.writing.apply(c.Conn.SetWriteDeadline)
+	return c.stream().Write(p)
+}
 
 func (c *conn) Close() error {
 	c.spare()
 	if half, ok := c.stream().(interface{ CloseWrite() error }); ok && c.drain.Load() {
 		_ = half.CloseWrite()
-		_ = c.SetReadDeadline(time.Now().Add(drainTime))
+		_ = c.Conn.SetReadDeadline(time.Now().Add(drainTime))
 		_, _ = io.CopyN(io.Discard, c.Conn, drainBytes)
 	}
 	return c.stream().Close()

@@ -2,11 +2,12 @@
 package logging
 
 import (
-	"context"
 	"io"
 	"log/slog"
+	"sync"
 	"time"
 
+	"github.com/wonlycloud/ams/internal/jsontext"
 	"github.com/wonlycloud/ams/internal/phone"
 )
 
@@ -15,21 +16,34 @@ type Log struct {
 	*slog.Logger
 	// Level may be changed at any time. It does not silence audit lines.
 	Level *slog.LevelVar
+
+	out io.Writer
 }
 
-// New returns a log that writes one JSON object a line to w.
+// New returns a log that writes one JSON object a line to w, which must be safe for concurrent use.
 func New(w io.Writer) *Log {
 	level := new(slog.LevelVar)
-	return &Log{slog.New(slog.NewJSONHandler(w, &slog.HandlerOptions{Level: level})), level}
+	return &Log{slog.New(slog.NewJSONHandler(w, &slog.HandlerOptions{Level: level})), level, w}
 }
 
-// Audit records a security event. It takes no stack trace, unlike the Logger's
-// methods, since it runs for every token.
+var lines = sync.Pool{New: func() any { return new([]byte) }}
+
+// Audit records a security event, with attributes that are strings, integers or booleans. It
+// writes the line that the Logger would, at a fraction of the cost: it runs for every token.
 func (l *Log) Audit(event string, attrs ...slog.Attr) {
-	record := slog.NewRecord(time.Now(), slog.LevelInfo, "audit", 0)
-	record.AddAttrs(slog.String("event", event))
-	record.AddAttrs(attrs...)
-	_ = l.Handler().Handle(context.Background(), record) // there is nowhere to report a broken log
+	buffer, _ := lines.Get().(*[]byte)
+	line := time.Now().AppendFormat(append((*buffer)[:0], `{"time":"`...), time.RFC3339Nano)
+	line = jsontext.Strings(append(line, `","level":"INFO","msg":"audit"`...), "event", event)
+	for _, attr := range attrs {
+		if line = jsontext.Name(line, attr.Key); attr.Value.Kind() == slog.KindString {
+			line = jsontext.String(line, attr.Value.String())
+		} else {
+			line = append(line, attr.Value.String()...)
+		}
+	}
+	*buffer = append(line, "}\n"...)
+	_, _ = l.out.Write(*buffer) // there is nowhere to report a broken log
+	lines.Put(buffer)
 }
 
 // User is a masked phone number.

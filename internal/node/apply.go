@@ -41,7 +41,7 @@ func (n *node) apply(s *Settings) error {
 	}
 	if old == nil || old.Limits != s.Limits {
 		p.Guesses = limits.NewGuesses(s.Limits.Failures, s.Limits.AddressFailures, service.Now)
-		p.Issues, p.Sets = limits.NewPerUser(s.Limits.Issue), limits.NewPerUser(s.Limits.Set)
+		p.Issues, p.Sets = limits.NewPerUser(s.Limits.Issue, service.Now), limits.NewPerUser(s.Limits.Set, service.Now)
 	}
 	for _, account := range s.Services {
 		roles := make([]rules.Role, len(account.Roles))

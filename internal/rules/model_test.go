@@ -48,7 +48,7 @@ func (s *system) open() {
 	Must(s.t, err)
 	s.Service.SetPolicy(&rules.Policy{
 		Keys: s.keys, TTL: ttl, Checker: &jwtutil.Checker{Issuer: "i", Audience: "a", Revoked: &s.Service.Ledger.List},
-		Source: s.Service.Users, Guesses: limits.NewGuesses(0, 0, s.clock.Now), Issues: limits.NewPerUser(0), Sets: limits.NewPerUser(0),
+		Source: s.Service.Users, Guesses: limits.NewGuesses(0, 0, s.clock.Now), Issues: limits.NewPerUser(0, s.clock.Now), Sets: limits.NewPerUser(0, s.clock.Now),
 	})
 }
 

@@ -72,7 +72,7 @@ func (s *Service) SetList(ctx context.Context, c Caller, name acl.Name, grants [
 	if err = cmp.Or(err, ownList(c, name.Owner)); err != nil {
 		return 0, err
 	}
-	if !p.Sets.Allow(id.Username, s.Now()) {
+	if !p.Sets.Allow(id.Username) {
 		return 0, fault.New(fault.TooMany, "this user has set too many lists; wait a minute")
 	}
 	name.Owner = id.Username

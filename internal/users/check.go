@@ -2,8 +2,10 @@ package users
 
 import (
 	"context"
+	"crypto/sha256"
 	"crypto/subtle"
 	"time"
+	"unique"
 
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/logging"
@@ -16,11 +18,14 @@ import (
 // wall clock that the ledger is pruned by: the cache's own stands still in a suspended machine.
 const cacheTTL = 24 * time.Hour
 
+// cached is a record in one piece of memory, which makes a hit one cache miss and not four.
 type cached struct {
-	record     *Record
-	epoch      int64
-	generation uint64
-	until      int64
+	salt           [saltBytes]byte
+	hash           [sha256.Size]byte
+	profile        Profile
+	version, epoch int64
+	generation     uint64
+	until          int64
 }
 
 // nobody is hashed against for an unknown user, who then takes as long as a known one.
@@ -33,8 +38,8 @@ func (d *Directory) Check(ctx context.Context, username, secret string) (Identit
 	now, generation, epoch := d.now(), d.ledger.Generation(), list.Epoch(revocation.User, username)
 	c, ok := d.cache.Get(username)
 	if ok && now.Unix() < c.until && c.generation == generation && c.epoch >= epoch &&
-		c.record.Version >= list.Epoch(revocation.Record, username) && c.record.matches(secret) {
-		return Identity{username, c.record.Profile, c.epoch}, nil
+		c.version >= list.Epoch(revocation.Record, username) && matches(c.salt[:], c.hash[:], secret) {
+		return Identity{username, c.profile, c.epoch}, nil
 	}
 	record, err := d.Lookup(ctx, username)
 	if err != nil {
@@ -43,12 +48,15 @@ func (d *Directory) Check(ctx context.Context, username, secret string) (Identit
 	if record == nil {
 		record = nobody
 	}
-	if !record.matches(secret) {
+	if !matches(record.Salt, record.Hash, secret) {
 		return Identity{}, ErrNeedLogin
 	}
-	c = cached{record, max(epoch, record.Epoch), generation, now.Add(cacheTTL).Unix()}
+	c = cached{profile: record.Profile, version: record.Version, epoch: max(epoch, record.Epoch), generation: generation, until: now.Add(cacheTTL).Unix()}
+	copy(c.salt[:], record.Salt)
+	copy(c.hash[:], record.Hash)
+	c.profile.MaxAttitude = unique.Make(record.MaxAttitude).Value()
 	d.cache.Put(username, c, cacheTTL)
-	return Identity{username, record.Profile, c.epoch}, nil
+	return Identity{username, c.profile, c.epoch}, nil
 }
 
 // Ceiling implements Source.

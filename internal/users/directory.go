@@ -88,7 +88,7 @@ func (in Input) apply(old *Record) (*Record, error) {
 	if next.Profile, err = in.profile(next.Profile); err != nil {
 		return nil, err
 	}
-	if in.Secret != nil && (old == nil || !old.matches(*in.Secret)) {
+	if in.Secret != nil && (old == nil || !matches(old.Salt, old.Hash, *in.Secret)) {
 		next.Salt = NewSalt()
 		sum := Digest(next.Salt, *in.Secret)
 		next.Hash = sum[:]

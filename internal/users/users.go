@@ -105,9 +105,9 @@ func NewSalt() []byte {
 	return salt
 }
 
-func (r *Record) matches(secret string) bool {
-	sum := Digest(r.Salt, secret)
-	return subtle.ConstantTimeCompare(sum[:], r.Hash) == 1
+func matches(salt, hash []byte, secret string) bool {
+	sum := Digest(salt, secret)
+	return subtle.ConstantTimeCompare(sum[:], hash) == 1
 }
 
 // Validate refuses a record that AMS could not have written.

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"runtime"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -61,12 +62,17 @@ func (b *Backend) stopWriter() {
 
 func (b *Backend) gather(first write) []write {
 	group := []write{first}
-	for len(group) < maxGroup {
+	for yielded := false; len(group) < maxGroup; {
 		select {
 		case w := <-b.queue:
-			group = append(group, w)
+			group, yielded = append(group, w), false
 		default:
-			return group
+			if yielded {
+				return group
+			}
+			// On one core, requests that have arrived cannot queue up until this goroutine lets them run.
+			runtime.Gosched()
+			yielded = true
 		}
 	}
 	return group
