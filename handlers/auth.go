@@ -56,24 +56,16 @@ func (s *server) verifyRequest(c *fiber.Ctx, need jwtutil.Need) (jwtutil.Claims,
 // parseNeed refuses a parameter that is unknown, repeated or wrong, since a demand that a
 // typing error had dropped would open a door. It is a 403, which a gateway passes on.
 func parseNeed(c *fiber.Ctx) (need jwtutil.Need, err error) {
-	var attitude, plain string
-	args := c.Context().QueryArgs()
-	for name, value := range args.All() {
-		var field *string
-		switch string(name) {
-		case "attitude":
-			field = &attitude
-		case "resource":
-			field = &need.Resource
-		case "owner":
-			field = &need.Owner
-		case "plain":
-			field = &plain
+	args, known := c.Context().QueryArgs(), 0
+	arg := func(name string) string {
+		if args.Has(name) {
+			known++
 		}
-		if field == nil || (args.Len() > 1 && len(args.PeekMultiBytes(name)) > 1) {
-			return need, fault.New(fault.Denied, "/v1/auth takes attitude, resource, owner and plain, each at most once")
-		}
-		*field = string(value)
+		return string(args.Peek(name))
+	}
+	attitude, plain := arg("attitude"), arg("plain")
+	if need.Resource, need.Owner = arg("resource"), arg("owner"); known != args.Len() {
+		return need, fault.New(fault.Denied, "/v1/auth takes attitude, resource, owner and plain, each at most once")
 	}
 	need.Attitude, need.AllowPlain = jwtutil.Attitude(strings.ToLower(strings.TrimSpace(attitude))), plain == "allow"
 	if (need.Attitude != "" && !need.Attitude.Allows(jwtutil.Read)) || (plain != "" && !need.AllowPlain) {

@@ -1,9 +1,10 @@
 package jwtutil
 
 import (
-	"errors"
+	"encoding/json"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/golang-jwt/jwt/v5"
 )
@@ -15,85 +16,104 @@ type signed struct {
 	claims    Claims
 }
 
-type payload struct {
-	jwt.RegisteredClaims
-	Version  int      `json:"ver"`
-	Username string   `json:"username"`
-	Attitude Attitude `json:"attitude"`
-	Epoch    int64    `json:"epoch"`
-	Owner    string   `json:"owner"`
-	Resource string   `json:"resource"`
-	Grant    string   `json:"grant"`
+type header struct {
+	Alg, Kid                 string
+	Typ                      json.RawMessage
+	JWK, JKU, X5C, X5U, Crit json.RawMessage
 }
 
-// The parser leaves the claims alone: times are checked on every call, not once.
-var parser = jwt.NewParser(jwt.WithStrictDecoding(), jwt.WithoutClaimsValidation())
+type payload struct {
+	Iss, Sub, Jti          string
+	Aud                    jwt.ClaimStrings
+	Exp, Nbf, Iat          seconds
+	Ver                    int
+	Username               string
+	Attitude               Attitude
+	Epoch                  int64
+	Owner, Resource, Grant string
+}
+
+// seconds is a time of RFC 7519, which may have a fraction.
+type seconds float64
+
+// unix keeps an absurd time absurd, where a plain conversion could overflow into any other.
+func (s seconds) unix() int64 { return int64(min(max(s, 0), 1<<40)) }
+
+var (
+	segments     = jwt.NewParser(jwt.WithStrictDecoding())
+	errMalformed = invalid("it is malformed; a JWT is three base64url parts joined by dots")
+)
 
 func invalid(why string) error { return fmt.Errorf("%w: %s", ErrInvalid, why) }
 
-func parse(token string, keys Ring, issuer, audience string) (*signed, error) {
-	var (
-		p      payload
-		key    *Key
-		keyErr error
-	)
-	_, err := parser.ParseWithClaims(token, &p, func(t *jwt.Token) (any, error) {
-		if key, keyErr = keyFor(t, keys); keyErr != nil {
-			return nil, keyErr
-		}
-		return key.public, nil
-	})
-	// The library's messages can quote parts of the token, so none is passed on.
-	switch {
-	case keyErr != nil:
-		return nil, keyErr
-	case errors.Is(err, jwt.ErrTokenSignatureInvalid):
-		return nil, invalid("its signature is wrong")
-	case errors.Is(err, jwt.ErrTokenUnverifiable):
-		return nil, invalid("its algorithm (alg) is missing or unknown")
-	case err != nil:
-		return nil, invalid("it is malformed; a JWT is three base64url parts joined by dots")
+// decode drops the decoders' messages, which can quote the token.
+func decode[T header | payload](segment string) (value T, err error) {
+	if data, err := segments.DecodeSegment(segment); err != nil || json.Unmarshal(data, &value) != nil {
+		return value, errMalformed
 	}
-	if err := p.check(issuer, audience); err != nil {
+	return value, nil
+}
+
+// parse reads no claim before the signature has been verified, which is why it does not go
+// through the library's Parse.
+func parse(token string, keys Ring, issuer, audience string) (*signed, error) {
+	parts := strings.SplitN(token, ".", 4)
+	if len(parts) != 3 {
+		return nil, errMalformed
+	}
+	key, err := keyFor(parts[0], keys)
+	if err != nil {
+		return nil, err
+	}
+	signature, err := segments.DecodeSegment(parts[2])
+	if err != nil || key.method.Verify(token[:len(parts[0])+1+len(parts[1])], signature, key.public) != nil {
+		return nil, invalid("its signature is wrong")
+	}
+	p, err := decode[payload](parts[1])
+	if err == nil {
+		err = p.check(issuer, audience)
+	}
+	if err != nil {
 		return nil, err
 	}
 	// What every later check reads is kept together, since each separate string is a cache miss.
-	together := p.Username + p.ID + string(p.Attitude)
-	username, id, attitude := together[:len(p.Username)], together[len(p.Username):][:len(p.ID)], together[len(p.Username)+len(p.ID):]
-	return &signed{kid: key.ID(), notBefore: unix(p.NotBefore), claims: Claims{
+	together := p.Username + p.Jti + string(p.Attitude)
+	username, id, attitude := together[:len(p.Username)], together[len(p.Username):][:len(p.Jti)], together[len(p.Username)+len(p.Jti):]
+	return &signed{kid: key.ID(), notBefore: p.Nbf.unix(), claims: Claims{
 		Issuer: issuer, Audience: audience, Username: username, Attitude: Attitude(attitude),
-		IssuedAt: unix(p.IssuedAt), ExpiresAt: unix(p.ExpiresAt), ID: id, Epoch: p.Epoch,
+		IssuedAt: p.Iat.unix(), ExpiresAt: p.Exp.unix(), ID: id, Epoch: p.Epoch,
 		Owner: p.Owner, Resource: p.Resource, Grant: p.Grant,
 	}}, nil
 }
 
-// keyFor follows RFC 8725: the token picks among our keys, and the key decides
-// the algorithm.
-func keyFor(t *jwt.Token, keys Ring) (*Key, error) {
-	if t.Method == jwt.SigningMethodNone {
-		return nil, invalid("it is not signed (alg none)")
-	}
-	for _, name := range [...]string{"jwk", "jku", "x5c", "x5u"} {
-		if _, ok := t.Header[name]; ok {
-			return nil, invalid("it names its own key (" + name + ")")
+// keyFor follows RFC 8725: the token picks among our keys, and the key decides the algorithm.
+func keyFor(segment string, keys Ring) (*Key, error) {
+	for i := range keys {
+		if keys[i].header == segment && segment != "" {
+			return &keys[i], nil // the very header that AMS writes needs no decoding
 		}
 	}
-	if _, ok := t.Header["crit"]; ok {
+	h, err := decode[header](segment)
+	key := keys.find(h.Kid)
+	switch {
+	case err != nil:
+		return nil, err
+	case strings.EqualFold(h.Alg, "none"):
+		return nil, invalid("it is not signed (alg none)")
+	case jwt.GetSigningMethod(h.Alg) == nil:
+		return nil, invalid("its algorithm (alg) is missing or unknown")
+	case h.JWK != nil || h.JKU != nil || h.X5C != nil || h.X5U != nil:
+		return nil, invalid("it names its own key (jwk, jku, x5c or x5u)")
+	case h.Crit != nil:
 		return nil, invalid("it demands an extension (crit)")
-	}
-	if typ, ok := t.Header["typ"]; ok && typ != "JWT" {
+	case h.Typ != nil && string(h.Typ) != `"JWT"`:
 		return nil, invalid("its type (typ) is not JWT")
-	}
-	kid, _ := t.Header["kid"].(string)
-	if kid == "" {
+	case h.Kid == "":
 		return nil, invalid("it has no key id (kid)")
-	}
-	key := keys.find(kid)
-	if key == nil {
+	case key == nil:
 		return nil, ErrUnknownKey
-	}
-	if t.Method.Alg() != key.Algorithm() {
-		return nil, invalid("its algorithm is " + t.Method.Alg() + ", and its key's is " + key.Algorithm())
+	case h.Alg != key.Algorithm():
+		return nil, invalid("its algorithm is " + h.Alg + ", and its key's is " + key.Algorithm())
 	}
 	return key, nil
 }
@@ -101,17 +121,17 @@ func keyFor(t *jwt.Token, keys Ring) (*Key, error) {
 func (p *payload) check(issuer, audience string) error {
 	shared := p.Owner != "" || p.Resource != "" || p.Grant != ""
 	switch {
-	case p.Version > claimsVersion:
-		return invalid(fmt.Sprintf("its format (ver %d) is newer than this program; upgrade it", p.Version))
-	case issuer == "" || p.Issuer != issuer:
-		return invalid(fmt.Sprintf("its issuer (iss) is %.100q, not %q", p.Issuer, issuer))
-	case audience == "" || !slices.Contains(p.Audience, audience):
+	case p.Ver > claimsVersion:
+		return invalid(fmt.Sprintf("its format (ver %d) is newer than this program; upgrade it", p.Ver))
+	case issuer == "" || p.Iss != issuer:
+		return invalid(fmt.Sprintf("its issuer (iss) is %.100q, not %q", p.Iss, issuer))
+	case audience == "" || !slices.Contains(p.Aud, audience):
 		return invalid(fmt.Sprintf("its audience (aud) is not %q", audience))
-	case p.ExpiresAt == nil:
+	case p.Exp == 0:
 		return invalid("it has no expiry (exp)")
-	case p.ID == "":
+	case p.Jti == "":
 		return invalid("it has no id (jti), so it could not be deleted")
-	case p.Username == "" || p.Subject != p.Username:
+	case p.Username == "" || p.Sub != p.Username:
 		return invalid("its username is missing or differs from its subject (sub)")
 	case !p.Attitude.Allows(Read):
 		return invalid("its attitude is neither read nor write")
@@ -119,11 +139,4 @@ func (p *payload) check(issuer, audience string) error {
 		return invalid("it has only some of owner, resource and grant")
 	}
 	return nil
-}
-
-func unix(date *jwt.NumericDate) int64 {
-	if date == nil {
-		return 0
-	}
-	return date.Unix()
 }

@@ -60,8 +60,8 @@ type List struct {
 
 func (l *List) partOf(k key) *part {
 	const golden = 0x9e3779b97f4a7c15 // multiplying by it carries every bit into the highest ones
-	word := binary.LittleEndian.Uint64
-	sum := ((word(k[0:])*golden^word(k[8:]))*golden ^ word(k[15:])) * golden
+	le := binary.LittleEndian
+	sum := ((le.Uint64(k[0:])*golden^le.Uint64(k[8:]))*golden ^ le.Uint64(k[15:])) * golden
 	return &l.parts[sum/(1<<64/Parts)]
 }
 

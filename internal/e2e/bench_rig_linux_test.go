@@ -145,6 +145,8 @@ type load struct {
 	fresh       bool
 	expect      string
 	connections int
+	// seconds, unless zero, is the length of each run whatever the flag says.
+	seconds int
 
 	file             string
 	rates, busy, p99 []float64
@@ -164,7 +166,7 @@ func (l *load) run(b *testing.B, seconds int) {
 	if l.pid != 0 {
 		cpu = -cpuTime(b, l.pid)
 	}
-	out, err := run(exec.Command(Program(b, "wrk"), "-t1", fmt.Sprint("-c", cmp.Or(l.connections, 64)), fmt.Sprint("-d", seconds),
+	out, err := run(exec.Command(Program(b, "wrk"), "-t1", fmt.Sprint("-c", cmp.Or(l.connections, 64)), fmt.Sprint("-d", cmp.Or(l.seconds, seconds)),
 		"-s", "testdata/load.lua", l.url, "--", l.file, l.expect, map[bool]string{true: "once", false: "again"}[l.fresh]))
 	Must(b, err)
 	if l.pid != 0 {

@@ -129,8 +129,16 @@ func BenchmarkDeleting(b *testing.B) {
 	many, one := n.load("DEL, 64 connections", n.tokenRequests("TOKEN_DEL")), n.load("DEL, 1 connection", n.tokenRequests("TOKEN_DEL"))
 	many.fresh, many.count = true, 25_000**seconds
 	one.fresh, one.count, one.connections = true, 10_000**seconds, 1
-	alternate(b, one, many)
+	seen, query := n.load("DEL, 64 connections, seen", nil), n.tokenRequests("TOKEN_QUERY")
+	seen.fresh, seen.count, seen.seconds = true, 32_000, 1 // no more than the node surely remembers
+	seen.request = func(i int) string {
+		_, body, _ := strings.Cut(query(i), "\r\n\r\n")
+		n.post(body).want(ok)
+		return postRequest(strings.Replace(body, "QUERY", "DEL", 1))
+	}
+	alternate(b, one, many, seen)
 	printRatio(many, one)
+	printRatio(seen, one)
 }
 
 // BenchmarkNewTLSConnections makes each ADD on a connection of its own, as the app does. wrk cannot

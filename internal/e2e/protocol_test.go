@@ -78,6 +78,8 @@ func TestSpellingsAndOutcomes(t *testing.T) {
 		"":                           {invalidBody, "MSG_ERROR_RSP", "is empty"},
 		add[:len(add)-1]:             {invalidBody, "not valid JSON at byte"},
 		add + "x":                    {invalidBody, "not valid JSON"},
+		with(`"1"`, "\"\t\""):        {invalidBody, "not valid JSON"},
+		with(`"1"`, `"\x"`):          {invalidBody, "not valid JSON"},
 		with(`"1"`, `01`):            {invalidBody, "not valid JSON"},
 		with(`"1"`, "\"\xff\""):      {invalidBody, "not UTF-8"},
 		strings.Repeat("[", 60_000):  {invalidBody, "nested"},
