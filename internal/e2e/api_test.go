@@ -105,9 +105,9 @@ func (a *api) auth(token, query string) response {
 	return a.do(http.MethodGet, a.internal+"/v1/auth?"+query, "", "Authorization", "Bearer "+token)
 }
 
-func (a *api) awaitAuth(token, query string, status int) {
+func (a *api) awaitRefusal(token, query string) {
 	a.tb.Helper()
-	Eventually(a.tb, fmt.Sprint("forward auth says ", status), func() bool { return a.auth(token, query).status == status })
+	Eventually(a.tb, "forward auth says 401", func() bool { return a.auth(token, query).status == http.StatusUnauthorized })
 }
 
 // answer is an envelope. Its code is empty where none came.

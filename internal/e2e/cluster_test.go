@@ -59,7 +59,7 @@ func (c *cluster) faulty(fault func(*deletions), settings ...string) {
 	c.join(settings...)
 	for _, n := range c.nodes {
 		for _, token := range d.tokens() {
-			n.awaitAuth(token, "", http.StatusUnauthorized)
+			n.awaitRefusal(token, "")
 		}
 		Equal(c.t, "a token that was not deleted", n.auth(alive, "").status, http.StatusOK)
 	}
@@ -101,7 +101,7 @@ func TestNodeIsCutOffAndComesBack(t *testing.T) {
 		agent.awaitReady(http.StatusServiceUnavailable)
 		c.nodes[0].del(alice, token).want(ok)
 		link.Cut(false)
-		agent.awaitAuth(token, "", http.StatusUnauthorized)
+		agent.awaitRefusal(token, "")
 	}, settings)
 }
 

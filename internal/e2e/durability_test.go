@@ -96,6 +96,22 @@ func TestSecondServeAndDamagedStoreAreRefused(t *testing.T) {
 	Equal(t, "the file", read(t, n.path("data/ams.db")), "")
 }
 
+// What version 1 of the store and of the backup hold must open in every later release.
+func TestVersion1Opens(t *testing.T) {
+	t.Parallel()
+	const owner, guest = "18800000001", "18800000002"
+	stored, restored := newNode(t), newNode(t)
+	stored.write("data/ams.db", read(t, "testdata/version-1.db"))
+	restored.ams("restore", "../backup/testdata/version-1.backup")
+	for _, n := range []*node{stored, restored} {
+		Contains(t, n.ams("backup", n.path("backup")), "users: 2, lists: 1, revocations: 4")
+		n.start()
+		n.query(guest, n.addShared(guest, "read", owner, "门 1").want(ok).Body.Token).want(ok)
+		n.add(guest, "write").want(denied)
+		n.send("ACL_QUERY", owner, "").want(ok, `"owned":[{"resource":"门 1","version":"1797728917488874"}]`)
+	}
+}
+
 func TestIssuingWritesNothing(t *testing.T) {
 	t.Parallel()
 	n := startNode(t)

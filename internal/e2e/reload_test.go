@@ -145,7 +145,8 @@ func TestBadSettingsChangeNothing(t *testing.T) {
 	n := startNode(t, noLimits)
 	n.rotate("--lead", "0s")
 	token, good := n.token(alice), read(t, n.path("config.yaml"))
-	for _, bad := range []string{"", "listen: [", good + "nonsense: 1\n", good[:strings.Index(good, "keys:")], good[:strings.LastIndex(good, "    sign_from")-1] + "\n  - file: gone.pem\n", good[:strings.Index(good, "token.issuer")+20]} {
+	withoutKeys, _, _ := strings.Cut(good, "keys:")
+	for _, bad := range []string{"", "listen: [", good + "nonsense: 1\n", withoutKeys, good + "  - file: gone.pem\n", good[:len(good)-35]} {
 		n.reloaded("ams_reload_failures_total", func() { n.write("config.yaml", bad) })
 		n.query(alice, token).want(ok)
 	}

@@ -118,7 +118,7 @@ func TestFollowerOutlastsAnOutageAndCatchesUp(t *testing.T) {
 
 	n.start()
 	awaitVerdict(t, strict, token, verifier.ErrRevoked)
-	agent.awaitAuth(token, "", http.StatusUnauthorized)
+	agent.awaitRefusal(token, "")
 	agent.stop()
 
 	refused, err := verifier.Follow(n.internal, "ums", serviceSecret, config)

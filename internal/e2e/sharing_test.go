@@ -46,7 +46,7 @@ func TestSharingALock(t *testing.T) {
 	n.query(bob, token).want(gone)
 	Equal(t, "introspection", n.introspect(token), `{"active":false}`)
 	Equal(t, "forward auth", n.auth(token, query).status, http.StatusUnauthorized)
-	agent.awaitAuth(token, query, http.StatusUnauthorized)
+	agent.awaitRefusal(token, query)
 	awaitVerdict(t, follower, token, verifier.ErrRevoked)
 	_, err = follower.Verify(t.Context(), other, verifier.Need{Resource: lock})
 	Must(t, err)

@@ -41,8 +41,9 @@ func (l *Log) Audit(event string, attrs ...slog.Attr) {
 			line = append(line, attr.Value.String()...)
 		}
 	}
-	*buffer = append(line, "}\n"...)
-	_, _ = l.out.Write(*buffer) // there is nowhere to report a broken log
+	line = append(line, "}\n"...)
+	_, _ = l.out.Write(line) // there is nowhere to report a broken log
+	*buffer = line
 	lines.Put(buffer)
 }
 

@@ -119,8 +119,8 @@ func (m *model) Set(t *rapid.T) {
 			if rapid.IntRange(0, 3).Draw(t, "later") == 3 {
 				g.Start = m.clock.Now().Add(time.Hour).UnixMilli()
 			}
-			if hours := rapid.SampledFrom([]time.Duration{0, 2, 900}).Draw(t, "hours"); hours > 0 {
-				g.Expire = m.clock.Now().Add(hours * time.Hour).UnixMilli()
+			if life := rapid.SampledFrom([]time.Duration{0, 2 * time.Hour, 900 * time.Hour}).Draw(t, "life"); life > 0 {
+				g.Expire = m.clock.Now().Add(life).UnixMilli()
 			}
 		}
 		grants, next[guest] = append(grants, g), g
