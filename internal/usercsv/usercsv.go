@@ -153,7 +153,7 @@ func (t *Table) fill(r *row, cells []string) error {
 			r.cells[column] = strings.TrimSpace(cells[position])
 		}
 	}
-	const advice = "was turned into scientific notation by a spreadsheet and has lost digits; format the column as text and enter it again"
+	const advice = "was turned into scientific notation by a spreadsheet, which drops digits; format the column as text and enter it again"
 	name := r.cells[username]
 	if !phone.Valid(name) && (rounded.MatchString(name) || strings.Contains(name, "E+") && len(name) < 7) {
 		return fmt.Errorf("username %s %s", name, advice)
@@ -165,7 +165,7 @@ func (t *Table) fill(r *row, cells []string) error {
 	}
 	// A leading apostrophe and a trailing ".0" are what spreadsheets add to a number that is whole.
 	r.cells[username] = strings.TrimSuffix(strings.TrimPrefix(name, "'"), ".0")
-	if r.cells[secretKey] == "" {
+	if r.cells[secretKey] == "" && phone.Valid(r.cells[username]) {
 		return errors.New("secret_key is empty")
 	}
 	return t.input(r).Validate()
