@@ -137,6 +137,7 @@ paths:
                   owner: {type: string}
                   resource: {type: string}
                   grant: {type: string}
+                  lists_epoch: {type: integer}
         "401": {$ref: "#/components/responses/Unauthorized"}
         default: {$ref: "#/components/responses/Error"}
   /v1/revocations:
@@ -169,7 +170,7 @@ paths:
                       additionalProperties: false
                       required: [kind, id, expires]
                       properties:
-                        kind: {type: string, enum: [token, user, grant]}
+                        kind: {type: string, enum: [token, user, grant, lists]}
                         id: {type: string}
                         epoch: {type: integer}
                         expires: {type: integer}

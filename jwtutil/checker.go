@@ -72,7 +72,7 @@ func (c *Checker) Check(token string, keys Ring, now time.Time) (Claims, error) 
 func (c Claims) RevokedIn(list *revocation.List) bool {
 	return list.Has(revocation.Token, c.ID) ||
 		list.Epoch(revocation.User, c.Username) > c.Epoch ||
-		(c.Grant != "" && list.Has(revocation.Grant, c.Grant))
+		(c.Grant != "" && (list.Has(revocation.Grant, c.Grant) || list.Epoch(revocation.Lists, revocation.AllLists) > c.ListsEpoch))
 }
 
 func (c *Checker) checkTimes(s *signed, now time.Time) error {

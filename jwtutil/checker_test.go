@@ -158,10 +158,11 @@ func TestRememberedTokenIsStillCheckedOnEveryCall(t *testing.T) {
 	}
 	Equal(t, "remembered after forgeries", c.seen.Len(), 2)
 	for entry, want := range map[revocation.Entry]error{
-		{Kind: revocation.Token, ID: "id"}:                   ErrRevoked,
-		{Kind: revocation.Grant, ID: "grant"}:                ErrRevoked,
-		{Kind: revocation.User, ID: "18800000001", Epoch: 6}: ErrRevoked,
-		{Kind: revocation.User, ID: "18800000001", Epoch: 5}: nil,
+		{Kind: revocation.Token, ID: "id"}:                          ErrRevoked,
+		{Kind: revocation.Lists, ID: revocation.AllLists, Epoch: 1}: ErrRevoked,
+		{Kind: revocation.Grant, ID: "grant"}:                       ErrRevoked,
+		{Kind: revocation.User, ID: "18800000001", Epoch: 6}:        ErrRevoked,
+		{Kind: revocation.User, ID: "18800000001", Epoch: 5}:        nil,
 	} {
 		c := remembering()
 		c.Revoked.Add(entry)

@@ -45,6 +45,8 @@ type Claims struct {
 	Owner    string `json:"owner,omitempty"`
 	Resource string `json:"resource,omitempty"`
 	Grant    string `json:"grant,omitempty"`
+	// ListsEpoch is to a shared token and revocation.Lists what Epoch is to a user's revocations.
+	ListsEpoch int64 `json:"lists_epoch,omitempty"`
 }
 
 // appendJSON appends a token's payload.
@@ -53,6 +55,7 @@ func (c *Claims) appendJSON(dst []byte) []byte {
 		"sub", c.Username, "username", c.Username, "attitude", string(c.Attitude), "jti", c.ID)
 	if c.Owner != "" || c.Resource != "" || c.Grant != "" {
 		dst = jsontext.Strings(dst, "owner", c.Owner, "resource", c.Resource, "grant", c.Grant)
+		dst = jsontext.Int(dst, "lists_epoch", c.ListsEpoch)
 	}
 	dst = jsontext.Int(dst, "iat", c.IssuedAt)
 	dst = jsontext.Int(dst, "exp", c.ExpiresAt)

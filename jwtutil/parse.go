@@ -31,6 +31,7 @@ type payload struct {
 	Attitude               Attitude
 	Epoch                  int64
 	Owner, Resource, Grant string
+	ListsEpoch             int64 `json:"lists_epoch"`
 }
 
 // seconds is a time of RFC 7519, which may have a fraction.
@@ -82,7 +83,7 @@ func parse(token string, keys Ring, issuer, audience string) (*signed, error) {
 	return &signed{kid: key.ID(), notBefore: p.Nbf.unix(), claims: Claims{
 		Issuer: issuer, Audience: audience, Username: username, Attitude: Attitude(attitude),
 		IssuedAt: p.Iat.unix(), ExpiresAt: p.Exp.unix(), ID: id, Epoch: p.Epoch,
-		Owner: p.Owner, Resource: p.Resource, Grant: p.Grant,
+		Owner: p.Owner, Resource: p.Resource, Grant: p.Grant, ListsEpoch: p.ListsEpoch,
 	}}, nil
 }
 

@@ -32,12 +32,18 @@ const (
 	User Kind = 'u'
 	// Grant revokes the shared tokens whose grant claim is the ID.
 	Grant Kind = 'g'
+	// Lists revokes the shared tokens whose lists_epoch is below the entry's epoch. Its ID is
+	// AllLists. It is written when a store loses access lists, and with them the IDs of grants.
+	Lists Kind = 'l'
 	// Record revokes no token and is not sent in the feed. It tells nodes that any
 	// copy of the stored user with a version below the entry's epoch is out of date.
 	Record Kind = 'r'
 )
 
-var kindNames = map[Kind]string{Token: "token", User: "user", Grant: "grant", Record: "record"}
+// AllLists is the ID of the one entry of kind Lists.
+const AllLists = "*"
+
+var kindNames = map[Kind]string{Token: "token", User: "user", Grant: "grant", Lists: "lists", Record: "record"}
 
 // MarshalText returns the kind's name in the feed.
 func (k Kind) MarshalText() ([]byte, error) {

@@ -152,7 +152,7 @@ func (r *reader) readRedis() {
 		CAFile: r.path("redis.ca_file", ""), CertFile: r.path("redis.cert_file", ""), KeyFile: r.path("redis.key_file", ""),
 		MinReplicas:    r.number("redis.min_replicas", 0),
 		ReplicaTimeout: r.duration("redis.replica_timeout", "1s", "10ms", "5s"),
-		MaxStaleness:   r.duration("redis.max_staleness", "60s", "100ms", "1d"),
+		MaxStaleness:   r.duration("redis.max_staleness", "60s", "500ms", "1d"),
 	}
 	r.together("redis.cert_file", redis.CertFile, "redis.key_file", redis.KeyFile)
 	if redis.URL != "" && redis.CAFile+redis.CertFile != "" && !strings.HasPrefix(redis.URL, "rediss://") {

@@ -193,6 +193,45 @@ func TestRolledBackSecretAndGrantStayRefused(t *testing.T) {
 	n.add(carol, "read").want(ok)
 }
 
+func TestTokensOfALostGrantAreRevoked(t *testing.T) {
+	t.Parallel()
+	redis := StartRedis(t)
+	n := startCluster(t, 1, "redis.url: "+redis.URL()).nodes[0]
+	n.addUsers()
+	shared := func(guest string) string { return n.addShared(guest, "read", alice, "lock").want(ok).Body.Token }
+	loseWhatFollows := func(writes func()) {
+		Must(t, redis.Client.Save(t.Context()).Err())
+		writes()
+		n.del(alice, n.token(alice)).want(ok)
+		before := n.metric("ams_revocations_written_back_total")
+		redis.Kill()
+		redis.Start()
+		Eventually(t, "the write-back", func() bool { return n.metric("ams_revocations_written_back_total") > before })
+		Eventually(t, "a write", func() bool { return n.del(alice, n.token(alice)).is(ok) })
+	}
+	n.set(alice, "lock", grant(bob, "read")).want(ok)
+	kept, plain, lost := shared(bob), n.token(carol), ""
+	loseWhatFollows(func() {})
+	n.query(bob, kept).want(ok)
+	loseWhatFollows(func() {
+		n.set(alice, "lock", grant(bob, "read"), grant(carol, "read")).want(ok)
+		lost = shared(carol)
+	})
+	n.query(carol, lost).want(gone)
+	awaitVerdict(t, n.follower(), lost, verifier.ErrRevoked)
+	n.feed("", "0")
+	n.query(carol, plain).want(ok)
+	n.query(bob, shared(bob)).want(ok)
+}
+
+func TestNodeOnAReplicaIsNotReady(t *testing.T) {
+	t.Parallel()
+	redis := StartRedis(t)
+	n := startCluster(t, 1, "redis: {max_staleness: 2s, url: "+redis.URL()+"}").nodes[0]
+	Must(t, redis.Client.Do(t.Context(), "replicaof", "127.0.0.1", strings.Split(Address(t), ":")[1]).Err())
+	n.awaitReady(http.StatusServiceUnavailable)
+}
+
 func TestNodesActAsOne(t *testing.T) {
 	t.Parallel()
 	redis, ys7 := StartRedis(t, "maxmemory-policy allkeys-lru"), StartYS7(t, time.Now)
@@ -216,7 +255,7 @@ func TestNodesActAsOne(t *testing.T) {
 	}
 	for line := range strings.Lines(redis.Client.Info(t.Context(), "commandstats").Val()) {
 		if name, _, isStat := strings.Cut(strings.TrimPrefix(line, "cmdstat_"), ":"); isStat {
-			Contains(t, "xread xrange hget config|resetstat", name) // only the following of the stream
+			Contains(t, "xread xrange hget info config|resetstat", name) // only the following of the stream
 		}
 	}
 

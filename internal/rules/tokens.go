@@ -42,9 +42,7 @@ func (s *Service) Add(ctx context.Context, c Caller, attitude jwtutil.Attitude, 
 	}
 	claims := jwtutil.Claims{
 		Issuer: p.Checker.Issuer, Audience: p.Checker.Audience, Username: id.Username, Attitude: attitude,
-		IssuedAt: now.Unix(), ExpiresAt: now.Add(p.TTL).Unix(), ID: randid.New(),
-		// An entry that this node has pruned may linger at a verifier, and must not catch a new token.
-		Epoch: max(id.Epoch, now.Add(-revocation.MaxTTL).UnixMicro()),
+		IssuedAt: now.Unix(), ExpiresAt: now.Add(p.TTL).Unix(), ID: randid.New(), Epoch: abovePruned(id.Epoch, now),
 	}
 	if share != (acl.Name{}) {
 		if err := s.narrow(ctx, p, &claims, share, now); err != nil {
@@ -60,6 +58,12 @@ func (s *Service) Add(ctx context.Context, c Caller, attitude jwtutil.Attitude, 
 	}
 	s.auditToken("token_issued", claims, slog.String("attitude", string(attitude)))
 	return token, nil
+}
+
+// abovePruned raises a token's epoch above those of the entries that this node has pruned, since
+// one may linger at a verifier.
+func abovePruned(epoch int64, now time.Time) int64 {
+	return max(epoch, now.Add(-revocation.MaxTTL).UnixMicro())
 }
 
 func (s *Service) auditToken(event string, c jwtutil.Claims, detail slog.Attr) {

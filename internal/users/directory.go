@@ -73,7 +73,13 @@ func (d *Directory) Put(ctx context.Context, by string, inputs []Input, dryRun b
 		}
 		names[i] = in.Username
 	}
-	return d.rewrite(ctx, by, names, dryRun, func(i int, old *Record) (*Record, error) { return inputs[i].apply(old) })
+	tally, err := d.rewrite(ctx, by, names, dryRun, func(i int, old *Record) (*Record, error) { return inputs[i].apply(old) })
+	if err == nil && !dryRun && len(inputs) == 1 && tally.Unchanged == 1 && inputs[0].MaxAttitude != nil {
+		// This may be the retry of a change that failed before it reached the lists.
+		profile, _ := inputs[0].profile(Profile{})
+		err = d.lists.Cap(ctx, names[0], profile.MaxAttitude)
+	}
+	return tally, err
 }
 
 // apply returns the record that the input makes of old, or nil if that changes nothing.
@@ -154,10 +160,11 @@ func (d *Directory) plan(ctx context.Context, names []string, edit func(i int, o
 		if next == nil {
 			continue
 		}
+		c := change{old: old, next: next}
 		if next.Version == 0 {
 			next.Version = ledger.NextEpoch(now, max(was, floor))
+			c.revokes = floor != 0 // a store that lost the last record may have tokens of its secret
 		}
-		c := change{old: old, next: next}
 		if old == nil {
 			// A new user needs no entry, which keeps an import out of the list.
 			p.terms.Unless = append(p.terms.Unless, revocation.Entry{Kind: revocation.Record, ID: name, Epoch: next.Version + 1})
@@ -166,7 +173,7 @@ func (d *Directory) plan(ctx context.Context, names []string, edit func(i int, o
 			p.terms.Raise(revocation.Record, name, next.Version, now)
 		}
 		if c.revokes {
-			next.Epoch = ledger.NextEpoch(now, max(old.Epoch, next.Epoch, list.Epoch(revocation.User, name)))
+			next.Epoch = ledger.NextEpoch(now, max(next.Epoch, list.Epoch(revocation.User, name)))
 			p.terms.Raise(revocation.User, name, next.Epoch, now)
 		}
 		p.swaps, p.changes = append(p.swaps, Swap{name, was, next}), append(p.changes, c)

@@ -26,12 +26,13 @@ for epoch, _, field in string.gmatch(unless, line) do
   if tonumber(oldEpoch) >= tonumber(epoch) and tonumber(oldExpires) > now then return 'race' end
 end
 
-local swaps = {}
+local swaps, lists = {}, 0
 for i = 1, tonumber(arg()) do
   local hash, key, was, value = tables[arg()], arg(), arg(), arg()
   local old = redis.call('HGET', hash, key)
   if (not old) ~= (was == '') or (old and string.sub(old, 1, #was) ~= was) then return 'race' end
   swaps[i] = {hash, key, value}
+  if hash == tables.lists then lists = 1 end
 end
 
 if quota > 0 and redis.call('ZLEXCOUNT', index, '(' .. quotaPrefix, '(' .. quotaPrefix .. '\255') >= quota then
@@ -40,7 +41,7 @@ end
 
 -- Redis does not undo a script that fails. It refuses for lack of memory only at the first
 -- write, so that one is a write that takes memory.
-redis.call('XADD', changes, 'MAXLEN', '~', keep, '*', 'mark', mark, 'entries', entries)
+redis.call('XADD', changes, 'MAXLEN', '~', keep, '*', 'mark', mark, 'entries', entries, 'lists', lists)
 
 for epoch, expires, field in string.gmatch(entries, line) do
   local oldEpoch, oldExpires = stored(field)

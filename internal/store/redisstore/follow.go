@@ -4,16 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
-	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/wonlycloud/ams/internal/ledger"
-	"github.com/wonlycloud/ams/internal/store"
 	"github.com/wonlycloud/ams/revocation"
 )
 
@@ -28,6 +24,8 @@ type item struct {
 	id      string
 	mark    ledger.Mark
 	entries []revocation.Entry
+	// lists says that it changed an access list.
+	lists bool
 }
 
 func decodeItem(m redis.XMessage) (item, error) {
@@ -38,7 +36,12 @@ func decodeItem(m redis.XMessage) (item, error) {
 		return item{}, fmt.Errorf("item %s of the stream is damaged", m.ID)
 	}
 	entries, err := decodeEntries(entriesText)
-	return item{m.ID, ledger.Mark(mark), entries}, err
+	return item{m.ID, ledger.Mark(mark), entries, m.Values["lists"] == "1"}, err
+}
+
+// among reports whether the item is the one that a range of the stream found.
+func (i item) among(found []redis.XMessage) bool {
+	return len(found) == 1 && found[0].Values["mark"] == strconv.FormatUint(uint64(i.mark), 10)
 }
 
 func (b *Backend) follow(ctx context.Context) {
@@ -61,7 +64,7 @@ func (b *Backend) follow(ctx context.Context) {
 
 func (b *Backend) step(ctx context.Context) error {
 	if b.anchor.id != "" {
-		return b.read(ctx, min(maxBlock, b.options.MaxStaleness/4))
+		return b.read(ctx, min(maxBlock, b.options.MaxStaleness/8))
 	}
 	if err := b.load(ctx); err != nil {
 		return err
@@ -80,6 +83,7 @@ func (b *Backend) read(ctx context.Context, block time.Duration) error {
 	news := pipe.XRead(ctx, &redis.XReadArgs{Streams: []string{stream, b.anchor.id}, Count: readSize, Block: block})
 	anchor := pipe.XRange(ctx, stream, b.anchor.id, b.anchor.id)
 	version := pipe.HGet(ctx, b.key("revoked"), formatField)
+	replication := pipe.InfoMap(ctx, "replication")
 	done, err := pipe.Exec(ctx)
 	for _, cmd := range done {
 		if errors.Is(err, redis.Nil) {
@@ -89,11 +93,10 @@ func (b *Backend) read(ctx context.Context, block time.Duration) error {
 	if err != nil && !errors.Is(err, redis.Nil) {
 		return err
 	}
-	var found item
-	if len(anchor.Val()) == 1 {
-		found, _ = decodeItem(anchor.Val()[0])
+	if role := replication.Item("Replication", "role"); role != "master" {
+		return fmt.Errorf("this server's role is %q, and only a master is sure to have all deletions", role)
 	}
-	if found.mark != b.anchor.mark || version.Val() != format {
+	if !b.anchor.among(anchor.Val()) || version.Val() != format {
 		b.log.Warn("Redis no longer has the last write that this node saw; comparing the whole list of deletions")
 		b.anchor = item{}
 		return nil
@@ -106,110 +109,14 @@ func (b *Backend) read(ctx context.Context, block time.Duration) error {
 				return err
 			}
 			b.ledger.Apply(next.mark, next.entries)
-			b.anchor = next
+			if b.anchor = next; next.lists {
+				b.listsAnchor = next
+			}
 			count++
 		}
 	}
 	if count < readSize {
 		b.ledger.Confirm(asked)
-	}
-	return nil
-}
-
-// load merges all of Redis's entries into the ledger, and gives Redis those it lacks.
-func (b *Backend) load(ctx context.Context) error {
-	// The anchor comes first: what the scan misses is then in the stream after it.
-	anchor, err := b.lastItem(ctx)
-	if err != nil {
-		return err
-	}
-	var inRedis *revocation.List
-	if b.ledger.List.Len() > 0 {
-		inRedis = new(revocation.List)
-	}
-	for cursor := ""; ; {
-		var pairs []string
-		if pairs, cursor, err = b.scan(ctx, "revoked", cursor); err != nil {
-			return err
-		}
-		for pair := range slices.Chunk(pairs, 2) {
-			if pair[0] == formatField {
-				continue
-			}
-			epoch, expires, _ := strings.Cut(pair[1], " ")
-			e, err := decodeEntry(epoch, expires, pair[0])
-			if err != nil {
-				return err
-			}
-			b.ledger.List.Add(e)
-			if inRedis != nil {
-				inRedis.Add(e)
-			}
-		}
-		if cursor == "" {
-			break
-		}
-	}
-	if inRedis != nil {
-		if err := b.writeBack(ctx, inRedis); err != nil {
-			return err
-		}
-	}
-	b.ledger.Restart(anchor.mark + ledger.Mark(len(anchor.entries)))
-	b.anchor = anchor
-	b.warnOfRisks(ctx)
-	select {
-	case b.loaded <- struct{}{}:
-	default:
-	}
-	return nil
-}
-
-// lastItem prepares an empty Redis, checks the format, and returns the end of the stream.
-func (b *Backend) lastItem(ctx context.Context) (item, error) {
-	version, err := b.client.HGet(ctx, b.key("revoked"), formatField).Result()
-	if errors.Is(err, redis.Nil) {
-		version, err = format, b.client.HSetNX(ctx, b.key("revoked"), formatField, format).Err()
-	}
-	if err != nil {
-		return item{}, err
-	}
-	if version != format {
-		return item{}, errFormat
-	}
-	for {
-		last, err := b.client.XRevRangeN(ctx, b.key("changes"), "+", "-", 1).Result()
-		if err != nil {
-			return item{}, err
-		}
-		if len(last) == 1 {
-			return decodeItem(last[0])
-		}
-		if err := b.send(ctx, ledger.NewMark(), store.Batch{}, 0); err != nil {
-			return item{}, err
-		}
-	}
-}
-
-func (b *Backend) writeBack(ctx context.Context, inRedis *revocation.List) error {
-	var missing []revocation.Entry
-	now := b.now().Unix()
-	for part := range revocation.Parts {
-		for _, e := range b.ledger.List.AppendPart(nil, part) {
-			if e.Expires > now && !inRedis.Covers(e) {
-				missing = append(missing, e)
-			}
-		}
-	}
-	for chunk := range slices.Chunk(missing, walkSize) {
-		if err := b.send(ctx, ledger.NewMark(), store.Batch{Terms: ledger.Terms{Revoke: chunk}}, 0); err != nil {
-			return fmt.Errorf("writing back lost deletions: %w", err)
-		}
-		b.writtenBack.Add(uint64(len(chunk)))
-	}
-	if len(missing) > 0 {
-		b.log.Error("Redis lost writes that it had acknowledged; the deletions are written back, but users and lists may be missing",
-			slog.Int("entries", len(missing)))
 	}
 	return nil
 }

@@ -38,9 +38,11 @@ type Backend struct {
 	log     *logging.Log
 	now     func() time.Time
 
-	// anchor is the last item that was read from the stream, or zero while the list has
-	// to be loaded. Only the goroutine that follows touches it.
-	anchor      item
+	// anchor is the last item that was read from the stream, or zero while the list has to be
+	// loaded. listsAnchor is an item after which no list was written. Only the goroutine that
+	// follows touches them.
+	anchor, listsAnchor item
+
 	loaded      chan struct{}
 	writtenBack atomic.Uint64
 	stop        context.CancelFunc
