@@ -13,7 +13,6 @@ import (
 	"github.com/wonlycloud/ams/handlers"
 	"github.com/wonlycloud/ams/internal/config"
 	"github.com/wonlycloud/ams/internal/keyfile"
-	"github.com/wonlycloud/ams/internal/limits"
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/metrics"
 	"github.com/wonlycloud/ams/internal/node"
@@ -35,8 +34,8 @@ func start(t testing.TB) (*rules.Service, func(body string) *fasthttp.Response) 
 	s := core.Service
 	s.SetPolicy(&rules.Policy{
 		Keys: jwtutil.Ring{key.Key}, TTL: time.Hour, Checker: &jwtutil.Checker{Issuer: "i", Audience: "a", Revoked: &s.Ledger.List},
-		Source:  users.Throwaway{Source: s.Users, Ledger: s.Ledger, Username: "18888888888", Secret: secret},
-		Guesses: limits.NewGuesses(0, 0, time.Now), Issues: limits.NewPerUser(0, time.Now), Sets: limits.NewPerUser(0, time.Now),
+		Source: users.Throwaway{Source: s.Users, Ledger: s.Ledger, Username: "18888888888", Secret: secret},
+		Limits: rules.NewLimits(config.Limits{}, time.Now),
 	})
 	app, _ := handlers.Node(t.Context(), s, metrics.New())
 	handler := app.Handler()

@@ -85,21 +85,41 @@ func (b *Book) Overview(ctx context.Context, username, cursor string) (Page, err
 	return page, nil
 }
 
-// Set replaces the grants of a list that is at the given version, and returns its new
-// version. The owner signed in at ownerEpoch; if they were revoked or erased since, the
-// write fails, so that no list outlives its owner.
-func (b *Book) Set(ctx context.Context, next List, version, ownerEpoch int64) (int64, error) {
-	signedIn := revocation.Entry{Kind: revocation.User, ID: next.Owner, Epoch: ownerEpoch + 1}
-	stored, err := b.edit(ctx, next.Name, "owner", []revocation.Entry{signedIn}, func(old List) (List, error) {
-		if b.ledger.List.Epoch(revocation.User, next.Owner) > ownerEpoch {
-			return old, fault.New(fault.Conflict, "the owner's tokens were revoked during the request; try again")
+// Conditions are what a Set depends on.
+type Conditions struct {
+	// Version is the one that the list must be at, or AnyVersion.
+	Version int64
+	// OwnerEpoch is the one that the owner signed in at. If they were revoked or erased since,
+	// the write fails, so that no list outlives its owner.
+	OwnerEpoch int64
+	// NoNewGrants allows only keeping, widening and removing grants.
+	NoNewGrants bool
+}
+
+// Written is a list's new version, and how many grants the write revoked.
+type Written struct {
+	Version int64
+	Revoked int
+}
+
+// Set replaces the grants of a list.
+func (b *Book) Set(ctx context.Context, next List, c Conditions) (Written, error) {
+	signedIn := revocation.Entry{Kind: revocation.User, ID: next.Owner, Epoch: c.OwnerEpoch + 1}
+	return b.edit(ctx, next.Name, "owner", []revocation.Entry{signedIn}, func(old List) (List, error) {
+		isNew := func(g Grant) bool {
+			was, ok := old.Grant(g.Username)
+			return !ok || !g.covers(was)
 		}
-		if version != AnyVersion && version != old.Version {
-			return old, fault.New(fault.Conflict, "the list has changed since version %d; read it again", version)
+		switch {
+		case b.ledger.List.Epoch(revocation.User, next.Owner) > c.OwnerEpoch:
+			return old, fault.New(fault.Conflict, "the owner's tokens were revoked during the request; try again")
+		case c.Version != AnyVersion && c.Version != old.Version:
+			return old, fault.New(fault.Conflict, "the list has changed since version %d; read it again", c.Version)
+		case c.NoNewGrants && slices.ContainsFunc(next.Grants, isNew):
+			return old, fault.New(fault.TooMany, "this user has ended too many grants today; for now, grants can be removed, and not added or narrowed")
 		}
 		return next, nil
 	})
-	return stored.Version, err
 }
 
 // errKeep is how an edit leaves a list as it is.
@@ -108,7 +128,7 @@ var errKeep = errors.New("no change")
 // edit stores what change makes of a list. The tokens of the grants that it narrows or
 // removes are revoked in the same write, so a token issued from the old list at any
 // moment is dead once the new list holds.
-func (b *Book) edit(ctx context.Context, name Name, by string, unless []revocation.Entry, change func(old List) (List, error)) (List, error) {
+func (b *Book) edit(ctx context.Context, name Name, by string, unless []revocation.Entry, change func(old List) (List, error)) (Written, error) {
 	var next List
 	var terms ledger.Terms
 	err := ledger.Retry(ctx, func() error {
@@ -124,14 +144,14 @@ func (b *Book) edit(ctx context.Context, name Name, by string, unless []revocati
 		return b.store.SwapList(ctx, stored[0], next, terms)
 	})
 	if errors.Is(err, errKeep) {
-		return List{}, nil
+		return Written{}, nil
 	}
 	if err != nil {
-		return List{}, err
+		return Written{}, err
 	}
 	b.log.Audit("list_changed", logging.Owner(name.Owner), slog.String("resource", name.Resource), logging.By(by),
 		slog.Int("grants", len(next.Grants)), slog.Int("grants_revoked", len(terms.Revoke)))
-	return next, nil
+	return Written{next.Version, len(terms.Revoke)}, nil
 }
 
 // succeed gives next its version and its grants their IDs, and revokes the IDs it drops.

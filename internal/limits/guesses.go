@@ -37,7 +37,7 @@ type Guesses struct {
 func NewGuesses(perUser, perAddress int, now func() time.Time) *Guesses {
 	g := &Guesses{
 		now: now, underWay: map[source]int{},
-		pairs: newBuckets[source](perUser, now()), addresses: newBuckets[source](perAddress, now()),
+		pairs: newBuckets[source](perUser, time.Minute, now()), addresses: newBuckets[source](perAddress, time.Minute, now()),
 	}
 	g.ended.L = &g.mu
 	return g
@@ -50,7 +50,7 @@ func NewGuesses(perUser, perAddress int, now func() time.Time) *Guesses {
 // it. Otherwise a thousand guesses sent at once would all be checked before the first was
 // counted.
 func (g *Guesses) Try(address netip.Addr, username string, check func() error) (err error) {
-	if g.pairs.perMinute == 0 {
+	if g.pairs.limit == 0 {
 		return check()
 	}
 	whole := source{address: address.As16()}
@@ -99,8 +99,8 @@ func (g *Guesses) end(pair, whole source, failed bool) {
 		}
 	}
 	if failed {
-		g.pairs.use(pair, g.now())
-		g.addresses.use(whole, g.now())
+		g.pairs.use(pair, 1, g.now())
+		g.addresses.use(whole, 1, g.now())
 	}
 	g.ended.Broadcast()
 }

@@ -57,10 +57,10 @@ func TestConcurrentGuessesCannotOutrunTheCount(t *testing.T) {
 
 func TestPerUser(t *testing.T) {
 	var clock Clock
-	p := NewPerUser(2, clock.Now)
+	p := NewPerUser(2, time.Minute, clock.Now)
 	got := fmt.Sprint(p.Allow(alice), p.Allow(alice), p.Allow(alice), p.Allow("18800000002"))
 	Equal(t, "at once", got, "true true false true")
 	clock.Advance(30 * time.Second)
 	Equal(t, "half a minute later", fmt.Sprint(p.Allow(alice), p.Allow(alice)), "true false")
-	Equal(t, "turned off", NewPerUser(0, clock.Now).Allow(alice), true)
+	Equal(t, "turned off", NewPerUser(0, time.Minute, clock.Now).Allow(alice), true)
 }

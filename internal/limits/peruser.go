@@ -21,29 +21,30 @@ func userOf(username string) (u user) {
 	return u
 }
 
-// buckets allow each key a minute's worth at once, and refill evenly. A bucket is just the time
+// buckets allow each key a window's worth at once, and refill evenly. A bucket is just the time
 // at which it is full again: a tenth of the memory of a rate.Limiter, in a table that strangers fill.
 type buckets[K comparable] struct {
-	perMinute int
-	start     time.Time
-	fullAt    *bounded.Map[K, time.Duration]
+	limit  int
+	window time.Duration
+	start  time.Time
+	fullAt *bounded.Map[K, time.Duration]
 }
 
-func newBuckets[K comparable](perMinute int, start time.Time) buckets[K] {
-	return buckets[K]{perMinute, start, bounded.New[K, time.Duration](tableSize)}
+func newBuckets[K comparable](limit int, window time.Duration, start time.Time) buckets[K] {
+	return buckets[K]{limit, window, start, bounded.New[K, time.Duration](tableSize)}
 }
 
 // cost is how long a bucket takes to gain one use.
-func (b buckets[K]) cost() time.Duration { return time.Minute / time.Duration(b.perMinute) }
+func (b buckets[K]) cost() time.Duration { return max(b.window/time.Duration(b.limit), 1) }
 
 func (b buckets[K]) left(key K, now time.Time) int {
 	fullAt, _ := b.fullAt.Get(key)
-	return b.perMinute - int((max(fullAt-now.Sub(b.start), 0)+b.cost()-1)/b.cost())
+	return b.limit - int((max(fullAt-now.Sub(b.start), 0)+b.cost()-1)/b.cost())
 }
 
-func (b buckets[K]) use(key K, now time.Time) {
+func (b buckets[K]) use(key K, count int, now time.Time) {
 	fullAt, _ := b.fullAt.Get(key)
-	b.fullAt.Put(key, max(fullAt, now.Sub(b.start))+b.cost())
+	b.fullAt.Put(key, max(fullAt, now.Sub(b.start))+time.Duration(count)*b.cost())
 }
 
 // PerUser limits how often each user may do one thing. It is safe for concurrent use.
@@ -54,13 +55,13 @@ type PerUser struct {
 }
 
 // NewPerUser returns a limit with nothing counted.
-func NewPerUser(perMinute int, now func() time.Time) *PerUser {
-	return &PerUser{now: now, uses: newBuckets[user](perMinute, now())}
+func NewPerUser(limit int, window time.Duration, now func() time.Time) *PerUser {
+	return &PerUser{now: now, uses: newBuckets[user](limit, window, now())}
 }
 
 // Allow counts one use, unless the user is over the limit.
 func (p *PerUser) Allow(username string) bool {
-	if p.uses.perMinute == 0 {
+	if p.uses.limit == 0 {
 		return true
 	}
 	p.mu.Lock()
@@ -69,6 +70,22 @@ func (p *PerUser) Allow(username string) bool {
 	if p.uses.left(key, now) < 1 {
 		return false
 	}
-	p.uses.use(key, now)
+	p.uses.use(key, 1, now)
 	return true
+}
+
+// Spent reports whether the user has reached the limit, for uses that are counted afterwards.
+func (p *PerUser) Spent(username string) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.uses.limit != 0 && p.uses.left(userOf(username), p.now()) < 1
+}
+
+// Count counts uses that have happened, even beyond the limit.
+func (p *PerUser) Count(username string, uses int) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.uses.limit != 0 && uses > 0 {
+		p.uses.use(userOf(username), uses, p.now())
+	}
 }

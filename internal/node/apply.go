@@ -8,7 +8,6 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/limits"
 	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/internal/ums"
 	"github.com/wonlycloud/ams/internal/users"
@@ -25,7 +24,7 @@ func (n *node) apply(s *Settings) error {
 	}
 	if old != nil {
 		p.Checker, p.Source, p.YS7 = previous.Checker, previous.Source, previous.YS7
-		p.Guesses, p.Issues, p.Sets = previous.Guesses, previous.Issues, previous.Sets
+		p.Limits = previous.Limits
 	}
 	if old == nil || old.Token != s.Token {
 		p.Checker = &jwtutil.Checker{Issuer: s.Token.Issuer, Audience: s.Token.Audience, Leeway: s.Token.Leeway, Revoked: &service.Ledger.List}
@@ -40,8 +39,7 @@ func (n *node) apply(s *Settings) error {
 		}
 	}
 	if old == nil || old.Limits != s.Limits {
-		p.Guesses = limits.NewGuesses(s.Limits.Failures, s.Limits.AddressFailures, service.Now)
-		p.Issues, p.Sets = limits.NewPerUser(s.Limits.Issue, service.Now), limits.NewPerUser(s.Limits.Set, service.Now)
+		p.Limits = rules.NewLimits(s.Limits, service.Now)
 	}
 	for _, account := range s.Services {
 		roles := make([]rules.Role, len(account.Roles))

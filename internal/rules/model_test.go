@@ -13,7 +13,6 @@ import (
 	"github.com/wonlycloud/ams/internal/config"
 	"github.com/wonlycloud/ams/internal/fault"
 	"github.com/wonlycloud/ams/internal/keyfile"
-	"github.com/wonlycloud/ams/internal/limits"
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/node"
 	"github.com/wonlycloud/ams/internal/rules"
@@ -48,7 +47,7 @@ func (s *system) open() {
 	Must(s.t, err)
 	s.Service.SetPolicy(&rules.Policy{
 		Keys: s.keys, TTL: ttl, Checker: &jwtutil.Checker{Issuer: "i", Audience: "a", Revoked: &s.Service.Ledger.List},
-		Source: s.Service.Users, Guesses: limits.NewGuesses(0, 0, s.clock.Now), Issues: limits.NewPerUser(0, s.clock.Now), Sets: limits.NewPerUser(0, s.clock.Now),
+		Source: s.Service.Users, Limits: rules.NewLimits(config.Limits{}, s.clock.Now),
 	})
 }
 

@@ -10,6 +10,9 @@ import (
 	"time"
 
 	"github.com/wonlycloud/ams/internal/acl"
+	"github.com/wonlycloud/ams/internal/config"
+	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/internal/sweep"
 	. "github.com/wonlycloud/ams/internal/testkit"
 	"github.com/wonlycloud/ams/internal/users"
@@ -74,8 +77,27 @@ func TestSetOfAnOwnerWhoWasErasedMeanwhileFails(t *testing.T) {
 	_, err := s.Service.Users.Erase(t.Context(), "test", people[0])
 	Must(t, err)
 	list := acl.List{Name: acl.Name{Owner: people[0], Resource: "lock"}, OwnerMax: jwtutil.Write, Grants: []acl.Grant{{Username: people[1], Attitude: jwtutil.Read}}}
-	_, err = s.Service.Lists.Set(t.Context(), list, acl.AnyVersion, 0)
+	_, err = s.Service.Lists.Set(t.Context(), list, acl.Conditions{Version: acl.AnyVersion})
 	Fails(t, err, "revoked during the request")
+}
+
+func TestOneOwnerCannotFillTheRevocationList(t *testing.T) {
+	s := newSystem(t)
+	defer s.close()
+	s.put(people[0], jwtutil.Write)
+	s.Service.Policy().Limits = rules.NewLimits(config.Limits{Set: 1}, s.clock.Now)
+	set := func(first, count int) fault.Kind {
+		s.clock.Advance(time.Minute)
+		grants := make([]acl.Grant, count)
+		for i := range grants {
+			grants[i] = acl.Grant{Username: fmt.Sprint(13000000000 + first + i), Attitude: jwtutil.Read}
+		}
+		_, err := s.Service.SetList(t.Context(), as(people[0]), acl.Name{Resource: "lock"}, grants, acl.AnyVersion)
+		return fault.KindOf(err)
+	}
+	Equal(t, "two lists of other guests, a third, and a removal", fmt.Sprint(set(0, 200), set(200, 200), set(400, 200), set(200, 199)), "ok ok too_many ok")
+	s.clock.Advance(25 * time.Hour)
+	Equal(t, "a day later", set(400, 200), fault.None)
 }
 
 func TestPrunedEntryThatLingersAtAVerifierSparesNewTokens(t *testing.T) {

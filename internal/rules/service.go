@@ -5,11 +5,13 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"math"
 	"net/netip"
 	"sync/atomic"
 	"time"
 
 	"github.com/wonlycloud/ams/internal/acl"
+	"github.com/wonlycloud/ams/internal/config"
 	"github.com/wonlycloud/ams/internal/fault"
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/limits"
@@ -36,13 +38,30 @@ type Policy struct {
 	YS7             *vendor_ys7.Client
 	SubAccountsOnly bool
 
-	Guesses      *limits.Guesses
-	Issues, Sets *limits.PerUser
+	Limits
 
 	Accounts       []Account
 	TrustedProxies []netip.Prefix
 
 	published atomic.Pointer[ledger.Keys]
+}
+
+// Limits are the counts of a policy's rate limits.
+type Limits struct {
+	guesses      *limits.Guesses
+	issues, sets *limits.PerUser
+	// endedGrants bounds what one owner adds to the revocation list, which the limit on sets
+	// alone would let grow by 200 entries a request, each kept for a month.
+	endedGrants *limits.PerUser
+}
+
+// NewLimits returns limits with nothing counted.
+func NewLimits(c config.Limits, now func() time.Time) Limits {
+	return Limits{
+		guesses: limits.NewGuesses(c.Failures, c.AddressFailures, now),
+		issues:  limits.NewPerUser(c.Issue, time.Minute, now), sets: limits.NewPerUser(c.Set, time.Minute, now),
+		endedGrants: limits.NewPerUser(min(c.Set, math.MaxInt32/100)*100, 24*time.Hour, now),
+	}
 }
 
 // Service answers requests once it has a policy. Every error it returns is a fault.
@@ -82,7 +101,7 @@ func (s *Service) signIn(ctx context.Context, p *Policy, c Caller) (id users.Ide
 	if err := s.Ledger.Fresh(); err != nil {
 		return id, err
 	}
-	err = p.Guesses.Try(c.Address, c.Username, func() (err error) {
+	err = p.guesses.Try(c.Address, c.Username, func() (err error) {
 		id, err = p.Source.Check(ctx, c.Username, c.Secret)
 		return err
 	})

@@ -74,11 +74,14 @@ func (s *Service) SetList(ctx context.Context, c Caller, name acl.Name, grants [
 	if err = cmp.Or(err, ownList(c, name.Owner)); err != nil {
 		return 0, err
 	}
-	if !p.Sets.Allow(id.Username) {
+	if !p.sets.Allow(id.Username) {
 		return 0, fault.New(fault.TooMany, "this user has set too many lists; wait a minute")
 	}
 	name.Owner = id.Username
-	return s.Lists.Set(ctx, acl.List{Name: name, OwnerMax: id.MaxAttitude, Grants: grants}, version, id.Epoch)
+	done, err := s.Lists.Set(ctx, acl.List{Name: name, OwnerMax: id.MaxAttitude, Grants: grants},
+		acl.Conditions{Version: version, OwnerEpoch: id.Epoch, NoNewGrants: p.endedGrants.Spent(id.Username)})
+	p.endedGrants.Count(id.Username, done.Revoked)
+	return done.Version, err
 }
 
 // GetList returns one of the caller's lists, which is empty if they have none for the resource.

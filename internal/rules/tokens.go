@@ -37,7 +37,7 @@ func (s *Service) Add(ctx context.Context, c Caller, attitude jwtutil.Attitude, 
 		return "", fault.New(fault.Denied, "this user's max_attitude is %s", id.MaxAttitude)
 	}
 	now := s.Now()
-	if !p.Issues.Allow(id.Username) {
+	if !p.issues.Allow(id.Username) {
 		return "", fault.New(fault.TooMany, "this user has asked for too many tokens; wait a minute")
 	}
 	claims := jwtutil.Claims{
