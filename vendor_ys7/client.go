@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/singleflight"
@@ -28,8 +29,6 @@ const (
 // Config configures a Client. The first three fields are needed.
 type Config struct {
 	BaseURL, AppKey, AppSecret string
-	// MinRegetInterval is the least time between two fetches that regets cause, per account.
-	MinRegetInterval time.Duration
 
 	Shared Shared
 	Logger *slog.Logger
@@ -49,11 +48,12 @@ func (t Token) validAt(now time.Time) bool { return now.UnixMilli() < t.ExpireTi
 
 // Client is safe for concurrent use.
 type Client struct {
-	config  Config
-	now     func() time.Time
-	http    *http.Client
-	sealer  sealer
-	flights singleflight.Group
+	config   Config
+	now      func() time.Time
+	http     *http.Client
+	sealer   sealer
+	flights  singleflight.Group
+	interval atomic.Int64
 
 	mu sync.Mutex
 	// The account has a cache of its own, so that sub-accounts never push it out.
@@ -78,11 +78,19 @@ func New(config Config) (*Client, error) {
 		config.Now = time.Now
 	}
 	sealer, err := newSealer(config)
-	return &Client{
+	c := &Client{
 		config: config, now: config.Now, http: outbound.NewClient(), sealer: sealer,
 		account: ttlcache.New[state](1), subAccounts: ttlcache.New[state](cachedSubAccounts),
-	}, err
+	}
+	c.SetMinRegetInterval(10 * time.Second)
+	return c, err
 }
+
+// SetMinRegetInterval sets the least time between two fetches that regets cause, per account.
+// It is 10 s at first.
+func (c *Client) SetMinRegetInterval(d time.Duration) { c.interval.Store(int64(d)) }
+
+func (c *Client) minRegetInterval() time.Duration { return time.Duration(c.interval.Load()) }
 
 // Token returns a sub-account's token, or for an empty accountID the account's own. It
 // gives the cached one for as long as that is valid, even with ys7 down. It returns
@@ -91,7 +99,7 @@ func (c *Client) Token(ctx context.Context, accountID string) (Token, error) {
 	return c.get(ctx, accountID, request{})
 }
 
-// Reget is Token with a new fetch, at most once in MinRegetInterval, inside which it
+// Reget is Token with a new fetch, at most once in the reget interval, inside which it
 // repeats that fetch's outcome. A failure leaves the cached token to Token's callers.
 func (c *Client) Reget(ctx context.Context, accountID string) (Token, error) {
 	return c.get(ctx, accountID, request{mode: reget, at: c.now()})
@@ -124,7 +132,7 @@ func (c *Client) keep(accountID string, s state) state {
 		old.nextPeek = s.nextPeek
 		s = old
 	}
-	c.cache(accountID).Put(accountID, s, s.keepFor(c.now(), c.config.MinRegetInterval))
+	c.cache(accountID).Put(accountID, s, s.keepFor(c.now(), c.minRegetInterval()))
 	return s
 }
 
@@ -135,7 +143,7 @@ func (c *Client) get(ctx context.Context, accountID string, r request) (Token, e
 	}
 	var deadline <-chan time.Time
 	for {
-		token, err := s.decide(r, c.now(), c.config.MinRegetInterval)
+		token, err := s.decide(r, c.now(), c.minRegetInterval())
 		if err == nil {
 			c.refreshIfDue(ctx, accountID, s)
 		}
@@ -183,7 +191,7 @@ func (c *Client) update(ctx context.Context, accountID string, r request) state 
 			s = c.load(ctx, accountID)
 		}
 	}
-	if _, err := s.decide(r, c.now(), c.config.MinRegetInterval); !errors.Is(err, errFetch) {
+	if _, err := s.decide(r, c.now(), c.minRegetInterval()); !errors.Is(err, errFetch) {
 		return s
 	}
 	token, err := c.fetch(ctx, accountID)

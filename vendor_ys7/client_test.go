@@ -26,7 +26,7 @@ func newRig(t *testing.T) *rig {
 	r.ys7 = StartYS7(t, r.clock.Now)
 	var err error
 	r.Client, err = vendor_ys7.New(vendor_ys7.Config{
-		BaseURL: r.ys7.URL, AppKey: AppKey, AppSecret: AppSecret, MinRegetInterval: 10 * time.Second,
+		BaseURL: r.ys7.URL, AppKey: AppKey, AppSecret: AppSecret,
 		Now: r.clock.Now, Logger: slog.New(slog.NewTextHandler(&r.log, nil)),
 	})
 	Must(t, err)

@@ -70,7 +70,7 @@ func (c *Client) save(ctx context.Context, accountID string, s state) {
 	data, err := json.Marshal(s)
 	if err == nil {
 		sealed := c.sealer.aead.Seal(nil, nil, data, []byte(name))
-		err = c.config.Shared.Save(ctx, name, sealed, s.keepFor(c.now(), c.config.MinRegetInterval))
+		err = c.config.Shared.Save(ctx, name, sealed, s.keepFor(c.now(), c.minRegetInterval()))
 	}
 	if err != nil {
 		c.config.Logger.Warn("cannot share the ys7 token with the other nodes", "error", err)

@@ -74,6 +74,9 @@ func rotateCommand() *cobra.Command {
 			return nil
 		}
 		logging.New(cmd.ErrOrStderr()).Audit("key_rotated", slog.String("kid", done.Key.ID()), slog.Bool("revoke_current", rotation.RevokeCurrent))
+		if _, err := loadSettings(cmd); err != nil {
+			return fmt.Errorf("the settings are edited, but the service will keep its old keys until this is mended:\n%w", err)
+		}
 		for _, key := range done.Dropped {
 			say(cmd, "removed %s: its tokens fail from now on", key)
 		}

@@ -7,6 +7,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"sync"
 )
 
 const maxFileBytes = 1 << 20
@@ -15,10 +16,14 @@ const maxFileBytes = 1 << 20
 // file was replaced. A file that could not be read has the zero digest.
 type Files map[string][sha256.Size]byte
 
+// pipes holds what each named pipe gave. One can be read only once, and a reload would wait for it for ever.
+var pipes sync.Map
+
 // Read returns a file's contents and records them.
 func (f Files) Read(path string) ([]byte, error) {
 	if info, err := os.Stat(path); err == nil && info.Mode()&fs.ModeNamedPipe != 0 {
-		return readFile(path) // a pipe can be read only once, so it is not watched
+		read, _ := pipes.LoadOrStore(path, sync.OnceValues(func() ([]byte, error) { return readFile(path) }))
+		return read.(func() ([]byte, error))()
 	}
 	data, err := readFile(path)
 	if f[path] = ([sha256.Size]byte{}); err == nil {

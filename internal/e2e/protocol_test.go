@@ -172,9 +172,8 @@ func TestYS7(t *testing.T) {
 
 	n.reloaded("ams_reloads_total", func() { n.configure(ys7Settings(ys7, "sub_accounts_only: true")) })
 	n.getEx(alice, "").want(denied, "sub-account")
-	n.getEx(bob, "").want(ok, `"ra.b.`)
 	ys7.Instead(Hang)
 	n.getEx(bob, "reget").want(vendorError)
-	n.getEx(bob, "").want(ok, `"ra.b.`)
+	n.getEx(bob, "").want(ok, `"ra.b.3"`)
 	Equal(t, "failed calls", n.metric(`ams_ys7_calls_total{result="error"}`), 2)
 }

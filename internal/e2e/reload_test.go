@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"regexp"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -87,6 +88,32 @@ func TestThreeRotationsFailNoRequest(t *testing.T) {
 		awaitVerdict(t, v, n.token(alice), nil)
 	}
 	n.awaitLog("key_withdrawn")
+}
+
+func TestLeakedSignerGoesEvenWhileTheNextKeyWaits(t *testing.T) {
+	t.Parallel()
+	n := startNode(t)
+	leaked := n.token(alice)
+	n.reloaded("ams_reloads_total", func() { n.ams("keys", "rotate") })
+	next := regexp.MustCompile(`(?s)  - file: keys/\d.*`).FindString(read(t, n.path("config.yaml")))
+	n.reloaded("ams_reloads_total", func() { n.configure("keys:", next) })
+	n.query(alice, leaked).want(invalidToken)
+	n.add(alice, "read").want(unavailable, "no key")
+	n.ams("keys", "rotate")
+	n.awaitReady(http.StatusOK)
+
+	n.write("config.yaml", read(t, n.path("config.yaml"))+withTLS+"\n")
+	n.amsFails("will keep its old keys", "keys", "rotate", "--revoke-current")
+}
+
+func TestSecretFromAPipeSurvivesAReload(t *testing.T) {
+	t.Parallel()
+	n := newNode(t, "tls.session_secret_file: pipe")
+	Must(t, syscall.Mkfifo(n.path("pipe"), 0o600))
+	go func() { _ = os.WriteFile(n.path("pipe"), []byte(strings.Repeat("s3cret-of", 4)), 0o600) }()
+	n.start()
+	n.reloaded("ams_reloads_total", func() { n.signal(syscall.SIGHUP) })
+	n.stop()
 }
 
 func TestKeyRetiresWithNoReload(t *testing.T) {

@@ -109,6 +109,12 @@ func TestUMSLowersAUser(t *testing.T) {
 	n.query(bob, shared).want(gone)
 	n.addShared(bob, "write", alice, "lock").want(denied)
 	n.addShared(bob, "read", alice, "lock").want(ok)
+
+	n.stop()
+	ums.Extra.Store(alice, "")
+	n.start()
+	n.token(alice)
+	n.addShared(bob, "write", alice, "lock").want(ok)
 }
 
 func TestGuessingIsLimitedAndLocksNobodyOut(t *testing.T) {

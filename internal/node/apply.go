@@ -32,11 +32,14 @@ func (n *node) apply(s *Settings) error {
 	if old == nil || old.UMS != s.UMS {
 		p.Source = n.source(s)
 	}
-	if old == nil || old.YS7 != s.YS7 {
+	if old == nil || old.YS7.BaseURL != s.YS7.BaseURL || old.YS7.AppKey != s.YS7.AppKey || old.YS7.AppSecret != s.YS7.AppSecret {
 		var err error
 		if p.YS7, err = n.ys7(s); err != nil {
 			return err
 		}
+	}
+	if p.YS7 != nil {
+		p.YS7.SetMinRegetInterval(s.YS7.MinRegetInterval)
 	}
 	if old == nil || old.Limits != s.Limits {
 		p.Limits = rules.NewLimits(s.Limits, service.Now)
@@ -80,7 +83,7 @@ func (n *node) ys7(s *Settings) (*vendor_ys7.Client, error) {
 		return nil, nil
 	}
 	config := vendor_ys7.Config{
-		BaseURL: s.YS7.BaseURL, AppKey: s.YS7.AppKey, AppSecret: s.YS7.AppSecret, MinRegetInterval: s.YS7.MinRegetInterval,
+		BaseURL: s.YS7.BaseURL, AppKey: s.YS7.AppKey, AppSecret: s.YS7.AppSecret,
 		Logger: n.log.Logger, Observe: func(err error) { n.countYS7(result(err)) },
 	}
 	if n.redis != nil {

@@ -71,7 +71,7 @@ func (n *node) report(err error, before string, fresh bool) (problem string) {
 // reload returns the files that it read, whether or not it put them in force.
 func (n *node) reload() (config.Files, error) {
 	old := n.settings.Load()
-	next, err := LoadSettings(old.Path, !old.Found, time.Now())
+	next, err := loadSettings(old.Path, !old.Found, time.Now(), old.Ring)
 	if err == nil {
 		err = checkWhole(old, next)
 	}

@@ -7,6 +7,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/wonlycloud/ams/internal/config"
@@ -27,6 +28,11 @@ type Settings struct {
 // LoadSettings reads all that a node needs, and changes nothing. Like config.Load it reports
 // every problem at once, and returns what it could read beside them.
 func LoadSettings(path string, optional bool, now time.Time) (*Settings, error) {
+	return loadSettings(path, optional, now, nil)
+}
+
+// loadSettings is LoadSettings for a node that has the keys in force.
+func loadSettings(path string, optional bool, now time.Time, inForce jwtutil.Ring) (*Settings, error) {
 	c, configErr := config.Load(path, optional)
 	s := &Settings{Config: c}
 	var keysErr, certErr, redisErr error
@@ -34,6 +40,9 @@ func LoadSettings(path string, optional bool, now time.Time) (*Settings, error) 
 		keysErr = nil
 	} else if _, ok := s.Ring.Signer(now); keysErr == nil && !ok && len(s.Ring) > 0 {
 		keysErr = errors.New(`keys: no signer: each key is public only, retired, or waits for its sign_from; add one with "ams keys rotate"`)
+		if onlyWithdraws(inForce, s.Ring, now) {
+			c.Warnings, keysErr = append(c.Warnings, keysErr.Error()), nil
+		}
 	}
 	if s.Certificate, certErr = loadCertificate(c.Files, "tls", c.TLS.CertFile, c.TLS.KeyFile); s.Certificate != nil {
 		if end := s.Certificate.Leaf.NotAfter; end.Before(now) {
@@ -47,6 +56,16 @@ func LoadSettings(path string, optional bool, now time.Time) (*Settings, error) 
 		c.Warnings = append(c.Warnings, keyfile.Review(c, s.Ring, now)...)
 	}
 	return s, errors.Join(configErr, keysErr, certErr, redisErr)
+}
+
+// onlyWithdraws reports whether a ring only takes keys away, and keeps one that is still to sign.
+// That is the answer to a leak during a rotation, and must hold although no token can be issued.
+func onlyWithdraws(inForce, ring jwtutil.Ring, now time.Time) bool {
+	isNew := func(k jwtutil.Key) bool {
+		return !slices.ContainsFunc(inForce, func(old jwtutil.Key) bool { return old.ID() == k.ID() })
+	}
+	pending := func(k jwtutil.Key) bool { return k.CanSign() && k.SignFrom.After(now) }
+	return len(ring) < len(inForce) && !slices.ContainsFunc(ring, isNew) && slices.ContainsFunc(ring, pending)
 }
 
 func loadCertificate(files config.Files, section, certFile, keyFile string) (*tls.Certificate, error) {

@@ -104,8 +104,13 @@ func (c *Client) ask(ctx context.Context, username, secret string) (users.Identi
 
 	last, known := c.ceilings.Get(username)
 	lowered := known && !profile.MaxAttitude.Allows(last)
-	if last != profile.MaxAttitude && (known || profile.MaxAttitude == jwtutil.Read) {
-		if err := c.options.Lists.Cap(ctx, username, profile.MaxAttitude); err != nil {
+	id := users.Identity{Username: username, Profile: profile, Epoch: epoch}
+	if last != profile.MaxAttitude {
+		err := c.options.Lists.Cap(ctx, username, profile.MaxAttitude)
+		if err != nil && profile.MaxAttitude == jwtutil.Write {
+			return id, nil // lists that stay too low let nobody in, and the next answer tries again
+		}
+		if err != nil {
 			return users.Identity{}, err
 		}
 	}
@@ -119,5 +124,5 @@ func (c *Client) ask(ctx context.Context, username, secret string) (users.Identi
 		// Only an answer given after that revocation may carry the new epoch.
 		return c.ask(ctx, username, secret)
 	}
-	return users.Identity{Username: username, Profile: profile, Epoch: epoch}, nil
+	return id, nil
 }
