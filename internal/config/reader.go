@@ -103,7 +103,10 @@ func (r *reader) refuseUnknown() {
 	for _, pair := range os.Environ() {
 		// Only a near miss: Kubernetes makes variables such as AMS_PORT by itself.
 		name, _, _ := strings.Cut(pair, "=")
-		if near, distance := nearest(name, names); strings.HasPrefix(name, envPrefix) && distance > 0 && distance <= 2 {
+		if !strings.HasPrefix(name, envPrefix) {
+			continue
+		}
+		if near, distance := nearest(name, names); distance > 0 && distance <= 2 {
 			r.warn("the environment variable %s is no setting; did you mean %s?", name, near)
 		}
 	}
