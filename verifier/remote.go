@@ -153,6 +153,6 @@ func (v *Verifier) merge(answer outbound.Answer) (page revocation.Page, err erro
 
 func (v *Verifier) prune(ctx context.Context) {
 	for sleep(ctx, sweep.Every) == nil {
-		sweep.List(ctx, v.checker.Revoked, v.config.Now())
+		_ = sweep.List(ctx, v.checker.Revoked, v.config.Now(), func([]revocation.Entry) error { return nil })
 	}
 }

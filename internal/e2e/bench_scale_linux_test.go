@@ -109,7 +109,9 @@ func BenchmarkMillionRevocations(b *testing.B) {
 				time.Sleep(200 * time.Microsecond)
 			}
 		})
-		b.ReportMetric(slices.Max(times), "ms-slowest-"+name)
+		slices.Sort(times)
+		over, _ := slices.BinarySearch(times, 10)
+		fmt.Printf("%-8s p99.9 %.1f ms, slowest %.1f ms, over 10 ms: %d of %d\n", name, times[len(times)*999/1000], times[len(times)-1], len(times)-over, len(times))
 	}
 	slowest("pruning", func() { time.Sleep(6 * time.Second) })
 	Equal(b, "entries", n.metric("ams_revocations"), 1_000_000)
@@ -117,7 +119,7 @@ func BenchmarkMillionRevocations(b *testing.B) {
 	b.ReportMetric(megabytes(n.pid(), "VmRSS"), "MB-resident")
 	slowest("snapshot", func() {
 		head := regexp.MustCompile(`"cursor":"([^"]+)","current":(\w+)`) // decoding it all would stall this process instead
-		for range 3 {
+		for start := time.Now(); time.Since(start) < 6*time.Second; {
 			for page := []string{"", "", ""}; page[2] != "true"; {
 				page = head.FindStringSubmatch(n.asService("doorbell", http.MethodGet, "/v1/revocations?cursor="+page[1], "").body[:150])
 			}

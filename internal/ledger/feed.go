@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// pageSize keeps the encoding of one page to about a millisecond.
-	pageSize = 2000
+	// pageSize keeps the encoding of one page to about a millisecond. A snapshot adds a part whole.
+	pageSize = 500
 	// lateMark is how long a node waits for a mark that another node has already
 	// handed out, before it makes the follower start a snapshot.
 	lateMark = 100 * time.Millisecond

@@ -15,7 +15,9 @@ import (
 	"github.com/wonlycloud/ams/internal/store"
 	"github.com/wonlycloud/ams/internal/store/boltstore"
 	"github.com/wonlycloud/ams/internal/store/redisstore"
+	"github.com/wonlycloud/ams/internal/sweep"
 	"github.com/wonlycloud/ams/internal/users"
+	"github.com/wonlycloud/ams/revocation"
 )
 
 // Core is the stored data with the rules on top, and no listener.
@@ -56,6 +58,14 @@ func OpenCore(ctx context.Context, c *config.Config, log *logging.Log, now func(
 		Users: users.NewDirectory(core.Store, lists, l, log, now),
 	}
 	return &core, nil
+}
+
+// Prune drops expired revocations from memory and from the store.
+func (c *Core) Prune(ctx context.Context) error {
+	now := c.Service.Now()
+	return sweep.List(ctx, &c.Service.Ledger.List, now, func(expired []revocation.Entry) error {
+		return c.Backend.Prune(ctx, expired, now.Unix())
+	})
 }
 
 // reach returns a client of the service that runs on the settings' data folder, or else opens

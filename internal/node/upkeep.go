@@ -7,7 +7,6 @@ import (
 
 	"github.com/wonlycloud/ams/internal/keyfile"
 	"github.com/wonlycloud/ams/internal/sweep"
-	"github.com/wonlycloud/ams/revocation"
 )
 
 // upkeep does the small jobs that the passing of time makes due. It never blocks.
@@ -27,20 +26,15 @@ func (n *node) upkeep(ctx context.Context) {
 	n.ys7Expiry.Store(expiry)
 }
 
-// prune drops expired revocations from memory and from the store.
+// prune prunes soon after the start, and then regularly.
 func (n *node) prune(ctx context.Context) {
-	var expired []revocation.Entry
 	for pause := time.Second; ; pause = sweep.Every {
 		select {
 		case <-ctx.Done():
 			return
 		case <-time.After(pause):
 		}
-		now := time.Now()
-		expired = append(expired, sweep.List(ctx, &n.Service.Ledger.List, now)...)
-		if err := n.Backend.Prune(ctx, expired, now.Unix()); err == nil {
-			expired = nil
-		} else if ctx.Err() == nil {
+		if err := n.Prune(ctx); err != nil && ctx.Err() == nil {
 			n.log.Warn("cannot drop expired revocations from the store; trying again in a minute", "error", err)
 		}
 	}

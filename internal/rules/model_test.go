@@ -16,7 +16,6 @@ import (
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/node"
 	"github.com/wonlycloud/ams/internal/rules"
-	"github.com/wonlycloud/ams/internal/sweep"
 	. "github.com/wonlycloud/ams/internal/testkit"
 	"github.com/wonlycloud/ams/internal/users"
 	"github.com/wonlycloud/ams/jwtutil"
@@ -211,7 +210,7 @@ func (m *model) Restart(*rapid.T) {
 
 func (m *model) Wait(t *rapid.T) {
 	m.clock.Advance(rapid.SampledFrom([]time.Duration{time.Second, time.Hour, 3 * time.Hour, ttl - time.Second, ttl + time.Hour}).Draw(t, "time"))
-	Must(m.t, m.Backend.Prune(t.Context(), sweep.List(t.Context(), &m.Service.Ledger.List, m.clock.Now()), m.clock.Now().Unix()))
+	Must(m.t, m.Prune(t.Context()))
 }
 
 func (m *model) Check(t *rapid.T) {

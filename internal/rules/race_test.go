@@ -13,7 +13,6 @@ import (
 	"github.com/wonlycloud/ams/internal/config"
 	"github.com/wonlycloud/ams/internal/fault"
 	"github.com/wonlycloud/ams/internal/rules"
-	"github.com/wonlycloud/ams/internal/sweep"
 	. "github.com/wonlycloud/ams/internal/testkit"
 	"github.com/wonlycloud/ams/internal/users"
 	"github.com/wonlycloud/ams/jwtutil"
@@ -107,12 +106,13 @@ func TestPrunedEntryThatLingersAtAVerifierSparesNewTokens(t *testing.T) {
 	Must(t, s.Service.Users.Revoke(t.Context(), "test", people[0]))
 	s.clock.Advance(revocation.MaxTTL + time.Hour)
 	var lingering revocation.List
-	lingering.Add(sweep.List(t.Context(), &s.Service.Ledger.List, s.clock.Now())...)
+	lingering.Add(revocation.Entry{Kind: revocation.User, ID: people[0], Epoch: s.Service.Ledger.List.Epoch(revocation.User, people[0])})
+	Must(t, s.Prune(t.Context()))
 	token, err := s.Service.Add(t.Context(), as(people[0]), jwtutil.Read, acl.Name{})
 	Must(t, err)
 	claims, err := s.Service.Check(token)
 	Must(t, err)
-	Equal(t, "lingers, and revokes", [2]bool{lingering.Len() == 1, claims.RevokedIn(&lingering)}, [2]bool{true, false})
+	Equal(t, "pruned, and revokes", [2]bool{s.Service.Ledger.List.Len() == 0, claims.RevokedIn(&lingering)}, [2]bool{true, false})
 }
 
 // BenchmarkLists alternates between two stores, and reports the larger one's cost as a ratio.

@@ -11,17 +11,22 @@ import (
 // Every is the time between two sweeps of a list.
 const Every = time.Minute
 
-// List removes the entries that have expired by now, and returns them. It sleeps
-// after each few thousand entries: on one core a busy goroutine would otherwise keep
-// requests waiting until the scheduler preempts it, 10 ms later.
-func List(ctx context.Context, list *revocation.List, now time.Time) []revocation.Entry {
-	var expired []revocation.Entry
-	partsBetweenSleeps := max(1, 4000*revocation.Parts/max(1, list.Len()))
-	for part := 0; part < revocation.Parts && ctx.Err() == nil; part++ {
-		expired = append(expired, list.PrunePart(part, now.Unix())...)
-		if (part+1)%partsBetweenSleeps == 0 {
-			time.Sleep(time.Millisecond)
+// stepSize is about how many entries are looked at between two sleeps. On one core a busy
+// goroutine would keep requests waiting until the scheduler preempts it, 10 ms later.
+const stepSize = 4000
+
+// List removes the entries that have expired by now. It hands those of each step to dropped, at
+// least once and perhaps with none, and stops at its error.
+func List(ctx context.Context, list *revocation.List, now time.Time, dropped func([]revocation.Entry) error) error {
+	partsInStep := max(1, stepSize*revocation.Parts/max(1, list.Len()))
+	for part := 0; part < revocation.Parts && ctx.Err() == nil; time.Sleep(time.Millisecond) {
+		var expired []revocation.Entry
+		for end := min(part+partsInStep, revocation.Parts); part < end; part++ {
+			expired = append(expired, list.PrunePart(part, now.Unix())...)
+		}
+		if err := dropped(expired); err != nil {
+			return err
 		}
 	}
-	return expired
+	return nil
 }

@@ -19,7 +19,7 @@ import (
 
 const (
 	maxGroup     = 512
-	pruneSize    = 500
+	pruneSize    = 200
 	writeTimeout = 8 * time.Second
 )
 
