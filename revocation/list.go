@@ -47,8 +47,17 @@ func (s state) merge(e Entry) state {
 }
 
 type part struct {
-	mu      sync.RWMutex
-	entries map[key]state
+	mu sync.RWMutex
+	// Tokens, which are most entries, have the first map to themselves. Looking up a user then
+	// stays within memory that the processor has cached.
+	maps [2]map[key]state
+}
+
+func mapOf(kind Kind) int {
+	if kind == Token {
+		return 0
+	}
+	return 1
 }
 
 // List is a set of entries in memory. The zero value is empty, and it is safe
@@ -69,7 +78,7 @@ func (l *List) get(kind Kind, id string) (state, bool) {
 	k := keyOf(kind, id)
 	p := l.partOf(k)
 	p.mu.RLock()
-	s, ok := p.entries[k]
+	s, ok := p.maps[mapOf(kind)][k]
 	p.mu.RUnlock()
 	return s, ok
 }
@@ -81,11 +90,12 @@ func (l *List) Add(entries ...Entry) {
 		k := keyOf(e.Kind, e.ID)
 		p := l.partOf(k)
 		p.mu.Lock()
-		if p.entries == nil {
-			p.entries = map[key]state{}
+		m := &p.maps[mapOf(e.Kind)]
+		if *m == nil {
+			*m = map[key]state{}
 		}
-		s, known := p.entries[k]
-		p.entries[k] = s.merge(e)
+		s, known := (*m)[k]
+		(*m)[k] = s.merge(e)
 		p.mu.Unlock()
 		if !known {
 			l.size.Add(1)
@@ -119,8 +129,10 @@ func (l *List) AppendPart(dst []Entry, n int) []Entry {
 	p := &l.parts[n]
 	p.mu.RLock()
 	defer p.mu.RUnlock()
-	for k, s := range p.entries {
-		dst = append(dst, s.entry(k))
+	for _, m := range p.maps {
+		for k, s := range m {
+			dst = append(dst, s.entry(k))
+		}
 	}
 	return dst
 }
@@ -132,17 +144,18 @@ func (l *List) PrunePart(n int, now int64) []Entry {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	var expired []Entry
-	for k, s := range p.entries {
-		if int64(s.expires) <= now {
-			expired = append(expired, s.entry(k))
-			delete(p.entries, k)
+	for i, m := range p.maps {
+		before := len(m)
+		for k, s := range m {
+			if int64(s.expires) <= now {
+				expired = append(expired, s.entry(k))
+				delete(m, k)
+			}
 		}
-	}
-	if len(expired) > len(p.entries) {
-		// A Go map never shrinks.
-		kept := make(map[key]state, len(p.entries))
-		maps.Copy(kept, p.entries)
-		p.entries = kept
+		if len(m) < before/2 { // a Go map never shrinks
+			p.maps[i] = make(map[key]state, len(m))
+			maps.Copy(p.maps[i], m)
+		}
 	}
 	l.size.Add(-int64(len(expired)))
 	return expired

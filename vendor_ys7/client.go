@@ -143,8 +143,9 @@ func (c *Client) get(ctx context.Context, accountID string, r request) (Token, e
 	}
 	var deadline <-chan time.Time
 	for {
-		token, err := s.decide(r, c.now(), c.minRegetInterval())
-		if err == nil {
+		now := c.now()
+		token, err := s.decide(r, now, c.minRegetInterval())
+		if err == nil && !now.Before(s.RefreshAt) {
 			c.refreshIfDue(ctx, accountID, s)
 		}
 		if !errors.Is(err, errFetch) {
