@@ -67,6 +67,9 @@ func parseNeed(c *fiber.Ctx) (need jwtutil.Need, err error) {
 	if need.Resource, need.Owner = arg("resource"), arg("owner"); known != args.Len() {
 		return need, fault.New(fault.Denied, "/v1/auth takes attitude, resource, owner and plain, each at most once")
 	}
+	if need.Owner == "" && args.Has("owner") {
+		return need, fault.New(fault.Denied, "in the query of /v1/auth, owner is empty")
+	}
 	need.Attitude, need.AllowPlain = jwtutil.Attitude(strings.ToLower(strings.TrimSpace(attitude))), plain == "allow"
 	if (need.Attitude != "" && !need.Attitude.Allows(jwtutil.Read)) || (plain != "" && !need.AllowPlain) {
 		return need, fault.New(fault.Denied, "in the query of /v1/auth, attitude must be read or write, and plain must be allow")

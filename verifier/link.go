@@ -93,7 +93,7 @@ func (l *link) report(current bool, problem error) {
 		next.synced = l.config.Now()
 	}
 	if problem != nil && old.problem == nil {
-		l.config.Logger.Warn("cannot keep up with AMS; trying again", "error", problem)
+		l.config.Logger.Warn("cannot follow AMS; trying again", "error", problem)
 	} else if problem == nil && old.problem != nil {
 		l.config.Logger.Info("in touch with AMS again")
 	}

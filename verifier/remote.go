@@ -131,6 +131,9 @@ func (v *Verifier) merge(answer outbound.Answer) (page revocation.Page, err erro
 	if answer.Status == http.StatusUnauthorized || answer.Status == http.StatusForbidden {
 		return page, errRefused
 	}
+	if answer.Status == http.StatusNotFound {
+		return page, errors.New("there is no feed at this address; use that of AMS's internal_listen")
+	}
 	if answer.Status != http.StatusOK {
 		return page, fmt.Errorf("the feed has HTTP status %d", answer.Status)
 	}

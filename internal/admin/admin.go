@@ -2,7 +2,9 @@ package admin
 
 import (
 	"context"
+	"log/slog"
 
+	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/internal/users"
 	"github.com/wonlycloud/ams/jwtutil"
@@ -22,6 +24,11 @@ var (
 	// PutUsers stores users.
 	PutUsers = define("put_users", func(ctx context.Context, s *rules.Service, put Put) (users.Tally, error) {
 		return s.Users.Put(ctx, operator, put.Inputs, put.DryRun)
+	})
+	// BeginBatches writes the audit line of an import or restore of so many users.
+	BeginBatches = define("begin_batches", func(_ context.Context, s *rules.Service, count int) (done, error) {
+		s.Log.Audit("users_imported", logging.By(operator), slog.Int("count", count))
+		return done{}, nil
 	})
 	// EraseUser erases a user, and reports whether they were stored.
 	EraseUser = define("erase_user", func(ctx context.Context, s *rules.Service, username string) (bool, error) {

@@ -50,7 +50,7 @@ func write(path string, fill func(*os.File) error, place func(temp, path string)
 	dir := filepath.Dir(path)
 	f, err := os.CreateTemp(dir, "."+filepath.Base(path)+".*")
 	if err != nil {
-		return err
+		return &fs.PathError{Op: "create", Path: path, Err: errors.Unwrap(err)} // not the temporary name
 	}
 	defer os.Remove(f.Name())
 	if folder, err := os.Stat(dir); err == nil {

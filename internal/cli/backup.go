@@ -24,6 +24,9 @@ func backupCommand() *cobra.Command {
 		if noStore(c) {
 			return errNoStore(c)
 		}
+		if args[0] == "-" {
+			return errors.New("a backup goes to a file, not to standard output")
+		}
 		if holdsOtherData(args[0]) {
 			return fmt.Errorf("%s exists and is not a backup, so it is not replaced", args[0])
 		}
@@ -74,6 +77,9 @@ func restoreCommand() *cobra.Command {
 			return fmt.Errorf("%s: nothing was restored: %w", args[0], err)
 		}
 		err = withStore(cmd, c, func(client *admin.Client) (err error) {
+			if _, err := admin.BeginBatches(cmd.Context(), client, counts.Users); err != nil {
+				return err
+			}
 			if outdated, err = client.Restore(cmd.Context(), file); err != nil {
 				err = fmt.Errorf("the restore is unfinished, and safe to run again: %w", err)
 			}

@@ -78,11 +78,15 @@ func rotateCommand() *cobra.Command {
 			return fmt.Errorf("the settings are edited, but the service will keep its old keys until this is mended:\n%w", err)
 		}
 		for _, key := range done.Dropped {
-			say(cmd, "removed %s: its tokens fail from now on", key)
+			if key.SignFrom.After(time.Now()) {
+				say(cmd, "removed %s, which had not signed yet", key)
+			} else {
+				say(cmd, "removed %s: its tokens fail from now on", key)
+			}
 		}
 		say(cmd, "added %s: published now, signing from %s", done.Key, moment(done.Key.SignFrom))
 		if c.Redis.URL != "" {
-			note(cmd, "copy %s and then the settings to every node before it signs", done.File)
+			note(cmd, "copy %s and then the settings to every other node now", done.File)
 		}
 		return listKeys(cmd, nil)
 	})

@@ -17,7 +17,6 @@ import (
 	"github.com/wonlycloud/ams/internal/admin"
 	"github.com/wonlycloud/ams/internal/backup"
 	"github.com/wonlycloud/ams/internal/config"
-	"github.com/wonlycloud/ams/internal/phone"
 	"github.com/wonlycloud/ams/internal/textfile"
 	"github.com/wonlycloud/ams/internal/usercsv"
 	"github.com/wonlycloud/ams/internal/users"
@@ -78,6 +77,12 @@ func addUserCommand() *cobra.Command {
 		}
 		if !keep {
 			in.Secret = &secret
+		}
+		if keep && in.MaxAttitude == nil && in.YS7AccountID == nil {
+			return errors.New("nothing to change: --keep-secret needs --max-attitude or --ys7-account-id")
+		}
+		if secret == "" {
+			return errors.New("standard input is empty, and should hold the secret_key")
 		}
 		if err := in.Validate(); err != nil {
 			return err
@@ -149,6 +154,11 @@ func importCommand() *cobra.Command {
 }
 
 func importTable(cmd *cobra.Command, client *admin.Client, table *usercsv.Table, dryRun bool) (total users.Tally, err error) {
+	if !dryRun {
+		if _, err := admin.BeginBatches(cmd.Context(), client, table.Len()); err != nil {
+			return total, err
+		}
+	}
 	progress := term.IsTerminal(int(os.Stderr.Fd()))
 	for from := 0; from < table.Len(); from += importChunk {
 		to := min(from+importChunk, table.Len())
@@ -214,7 +224,7 @@ func removeUser(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	if !stored && c.UMS.URL == "" {
-		return errors.New("no such user is stored: " + phone.Mask(username))
+		return fmt.Errorf("no such user is stored: %s; any tokens, lists and grants of that number are ended all the same", username)
 	}
 	say(cmd, "removed %s with their tokens, lists and grants", username)
 	return nil

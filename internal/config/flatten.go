@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -59,7 +60,8 @@ func syntaxError(err error, text string) error {
 		// The message would quote the value, which may be a secret.
 		return errors.New("not valid YAML: put a value that starts with * or & in quotes")
 	}
-	return fmt.Errorf("not valid YAML: %s%s", strings.TrimPrefix(err.Error(), "yaml: "), hint(text))
+	return fmt.Errorf("not valid YAML: %s%s", strings.TrimPrefix(err.Error(), "yaml: "),
+		cmp.Or(hint(text), "; check the indentation, and put values with punctuation in quotes"))
 }
 
 func hint(text string) string {

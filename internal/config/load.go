@@ -135,7 +135,7 @@ func (r *reader) readUpstreams() {
 		URL:     strings.TrimSpace(r.secret("ums.url")),
 		Timeout: r.duration("ums.timeout", "3s", "10ms", "1m"), CacheTTL: r.duration("ums.cache_ttl", "60s", "0s", "7d"),
 	}
-	if c.UMS.URL != "" {
+	if c.UMS.URL != "" && c.UMS.URL != unreadable {
 		r.checkEndpoint("ums.url", c.UMS.URL)
 	}
 	c.YS7 = YS7{

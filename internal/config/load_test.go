@@ -64,6 +64,8 @@ func TestEnvironmentOverridesWhetherOrNotTheFileHasIt(t *testing.T) {
 	Equal(t, "secrets", [3]string{c.YS7.AppKey, c.YS7.AppSecret, c.Services[0].Secret}, [3]string{"007", "from-env", " from a file "})
 	Equal(t, "proxies and roles", [2]int{len(c.TrustedProxies), len(c.Services[1].Roles)}, [2]int{2, 2})
 	Contains(t, strings.Join(c.Warnings, "\n"), "AMS_TOKEN_LEWAY is no setting; did you mean AMS_TOKEN_LEEWAY?")
+	_, err = load(t, "")
+	Fails(t, err, "services[0].name: is needed")
 }
 
 func TestProblemsNameTheirCauseAndNoSecret(t *testing.T) {

@@ -68,12 +68,16 @@ func within(path, parent string) bool {
 	return ok && (rest == "" || rest[0] == '.' || rest[0] == '[')
 }
 
-// items returns the paths of a list's items. The environment can add one by setting its first field.
+// items returns the paths of a list's items. The environment can add one by setting any of its fields.
 func (r *reader) items(list, firstField string) (paths []string) {
 	for i := 0; ; i++ {
 		item := fmt.Sprintf("%s[%d]", list, i)
 		r.known[item+firstField] = true
-		if !fromEnv(item+firstField) && !slices.ContainsFunc(r.leaves, func(l leaf) bool { return within(l.path, item) }) {
+		inEnv := slices.ContainsFunc(os.Environ(), func(pair string) bool {
+			name, value, _ := strings.Cut(pair, "=")
+			return value != "" && strings.HasPrefix(name+"_", envName(item)+"_")
+		})
+		if !inEnv && !slices.ContainsFunc(r.leaves, func(l leaf) bool { return within(l.path, item) }) {
 			return paths
 		}
 		paths = append(paths, item)

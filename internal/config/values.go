@@ -29,6 +29,10 @@ func (r *reader) text(path, fallback string) string {
 
 func (r *reader) path(path, fallback string) string { return r.config.Resolve(r.text(path, fallback)) }
 
+// unreadable takes the place of a secret whose file was reported, which would otherwise be reported
+// again as missing or short.
+const unreadable = "a stand-in for an unreadable secret"
+
 // secret returns a setting exactly as written, or the line in the file that its _file form names.
 func (r *reader) secret(path string) string {
 	value, _ := r.lookup(path)
@@ -50,7 +54,7 @@ func (r *reader) secret(path string) string {
 	}
 	if err != nil {
 		r.fail(path+"_file", "%v", err)
-		return "unreadable" // keeps the same problem from being reported again as a missing secret
+		return unreadable
 	}
 	return value
 }

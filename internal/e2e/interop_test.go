@@ -109,7 +109,9 @@ func TestOtherLibrariesVerifyAllThreeAlgorithms(t *testing.T) {
 func TestNginxAuthRequest(t *testing.T) {
 	t.Parallel()
 	nginx, n, address := Program(t, "nginx"), startNode(t), Address(t)
-	door := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, r.Header.Values("X-Ams-Username")) }))
+	door := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		fmt.Fprint(w, r.Header["X-Ams-Username"], r.Header["X-Ams-Attitude"], r.Header["X-Ams-Owner"], r.Header["X-Ams-Resource"])
+	}))
 	defer door.Close()
 	temp := ""
 	for _, kind := range []string{"client_body", "proxy", "fastcgi", "uwsgi", "scgi"} {
@@ -119,14 +121,15 @@ func TestNginxAuthRequest(t *testing.T) {
 		temp, address, strings.ReplaceAll(n.snippet(t, "nginx"), "http://127.0.0.1:8080", door.URL)))
 	launch(t, exec.Command(nginx, "-p", n.dir, "-c", n.path("nginx.conf"), "-e", "stderr"))
 	visit := func(path, token string) response {
-		r, _ := n.try(http.MethodPost, "http://"+address+path, "a body", "Authorization", "Bearer "+token, "X-Ams-Username", bob)
+		r, _ := n.try(http.MethodPost, "http://"+address+path, "a body", "Authorization", "Bearer "+token,
+			"X-Ams-Username", bob, "X-Ams-Attitude", "write", "X-Ams-Owner", bob, "X-Ams-Resource", "lock")
 		return r
 	}
 	Eventually(t, "nginx refuses a request without a token", func() bool { return visit("/status", "").status == http.StatusUnauthorized })
 	reader, writer := n.add(alice, "read").want(ok).Body.Token, n.token(alice)
-	Equal(t, "read at /status", visit("/status", reader).body, "["+alice+"]")
+	Equal(t, "read at /status", visit("/status", reader).body, "["+alice+"] [read] [] []")
 	Equal(t, "read at /open", visit("/open?attitude=read", reader).status, http.StatusForbidden)
-	Equal(t, "write at /open", visit("/open?x=1", writer).body, "["+alice+"]")
+	Equal(t, "write at /open", visit("/open?x=1", writer).body, "["+alice+"] [write] [] []")
 	n.del(alice, writer).want(ok)
 	Equal(t, "deleted", visit("/open", writer).status, http.StatusUnauthorized)
 }

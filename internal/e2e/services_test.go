@@ -56,7 +56,7 @@ func TestForwardAuthIntrospectionAndRevocation(t *testing.T) {
 	n := startNode(t)
 	token := n.add(alice, "read").want(ok).Body.Token
 	for query, want := range map[string]int{
-		"": 200, "attitude=read&resource=": 200, "attitude=write": 403, "attitude=root": 403, "atitude=write": 403, "attitude=write&attitude=read": 403,
+		"": 200, "attitude=read&resource=": 200, "attitude=write": 403, "attitude=root": 403, "resource=&owner=": 403, "atitude=write": 403, "attitude=write&attitude=read": 403,
 	} {
 		Equal(t, "?"+query, n.auth(token, query).status, want)
 	}

@@ -135,7 +135,7 @@ func (d *Directory) rewrite(ctx context.Context, by string, names []string, dryR
 	if dryRun {
 		return tally, nil
 	}
-	d.audit(by, p.changes, tally)
+	d.audit(by, p.changes, len(names) > 1)
 	return tally, d.capLists(ctx, p.changes, jwtutil.Write)
 }
 
@@ -193,14 +193,12 @@ func (d *Directory) capLists(ctx context.Context, changes []change, ceiling jwtu
 	return nil
 }
 
-func (d *Directory) audit(by string, changes []change, tally Tally) {
-	if tally.Added > 1 {
-		d.log.Audit("users_added", logging.By(by), slog.Int("count", tally.Added))
-	}
+// audit leaves out the new users of a batch: its caller writes one line for them all.
+func (d *Directory) audit(by string, changes []change, batch bool) {
 	for _, c := range changes {
 		event := "user_changed"
 		if c.old == nil {
-			if event = "user_added"; tally.Added > 1 {
+			if event = "user_added"; batch {
 				continue
 			}
 		}
