@@ -42,11 +42,7 @@ func (s *server) forwardAuth(c *fiber.Ctx) error {
 }
 
 func (s *server) verifyRequest(c *fiber.Ctx, need jwtutil.Need) (jwtutil.Claims, error) {
-	headers := c.Request().Header.PeekAll(fiber.HeaderAuthorization)
-	if len(headers) != 1 {
-		return jwtutil.Claims{}, bearer.ErrMissing
-	}
-	token, err := bearer.Token(string(headers[0]))
+	token, err := bearer.FromHeaders(c.Request().Header.PeekAll(fiber.HeaderAuthorization))
 	if err != nil {
 		return jwtutil.Claims{}, err
 	}

@@ -10,16 +10,13 @@ import (
 // appendEnvelope appends an answer of the app protocol: a failure, or for a nil one a success
 // with the body, if there is any.
 func appendEnvelope(dst []byte, h header, code int, failure *fault.Error, body []byte) []byte {
-	fields := [...]string{
-		"api_version", apiVersion, "message_type", h.answerType, "seq_id", h.seqID,
-		"http_code", "200", "return_string", outcomes[fault.None].returnString, "return_message", "",
-	}
-	dst = append(dst, `{"AMS":{"header":`...)
+	dst = jsontext.Strings(append(dst, `{"AMS":{"header":{`...), "api_version", apiVersion, "message_type", h.answerType, "seq_id", h.seqID)
 	if failure != nil {
-		fields[7], fields[9], fields[11] = strconv.Itoa(code), outcomes[failure.Kind].returnString, failure.Message
-		return append(jsontext.Object(dst, fields[:]...), "}}"...)
+		dst = jsontext.Strings(dst, "http_code", strconv.Itoa(code), "return_string", outcomes[failure.Kind].returnString, "return_message", failure.Message)
+		return append(dst, "}}}"...)
 	}
-	if dst = jsontext.Object(dst, fields[:10]...); len(body) > 0 {
+	dst = append(jsontext.Strings(dst, "http_code", "200", "return_string", outcomes[fault.None].returnString), '}')
+	if len(body) > 0 {
 		dst = append(append(dst, `,"body":`...), body...)
 	}
 	return append(dst, "}}"...)

@@ -36,11 +36,7 @@ func (v *Verifier) RequireFunc(need func(*http.Request) Need) func(http.Handler)
 }
 
 func (v *Verifier) verifyRequest(r *http.Request, need Need) (Claims, error) {
-	headers := r.Header.Values("Authorization")
-	if len(headers) != 1 {
-		return Claims{}, bearer.ErrMissing
-	}
-	token, err := bearer.Token(headers[0])
+	token, err := bearer.FromHeaders(r.Header.Values("Authorization"))
 	if err != nil {
 		return Claims{}, err
 	}

@@ -22,6 +22,14 @@ func Token(authorization string) (string, error) {
 	return token, nil
 }
 
+// FromHeaders is Token for all of a request's Authorization headers, of which there must be one.
+func FromHeaders[Text string | []byte](headers []Text) (string, error) {
+	if len(headers) != 1 {
+		return "", ErrMissing
+	}
+	return Token(string(headers[0]))
+}
+
 // Refusal returns the status for an error of a check, and the WWW-Authenticate header if
 // that status has one. An error that is no verdict on the token is a 503.
 func Refusal(err error) (status int, challenge string) {

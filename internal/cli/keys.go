@@ -74,7 +74,8 @@ func rotateCommand() *cobra.Command {
 			return nil
 		}
 		logging.New(cmd.ErrOrStderr()).Audit("key_rotated", slog.String("kid", done.Key.ID()), slog.Bool("revoke_current", rotation.RevokeCurrent))
-		if _, err := loadSettings(cmd); err != nil {
+		edited, err := loadSettings(cmd)
+		if err != nil {
 			return fmt.Errorf("the settings are edited, but the service will keep its old keys until this is mended:\n%w", err)
 		}
 		for _, key := range done.Dropped {
@@ -88,7 +89,7 @@ func rotateCommand() *cobra.Command {
 		if c.Redis.URL != "" {
 			note(cmd, "copy %s and then the settings to every other node now", done.File)
 		}
-		return listKeys(cmd, nil)
+		return printSchedule(cmd, edited.Config, edited.Ring)
 	})
 	flags := cmd.Flags()
 	flags.StringVar(&rotation.Algorithm, "alg", "", "ES256, EdDSA or RS256; the default is the newest key's")
@@ -112,6 +113,10 @@ func listKeys(cmd *cobra.Command, _ []string) error {
 	if err != nil {
 		return err
 	}
+	return printSchedule(cmd, c, ring)
+}
+
+func printSchedule(cmd *cobra.Command, c *config.Config, ring jwtutil.Ring) error {
 	now := time.Now()
 	signer, _ := ring.Signer(now)
 	table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)

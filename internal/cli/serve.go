@@ -5,13 +5,9 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"math"
-	"net"
 	"net/http"
-	"net/url"
 	"os"
 	"os/signal"
-	"strings"
 	"syscall"
 	"time"
 
@@ -109,7 +105,7 @@ func (f *agentFlags) run(ctx context.Context, log *logging.Log, registry *metric
 	if !config.Loopback(f.listen) && !f.allowPlaintext {
 		return fmt.Errorf("--listen %s is not a HOST:PORT on loopback, and tokens would cross the network in the clear; add --allow-plaintext if that is meant", f.listen)
 	}
-	if u, err := url.Parse(f.upstream); err == nil && strings.EqualFold(u.Scheme, "http") && !config.Loopback(net.JoinHostPort(u.Hostname(), "0")) {
+	if config.Cleartext(f.upstream) {
 		log.Warn("--upstream is not https, so whoever is on the network can read the secret and change the keys")
 	}
 	f.config.Logger, f.config.HTTPClient = log.Logger, outbound.NewClient()
@@ -125,11 +121,9 @@ func (f *agentFlags) run(ctx context.Context, log *logging.Log, registry *metric
 	}
 	defer v.Close()
 	registry.Flag("ams_ready", "1 while the agent can answer correctly.", func() bool { return v.Ready() == nil })
-	registry.Gauge("ams_feed_lag_seconds", "Time since the revocation list was last known to be whole.", func() float64 {
-		if v.Synced().IsZero() {
-			return math.Inf(1)
-		}
-		return time.Since(v.Synced()).Seconds()
+	registry.FeedLag(func() (time.Duration, bool) {
+		synced := v.Synced()
+		return time.Since(synced), !synced.IsZero()
 	})
 	socket, err := listener.Listen(ctx, f.listen, nil, true)
 	if err != nil {

@@ -6,8 +6,11 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"net/url"
 	"path/filepath"
 	"time"
+
+	"github.com/wonlycloud/ams/internal/textfile"
 )
 
 // Version is the format of the settings file. A file without one has version 1.
@@ -15,10 +18,11 @@ const Version = 1
 
 // Config is the settings. Paths in it are absolute.
 type Config struct {
-	// Path is the settings file, and Text its contents: empty where Found is false.
-	Path  string
-	Text  string
-	Found bool
+	// Path is the settings file, and Text its contents, saved in Format: empty where Found is false.
+	Path   string
+	Text   string
+	Format textfile.Format
+	Found  bool
 
 	Listen, InternalListen string
 	TLS                    TLS
@@ -105,6 +109,12 @@ func (c *Config) Resolve(path string) string {
 func Loopback(address string) bool {
 	host, _, _ := net.SplitHostPort(address)
 	return loopbackHost(host)
+}
+
+// Cleartext reports whether requests to a URL cross the network without TLS.
+func Cleartext(address string) bool {
+	u, err := url.Parse(address)
+	return err == nil && u.Scheme == "http" && !loopbackHost(u.Hostname())
 }
 
 func loopbackHost(host string) bool {

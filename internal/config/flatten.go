@@ -123,12 +123,15 @@ func shown(path string) string {
 	return path
 }
 
+// section returns the name that a path starts with.
+func section(path string) string { return path[:strings.IndexAny(path+".", ".[")] }
+
 // Sections returns the names at the top level of a settings file, or none if it is not valid.
 func Sections(text string) map[string]bool {
 	leaves, _ := flatten(text)
 	names := map[string]bool{}
 	for _, l := range leaves {
-		names[l.path[:strings.IndexAny(l.path+".", ".[")]] = true
+		names[section(l.path)] = true
 	}
 	return names
 }

@@ -31,7 +31,7 @@ func Load(path string, optional bool) (*Config, error) {
 	if c.Found = err == nil; err != nil && (!optional || !errors.Is(err, fs.ErrNotExist)) {
 		return c, fmt.Errorf("settings file: %w", err)
 	}
-	if c.Text, _, err = textfile.Decode(data); err != nil {
+	if c.Text, c.Format, err = textfile.Decode(data); err != nil {
 		return c, fmt.Errorf("%s: %w", path, err)
 	}
 	return c, c.parse()
@@ -39,7 +39,7 @@ func Load(path string, optional bool) (*Config, error) {
 
 // WithText returns the settings that the same file would give with other contents.
 func (c *Config) WithText(text string) (*Config, error) {
-	next := &Config{Path: c.Path, Text: text, Found: true, Files: Files{}}
+	next := &Config{Path: c.Path, Text: text, Format: c.Format, Found: true, Files: Files{}}
 	return next, next.parse()
 }
 

@@ -140,9 +140,9 @@ func suggest(path string, known []string) string {
 	}
 	var sections []string
 	for _, k := range known {
-		sections = append(sections, k[:strings.IndexAny(k+".", ".[")])
+		sections = append(sections, section(k))
 	}
-	if near, distance := nearest(path[:strings.IndexAny(path+".", ".[")], sections); distance > 0 && distance <= 2 {
+	if near, distance := nearest(section(path), sections); distance > 0 && distance <= 2 {
 		return "; did you mean " + near + "?"
 	}
 	return ""

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"net/url"
 	"regexp"
 	"slices"
 	"strconv"
@@ -162,7 +161,7 @@ func (r *reader) address(path, fallback string) string {
 func (r *reader) checkEndpoint(path, value string) {
 	if err := outbound.CheckURL(value); err != nil {
 		r.fail(path, "%v", err)
-	} else if u, _ := url.Parse(value); u.Scheme == "http" && !loopbackHost(u.Hostname()) {
+	} else if Cleartext(value) {
 		r.warn("%s is not https, so secrets cross the network in the clear", path)
 	}
 }

@@ -11,7 +11,6 @@ import (
 
 	"github.com/wonlycloud/ams/internal/atomicfile"
 	"github.com/wonlycloud/ams/internal/config"
-	"github.com/wonlycloud/ams/internal/textfile"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
@@ -141,16 +140,6 @@ func schedule(token config.Token, ring jwtutil.Ring, r Rotation, now time.Time) 
 
 // edited returns the settings file with the rotation in it, saved as the old one was.
 func edited(c *config.Config, steps []step, file string, signFrom time.Time) ([]byte, error) {
-	var format textfile.Format
-	if c.Found {
-		data, err := c.Files.Read(c.Path)
-		if err != nil {
-			return nil, err
-		}
-		if _, format, err = textfile.Decode(data); err != nil {
-			return nil, err
-		}
-	}
 	text, err := editKeys(c.Text, steps, file, signFrom)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", c.Path, err)
@@ -169,7 +158,7 @@ func edited(c *config.Config, steps []step, file string, signFrom time.Time) ([]
 	}) {
 		return nil, fmt.Errorf("cannot edit keys in %s: write them there as a plain list, without aliases or AMS_KEYS_ variables", c.Path)
 	}
-	return format.Encode(text)
+	return c.Format.Encode(text)
 }
 
 // lock keeps two rotations apart. A lock that a crash left behind lapses after a minute.

@@ -3,6 +3,7 @@ package metrics
 
 import (
 	"io"
+	"math"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -83,6 +84,16 @@ func (r *Registry) Flag(name, help string, value func() bool) {
 			return 1
 		}
 		return 0
+	})
+}
+
+// FeedLag adds the gauge that a node and an agent share. It is +Inf until lag reports a first load.
+func (r *Registry) FeedLag(lag func() (time.Duration, bool)) {
+	r.Gauge("ams_feed_lag_seconds", "Time since the revocation list was last known to be whole.", func() float64 {
+		if lag, loaded := lag(); loaded {
+			return lag.Seconds()
+		}
+		return math.Inf(1)
 	})
 }
 

@@ -20,7 +20,7 @@ func (n *node) apply(s *Settings) error {
 	service, old, previous := n.Service, n.settings.Load(), n.Service.Policy()
 	p := &rules.Policy{
 		Keys: s.Ring, TTL: s.Token.TTL, AsksUMS: s.UMS.URL != "",
-		SubAccountsOnly: s.YS7.SubAccountsOnly, TrustedProxies: s.TrustedProxies,
+		SubAccountsOnly: s.YS7.SubAccountsOnly, Accounts: s.Services, TrustedProxies: s.TrustedProxies,
 	}
 	if old != nil {
 		p.Checker, p.Source, p.YS7 = previous.Checker, previous.Source, previous.YS7
@@ -43,13 +43,6 @@ func (n *node) apply(s *Settings) error {
 	}
 	if old == nil || old.Limits != s.Limits {
 		p.Limits = rules.NewLimits(s.Limits, service.Now)
-	}
-	for _, account := range s.Services {
-		roles := make([]rules.Role, len(account.Roles))
-		for i, role := range account.Roles {
-			roles[i] = rules.Role(role)
-		}
-		p.Accounts = append(p.Accounts, rules.Account{Name: account.Name, Secret: account.Secret, Roles: roles})
 	}
 	if s.Certificate == nil && old != nil {
 		s.Certificate = old.Certificate // the listeners keep their TLS until a restart

@@ -73,12 +73,7 @@ func (n *node) register() {
 		m.Counter("ams_revocations_written_back_total", "Revocations that Redis had lost and this node gave back.", n.redis.WrittenBack)
 	}
 	m.Gauge("ams_revocations", "Entries in the revocation list.", func() float64 { return float64(service.Ledger.List.Len()) })
-	m.Gauge("ams_feed_lag_seconds", "Time since the revocation list was last known to be whole.", func() float64 {
-		if lag, loaded := service.Ledger.Lag(); loaded {
-			return lag.Seconds()
-		}
-		return math.Inf(1)
-	})
+	m.FeedLag(service.Ledger.Lag)
 	countdown := func(name, help string, end func() (time.Time, bool)) {
 		m.Gauge(name, help, func() float64 {
 			if at, ends := end(); ends {

@@ -40,7 +40,7 @@ type Policy struct {
 
 	Limits
 
-	Accounts       []Account
+	Accounts       []config.Service
 	TrustedProxies []netip.Prefix
 
 	published atomic.Pointer[ledger.Keys]

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/wonlycloud/ams/internal/config"
 	"github.com/wonlycloud/ams/internal/fault"
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/users"
@@ -26,18 +27,12 @@ const (
 	RoleAdmin  Role = "admin"
 )
 
-// Account is a service that may sign in.
-type Account struct {
-	Name, Secret string
-	Roles        []Role
-}
-
 // Authorize fails with a NeedLogin fault unless one of the secrets is the named service's,
 // and with a Denied one unless that service has the role.
 func (s *Service) Authorize(address netip.Addr, role Role, name string, secrets ...string) error {
 	accounts := s.Policy().Accounts
-	i := slices.IndexFunc(accounts, func(a Account) bool { return a.Name == name })
-	account := Account{Name: "unknown"} // a name that is not configured may be a misplaced secret
+	i := slices.IndexFunc(accounts, func(a config.Service) bool { return a.Name == name })
+	account := config.Service{Name: "unknown"} // a name that is not configured may be a misplaced secret
 	if i >= 0 {
 		account = accounts[i]
 	}
@@ -52,7 +47,7 @@ func (s *Service) Authorize(address netip.Addr, role Role, name string, secrets 
 		err = fault.New(fault.NeedLogin, "this route is closed: no services are configured")
 	case i < 0 || !right:
 		err = fault.New(fault.NeedLogin, "unknown service or wrong secret; sign in with HTTP Basic")
-	case !slices.Contains(account.Roles, role):
+	case !slices.Contains(account.Roles, string(role)):
 		err = fault.New(fault.Denied, "the service %s lacks the role %s", name, role)
 	default:
 		return nil
