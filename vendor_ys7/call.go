@@ -29,6 +29,7 @@ var meanings = map[refusal]string{
 	tokenExpired: "the account's token has expired",
 	"10005":      "ys7.app_key is frozen",
 	"10007":      "the quota of calls is used up",
+	"10013":      "ys7.app_key may not make this call",
 	"10017":      "ys7.app_key is unknown",
 	"10029":      "calls are too frequent",
 	"10030":      "ys7.app_secret is wrong",
@@ -43,24 +44,75 @@ func (r refusal) Error() string {
 	return fmt.Sprintf("code %.8s: %s", string(r), cmp.Or(meanings[r], "not a documented code"))
 }
 
+// platformWide reports whether the error of one account's call would meet every other's too.
+// Anything but an answer with a code counts as an outage.
+func platformWide(err error, accountID string) bool {
+	code, refused := errors.AsType[refusal](err)
+	switch code {
+	case "10005", "10007", "10013", "10017", "10029":
+		return true
+	case "10030":
+		// Only the account's call holds the secret, and its cached token may still serve the rest.
+		return accountID != ""
+	}
+	return err != nil && !refused && !errors.As(err, &badToken{})
+}
+
+// badToken is an answer with code 200 and no token that can be used.
+type badToken struct{ error }
+
 // fetch gets a new token from ys7. A sub-account's failure is never made up for with the
 // account's token.
 func (c *Client) fetch(ctx context.Context, accountID string) (Token, error) {
 	if accountID == "" {
-		return c.post(ctx, "/api/lapp/token/get", url.Values{"appKey": {c.config.AppKey}, "appSecret": {c.config.AppSecret}})
+		return c.call(ctx, "", "/api/lapp/token/get", url.Values{"appKey": {c.config.AppKey}, "appSecret": {c.config.AppSecret}})
 	}
+	// The account's token is read inside the window, so that those who wait get a renewed one.
+	if err := c.window.enter(ctx); err != nil {
+		return Token{}, err
+	}
+	token, err := c.fetchSubAccount(ctx, accountID)
+	c.window.leave(!platformWide(err, accountID) && !errors.Is(err, tokenExpired))
+	return token, err
+}
+
+func (c *Client) fetchSubAccount(ctx context.Context, accountID string) (Token, error) {
 	want := request{}
 	for {
+		var token Token
 		account, err := c.get(ctx, "", want)
 		if err != nil {
-			return Token{}, fmt.Errorf("the account's own token: %w", err)
+			err = fmt.Errorf("the account's own token: %w", err)
+		} else {
+			token, err = c.call(ctx, accountID, "/api/lapp/ram/token/get", url.Values{"accessToken": {account.AccessToken}, "accountId": {accountID}})
 		}
-		token, err := c.post(ctx, "/api/lapp/ram/token/get", url.Values{"accessToken": {account.AccessToken}, "accountId": {accountID}})
-		if !errors.Is(err, tokenExpired) || want.mode == renew {
-			return token, err
+		expired := errors.Is(err, tokenExpired)
+		if expired && want.mode != renew {
+			want = request{mode: renew, rejected: account.AccessToken, at: c.now()}
+			continue
 		}
-		want = request{mode: renew, rejected: account.AccessToken, at: c.now()}
+		unrenewed := want.mode == renew && account.AccessToken == ""
+		if (expired || unrenewed) && ctx.Err() == nil && !errors.As(err, &withheld{}) {
+			c.updatePause(ctx, accountID, err) // every sub-account would send the same dead token
+		}
+		return token, err
 	}
+}
+
+// call posts unless calls are paused, and lets the outcome start or end a pause.
+func (c *Client) call(ctx context.Context, accountID, path string, form url.Values) (Token, error) {
+	if err := c.loadPause(ctx).check(c.now()); err != nil {
+		return Token{}, err
+	}
+	token, err := c.post(ctx, path, form)
+	switch {
+	case err != nil && ctx.Err() != nil: // the time went on waiting, so ys7 had less than its due
+	case platformWide(err, accountID):
+		c.updatePause(ctx, accountID, err)
+	case !errors.Is(err, tokenExpired):
+		c.updatePause(ctx, accountID, nil)
+	}
+	return token, err
 }
 
 func (c *Client) post(ctx context.Context, path string, form url.Values) (token Token, err error) {
@@ -100,12 +152,12 @@ func parseAnswer(body []byte, now time.Time) (Token, error) {
 	case answer.Code != "200":
 		return Token{}, refusal(answer.Code)
 	case json.Unmarshal(answer.Data, &data) != nil || data.AccessToken == "":
-		return Token{}, errors.New("the answer has no accessToken")
+		return Token{}, badToken{errors.New("the answer has no accessToken")}
 	}
 	expires, _ := data.ExpireTime.Int64()
 	token := Token{data.AccessToken, expires}
 	if !token.validAt(now) {
-		return Token{}, fmt.Errorf("the answer's expireTime %d is not in the future", expires)
+		return Token{}, badToken{fmt.Errorf("the answer's expireTime %d is not in the future", expires)}
 	}
 	return token, nil
 }

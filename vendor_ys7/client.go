@@ -3,6 +3,7 @@
 package vendor_ys7
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -53,7 +54,13 @@ type Client struct {
 	http     *http.Client
 	sealer   sealer
 	flights  singleflight.Group
+	window   *window
 	interval atomic.Int64
+
+	pauseMu sync.Mutex
+	pause   pause
+	// nextPausePeek, in Unix nanoseconds, spares calls the wait for a Shared that has just failed.
+	nextPausePeek atomic.Int64
 
 	mu sync.Mutex
 	// The account has a cache of its own, so that sub-accounts never push it out.
@@ -79,7 +86,7 @@ func New(config Config) (*Client, error) {
 	}
 	sealer, err := newSealer(config)
 	c := &Client{
-		config: config, now: config.Now, http: outbound.NewClient(), sealer: sealer,
+		config: config, now: config.Now, http: outbound.NewClient(), sealer: sealer, window: newWindow(),
 		account: ttlcache.New[state](1), subAccounts: ttlcache.New[state](cachedSubAccounts),
 	}
 	c.SetMinRegetInterval(10 * time.Second)
@@ -142,6 +149,7 @@ func (c *Client) get(ctx context.Context, accountID string, r request) (Token, e
 		s = c.load(ctx, accountID)
 	}
 	var deadline <-chan time.Time
+	var notCalled error
 	for {
 		now := c.now()
 		token, err := s.decide(r, now, c.minRegetInterval())
@@ -151,6 +159,9 @@ func (c *Client) get(ctx context.Context, accountID string, r request) (Token, e
 		if !errors.Is(err, errFetch) {
 			return token, err
 		}
+		if err := cmp.Or(notCalled, c.knownPause().check(now)); err != nil {
+			return Token{}, err
+		}
 		if deadline == nil {
 			deadline = time.After(callerTimeout)
 		}
@@ -158,6 +169,7 @@ func (c *Client) get(ctx context.Context, accountID string, r request) (Token, e
 		select {
 		case result := <-c.fly(ctx, accountID, r):
 			s, _ = result.Val.(state)
+			notCalled = result.Err
 		case <-deadline:
 			return Token{}, errors.New("no answer in time")
 		case <-ctx.Done():
@@ -168,7 +180,7 @@ func (c *Client) get(ctx context.Context, accountID string, r request) (Token, e
 
 func (c *Client) refreshIfDue(ctx context.Context, accountID string, s state) {
 	r := request{mode: refresh}
-	if _, err := s.decide(r, c.now(), 0); errors.Is(err, errFetch) {
+	if _, err := s.decide(r, c.now(), 0); errors.Is(err, errFetch) && c.knownPause().check(c.now()) == nil {
 		c.fly(ctx, accountID, r)
 	}
 }
@@ -178,11 +190,13 @@ func (c *Client) fly(ctx context.Context, accountID string, r request) <-chan si
 	return c.flights.DoChan(accountID, func() (any, error) {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), flightTimeout)
 		defer cancel()
-		return c.update(ctx, accountID, r), nil
+		return c.update(ctx, accountID, r)
 	})
 }
 
-func (c *Client) update(ctx context.Context, accountID string, r request) state {
+// update makes a call if one is still due. The outcome is in the state; the error is for a
+// call that was withheld.
+func (c *Client) update(ctx context.Context, accountID string, r request) (state, error) {
 	s, _ := c.cache(accountID).Get(accountID)
 	locked := false
 	if c.config.Shared != nil {
@@ -193,15 +207,18 @@ func (c *Client) update(ctx context.Context, accountID string, r request) state 
 		}
 	}
 	if _, err := s.decide(r, c.now(), c.minRegetInterval()); !errors.Is(err, errFetch) {
-		return s
+		return s, nil
 	}
 	token, err := c.fetch(ctx, accountID)
+	if errors.As(err, &withheld{}) {
+		return s, err
+	}
 	if err != nil {
 		c.config.Logger.Error("ys7 gave no token", "error", err, "sub_account", accountID)
 	}
 	s = c.keep(accountID, s.after(r, token, err, c.now()))
 	if locked {
-		c.save(ctx, accountID, s)
+		c.write(ctx, c.sealer.prefix+accountID, s, s.keepFor(c.now(), c.minRegetInterval()))
 	}
-	return s
+	return s, nil
 }

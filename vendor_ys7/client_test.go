@@ -16,20 +16,25 @@ type rig struct {
 	*vendor_ys7.Client
 	t     *testing.T
 	ys7   *YS7StandIn
-	clock Clock
+	clock *Clock
 	log   Buffer
 }
 
 func newRig(t *testing.T) *rig {
 	t.Parallel()
-	r := &rig{t: t}
-	r.ys7 = StartYS7(t, r.clock.Now)
+	clock := &Clock{}
+	return (&rig{t: t, clock: clock, ys7: StartYS7(t, clock.Now)}).node(nil)
+}
+
+// node returns a further client of the same stand-in.
+func (r *rig) node(shared vendor_ys7.Shared) *rig {
+	r = &rig{t: r.t, clock: r.clock, ys7: r.ys7}
 	var err error
 	r.Client, err = vendor_ys7.New(vendor_ys7.Config{
-		BaseURL: r.ys7.URL, AppKey: AppKey, AppSecret: AppSecret,
+		BaseURL: r.ys7.URL, AppKey: AppKey, AppSecret: AppSecret, Shared: shared,
 		Now: r.clock.Now, Logger: slog.New(slog.NewTextHandler(&r.log, nil)),
 	})
-	Must(t, err)
+	Must(r.t, err)
 	return r
 }
 

@@ -8,6 +8,7 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
+	"strings"
 	"time"
 )
 
@@ -47,32 +48,38 @@ func newSealer(config Config) (sealer, error) {
 	return sealer{aead, hex.EncodeToString(material[32:]) + ":"}, err
 }
 
+// pauseName lacks the prefix's colon, so that no account has the same name.
+func (s sealer) pauseName() string { return strings.TrimSuffix(s.prefix, ":") + "-pause" }
+
 // load takes over the shared state if it is later than this node's.
 func (c *Client) load(ctx context.Context, accountID string) state {
-	ctx, cancel := context.WithTimeout(ctx, peekTimeout)
-	defer cancel()
-	name := c.sealer.prefix + accountID
-	var s state
-	sealed, err := c.config.Shared.Load(ctx, name)
-	if data, err := c.sealer.aead.Open(nil, nil, sealed, []byte(name)); err != nil || json.Unmarshal(data, &s) != nil {
-		s = state{}
-	}
+	s, err := read[state](ctx, c, c.sealer.prefix+accountID)
 	if s.nextPeek = c.now().Add(peekEvery); err != nil {
 		s.nextPeek = c.now().Add(peekPause)
 	}
 	return c.keep(accountID, s)
 }
 
-func (c *Client) save(ctx context.Context, accountID string, s state) {
+// read returns a shared value, which is zero where there is none or it cannot be opened.
+func read[T state | pause](ctx context.Context, c *Client, name string) (T, error) {
+	ctx, cancel := context.WithTimeout(ctx, peekTimeout)
+	defer cancel()
+	var value, zero T
+	sealed, err := c.config.Shared.Load(ctx, name)
+	if data, err := c.sealer.aead.Open(nil, nil, sealed, []byte(name)); err != nil || json.Unmarshal(data, &value) != nil {
+		value = zero
+	}
+	return value, err
+}
+
+func (c *Client) write(ctx context.Context, name string, value any, ttl time.Duration) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 	defer cancel()
-	name := c.sealer.prefix + accountID
-	data, err := json.Marshal(s)
+	data, err := json.Marshal(value)
 	if err == nil {
-		sealed := c.sealer.aead.Seal(nil, nil, data, []byte(name))
-		err = c.config.Shared.Save(ctx, name, sealed, s.keepFor(c.now(), c.minRegetInterval()))
+		err = c.config.Shared.Save(ctx, name, c.sealer.aead.Seal(nil, nil, data, []byte(name)), ttl)
 	}
 	if err != nil {
-		c.config.Logger.Warn("cannot share the ys7 token with the other nodes", "error", err)
+		c.config.Logger.Warn("cannot share the ys7 token or pause with the other nodes", "error", err)
 	}
 }

@@ -35,12 +35,22 @@ type state struct {
 	RefreshAt time.Time `json:"refresh_at"`
 	RegetAt   time.Time `json:"reget_at"`
 	RenewAt   time.Time `json:"renew_at"`
-	Backoff   int64     `json:"backoff_ms"`
-	RetryAt   time.Time `json:"retry_at"`
-	Problem   string    `json:"problem"`
+	retry
 
 	// nextPeek is when this node next looks at what the others have.
 	nextPeek time.Time
+}
+
+// retry is a back-off. Its zero value bars nothing.
+type retry struct {
+	Backoff int64     `json:"backoff_ms"`
+	RetryAt time.Time `json:"retry_at"`
+	Problem string    `json:"problem"`
+}
+
+func (r retry) failed(err error, now time.Time) retry {
+	backoff := min(max(2*time.Duration(r.Backoff)*time.Millisecond, firstBackoff), maxBackoff)
+	return retry{backoff.Milliseconds(), now.Add(backoff), err.Error()}
 }
 
 var errFetch = errors.New("a call to ys7 is due")
@@ -82,13 +92,12 @@ func (s state) after(r request, token Token, err error, now time.Time) state {
 		s.RenewAt = now
 	}
 	if err != nil {
-		backoff := min(max(2*time.Duration(s.Backoff)*time.Millisecond, firstBackoff), maxBackoff)
-		s.Backoff, s.RetryAt, s.Problem = backoff.Milliseconds(), now.Add(backoff), err.Error()
+		s.retry = s.failed(err, now)
 		return s
 	}
 	life := time.UnixMilli(token.ExpireTime).Sub(now)
 	s.Token, s.FetchedAt, s.RefreshAt = token, now, now.Add(max(life/5*4, time.Second))
-	s.Backoff, s.RetryAt, s.Problem = 0, time.Time{}, ""
+	s.retry = retry{}
 	return s
 }
 

@@ -67,6 +67,8 @@ const (
 type YS7StandIn struct {
 	StandIn
 	issued, endedUpTo atomic.Int64
+	area              atomic.Pointer[string]
+	now               func() time.Time
 }
 
 // YS7Refusal is the answer with a code other than 200.
@@ -76,17 +78,35 @@ func YS7Refusal(code string) string {
 
 // StartYS7 starts a stand-in whose tokens live for 7 days of the clock.
 func StartYS7(t testing.TB, now func() time.Time) *YS7StandIn {
-	y := &YS7StandIn{}
-	y.start(t, func(w http.ResponseWriter, r *http.Request) {
-		prefix, code := y.judge(r)
-		if code != "" {
-			fmt.Fprint(w, YS7Refusal(code))
-			return
-		}
-		fmt.Fprintf(w, `{"code":"200","msg":"操作成功!","data":{"accessToken":"%s%d","expireTime":%d}}`,
-			prefix, y.issued.Add(1), now().Add(7*24*time.Hour).UnixMilli())
-	})
+	y := &YS7StandIn{now: now}
+	y.NameArea("")
+	y.start(t, y.answer)
 	return y
+}
+
+// NameArea makes the account an overseas one: its token comes with this areaDomain, and is
+// valid at no other host.
+func (y *YS7StandIn) NameArea(domain string) { y.area.Store(&domain) }
+
+// StartArea starts a second host, and names it as the account's area.
+func (y *YS7StandIn) StartArea(t testing.TB) *StandIn {
+	area := &StandIn{}
+	area.start(t, y.answer)
+	y.NameArea(area.URL)
+	return area
+}
+
+func (y *YS7StandIn) answer(w http.ResponseWriter, r *http.Request) {
+	prefix, code := y.judge(r)
+	if code != "" {
+		fmt.Fprint(w, YS7Refusal(code))
+		return
+	}
+	data := map[string]any{"accessToken": fmt.Sprint(prefix, y.issued.Add(1)), "expireTime": y.now().Add(7 * 24 * time.Hour).UnixMilli()}
+	if area := *y.area.Load(); area != "" && prefix == "at." {
+		data["areaDomain"] = area
+	}
+	_ = json.NewEncoder(w).Encode(map[string]any{"code": "200", "msg": "操作成功!", "data": data})
 }
 
 func (y *YS7StandIn) judge(r *http.Request) (prefix, code string) {
@@ -101,7 +121,8 @@ func (y *YS7StandIn) judge(r *http.Request) (prefix, code string) {
 		return "at.", ""
 	case "/api/lapp/ram/token/get":
 		n, err := strconv.ParseInt(strings.TrimPrefix(r.PostFormValue("accessToken"), "at."), 10, 64)
-		if err != nil || n <= y.endedUpTo.Load() {
+		area := strings.TrimSuffix(*y.area.Load(), "/")
+		if err != nil || n <= y.endedUpTo.Load() || (area != "" && area != "http://"+r.Host) {
 			return "", "10002"
 		}
 		if r.PostFormValue("accountId") == "frozen" {
