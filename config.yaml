@@ -36,6 +36,9 @@ ys7:
   base_url: https://open.ys7.com
   app_key: ""
   app_secret: "" # prefer app_secret_file or AMS_YS7_APP_SECRET
+  # Further origins that may be sent the account's token when ys7 names one as the account's
+  # area, such as https://iusopen.ezvizlife.com.
+  area_domains: []
   min_reget_interval: 10s
   # The account's token controls every camera of the account. With true, only users with a
   # ys7_account_id get a token, and it is their sub-account's.

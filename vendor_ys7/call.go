@@ -63,28 +63,30 @@ type badToken struct{ error }
 
 // fetch gets a new token from ys7. A sub-account's failure is never made up for with the
 // account's token.
-func (c *Client) fetch(ctx context.Context, accountID string) (Token, error) {
+func (c *Client) fetch(ctx context.Context, accountID string) (grant, error) {
 	if accountID == "" {
-		return c.call(ctx, "", "/api/lapp/token/get", url.Values{"appKey": {c.config.AppKey}, "appSecret": {c.config.AppSecret}})
+		got, err := c.call(ctx, "", c.config.BaseURL, "/api/lapp/token/get", url.Values{"appKey": {c.config.AppKey}, "appSecret": {c.config.AppSecret}})
+		got.area = cmp.Or(got.area, c.baseOrigin())
+		return got, err
 	}
 	// The account's token is read inside the window, so that those who wait get a renewed one.
 	if err := c.window.enter(ctx); err != nil {
-		return Token{}, err
+		return grant{}, err
 	}
-	token, err := c.fetchSubAccount(ctx, accountID)
+	got, err := c.fetchSubAccount(ctx, accountID)
 	c.window.leave(!platformWide(err, accountID) && !errors.Is(err, tokenExpired))
-	return token, err
+	return grant{Token: got.Token}, err
 }
 
-func (c *Client) fetchSubAccount(ctx context.Context, accountID string) (Token, error) {
+func (c *Client) fetchSubAccount(ctx context.Context, accountID string) (grant, error) {
 	want := request{}
 	for {
-		var token Token
+		var got grant
 		account, err := c.get(ctx, "", want)
 		if err != nil {
 			err = fmt.Errorf("the account's own token: %w", err)
 		} else {
-			token, err = c.call(ctx, accountID, "/api/lapp/ram/token/get", url.Values{"accessToken": {account.AccessToken}, "accountId": {accountID}})
+			got, err = c.callArea(ctx, account, accountID)
 		}
 		expired := errors.Is(err, tokenExpired)
 		if expired && want.mode != renew {
@@ -95,16 +97,24 @@ func (c *Client) fetchSubAccount(ctx context.Context, accountID string) (Token, 
 		if (expired || unrenewed) && ctx.Err() == nil && !errors.As(err, &withheld{}) {
 			c.updatePause(ctx, accountID, err) // every sub-account would send the same dead token
 		}
-		return token, err
+		return got, err
 	}
 }
 
-// call posts unless calls are paused, and lets the outcome start or end a pause.
-func (c *Client) call(ctx context.Context, accountID, path string, form url.Values) (Token, error) {
-	if err := c.loadPause(ctx).check(c.now()); err != nil {
-		return Token{}, err
+func (c *Client) callArea(ctx context.Context, account grant, accountID string) (grant, error) {
+	base, err := c.areaURL(account)
+	if err != nil {
+		return grant{}, err
 	}
-	token, err := c.post(ctx, path, form)
+	return c.call(ctx, accountID, base, "/api/lapp/ram/token/get", url.Values{"accessToken": {account.AccessToken}, "accountId": {accountID}})
+}
+
+// call posts unless calls are paused, and lets the outcome start or end a pause.
+func (c *Client) call(ctx context.Context, accountID, base, path string, form url.Values) (grant, error) {
+	if err := c.loadPause(ctx).check(c.now()); err != nil {
+		return grant{}, err
+	}
+	got, err := c.post(ctx, strings.TrimRight(base, "/")+path, form)
 	switch {
 	case err != nil && ctx.Err() != nil: // the time went on waiting, so ys7 had less than its due
 	case platformWide(err, accountID):
@@ -112,30 +122,30 @@ func (c *Client) call(ctx context.Context, accountID, path string, form url.Valu
 	case !errors.Is(err, tokenExpired):
 		c.updatePause(ctx, accountID, nil)
 	}
-	return token, err
+	return got, err
 }
 
-func (c *Client) post(ctx context.Context, path string, form url.Values) (token Token, err error) {
+func (c *Client) post(ctx context.Context, address string, form url.Values) (got grant, err error) {
 	defer func() { c.config.Observe(err) }()
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	req, err := http.NewRequestWithContext(ctx, http.MethodPost, strings.TrimRight(c.config.BaseURL, "/")+path, strings.NewReader(form.Encode()))
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, address, strings.NewReader(form.Encode()))
 	if err != nil {
-		return Token{}, errors.New("the base URL is not a URL")
+		return grant{}, errors.New("the base URL is not a URL")
 	}
 	req.Header.Set("Content-Type", "application/x-www-form-urlencoded")
 	req.Close = true // calls are days apart, and one on a dead connection could not be repeated
 	resp, err := outbound.Do(c.http, req, maxAnswerBytes)
 	if err != nil {
-		return Token{}, err
+		return grant{}, err
 	}
 	if resp.Status != http.StatusOK {
-		return Token{}, fmt.Errorf("HTTP status %d", resp.Status)
+		return grant{}, fmt.Errorf("HTTP status %d", resp.Status)
 	}
 	return parseAnswer(resp.Body, c.now())
 }
 
-func parseAnswer(body []byte, now time.Time) (Token, error) {
+func parseAnswer(body []byte, now time.Time) (grant, error) {
 	var answer struct {
 		Code json.Number     `json:"code"`
 		Data json.RawMessage `json:"data"`
@@ -143,21 +153,23 @@ func parseAnswer(body []byte, now time.Time) (Token, error) {
 	var data struct {
 		AccessToken string      `json:"accessToken"`
 		ExpireTime  json.Number `json:"expireTime"`
+		AreaDomain  any         `json:"areaDomain"` // one that is no text does not spoil the token
 	}
 	switch {
 	case len(body) == 0:
-		return Token{}, errors.New("the answer is empty")
+		return grant{}, errors.New("the answer is empty")
 	case json.Unmarshal(body, &answer) != nil || answer.Code == "":
-		return Token{}, errors.New("the answer is not JSON with a code")
+		return grant{}, errors.New("the answer is not JSON with a code")
 	case answer.Code != "200":
-		return Token{}, refusal(answer.Code)
+		return grant{}, refusal(answer.Code)
 	case json.Unmarshal(answer.Data, &data) != nil || data.AccessToken == "":
-		return Token{}, badToken{errors.New("the answer has no accessToken")}
+		return grant{}, badToken{errors.New("the answer has no accessToken")}
 	}
 	expires, _ := data.ExpireTime.Int64()
 	token := Token{data.AccessToken, expires}
 	if !token.validAt(now) {
-		return Token{}, badToken{fmt.Errorf("the answer's expireTime %d is not in the future", expires)}
+		return grant{}, badToken{fmt.Errorf("the answer's expireTime %d is not in the future", expires)}
 	}
-	return token, nil
+	area, _ := data.AreaDomain.(string)
+	return grant{token, area}, nil
 }

@@ -57,6 +57,9 @@ type Client struct {
 	window   *window
 	interval atomic.Int64
 
+	areas      atomic.Pointer[[]string]
+	loggedArea atomic.Value // the refused area domain that the log already has
+
 	pauseMu sync.Mutex
 	pause   pause
 	// nextPausePeek, in Unix nanoseconds, spares calls the wait for a Shared that has just failed.
@@ -90,6 +93,7 @@ func New(config Config) (*Client, error) {
 		account: ttlcache.New[state](1), subAccounts: ttlcache.New[state](cachedSubAccounts),
 	}
 	c.SetMinRegetInterval(10 * time.Second)
+	c.SetAreaDomains(nil)
 	return c, err
 }
 
@@ -103,13 +107,15 @@ func (c *Client) minRegetInterval() time.Duration { return time.Duration(c.inter
 // gives the cached one for as long as that is valid, even with ys7 down. It returns
 // within 10 s, and its errors hold no secret.
 func (c *Client) Token(ctx context.Context, accountID string) (Token, error) {
-	return c.get(ctx, accountID, request{})
+	got, err := c.get(ctx, accountID, request{})
+	return got.Token, err
 }
 
 // Reget is Token with a new fetch, at most once in the reget interval, inside which it
 // repeats that fetch's outcome. A failure leaves the cached token to Token's callers.
 func (c *Client) Reget(ctx context.Context, accountID string) (Token, error) {
-	return c.get(ctx, accountID, request{mode: reget, at: c.now()})
+	got, err := c.get(ctx, accountID, request{mode: reget, at: c.now()})
+	return got.Token, err
 }
 
 // Refresh renews the account's token in the background if it is near its end, as Token
@@ -135,7 +141,9 @@ func (c *Client) cache(accountID string) *ttlcache.Cache[state] {
 func (c *Client) keep(accountID string, s state) state {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if old, _ := c.cache(accountID).Get(accountID); old.Serial >= s.Serial {
+	old, _ := c.cache(accountID).Get(accountID)
+	s.Area = cmp.Or(s.Area, old.Area) // an account stays in its area, whichever node got the token
+	if old.Serial >= s.Serial {
 		old.nextPeek = s.nextPeek
 		s = old
 	}
@@ -143,7 +151,7 @@ func (c *Client) keep(accountID string, s state) state {
 	return s
 }
 
-func (c *Client) get(ctx context.Context, accountID string, r request) (Token, error) {
+func (c *Client) get(ctx context.Context, accountID string, r request) (grant, error) {
 	s, _ := c.cache(accountID).Get(accountID)
 	if c.config.Shared != nil && !c.now().Before(s.nextPeek) {
 		s = c.load(ctx, accountID)
@@ -152,15 +160,15 @@ func (c *Client) get(ctx context.Context, accountID string, r request) (Token, e
 	var notCalled error
 	for {
 		now := c.now()
-		token, err := s.decide(r, now, c.minRegetInterval())
+		got, err := s.decide(r, now, c.minRegetInterval())
 		if err == nil && !now.Before(s.RefreshAt) {
 			c.refreshIfDue(ctx, accountID, s)
 		}
 		if !errors.Is(err, errFetch) {
-			return token, err
+			return got, err
 		}
 		if err := cmp.Or(notCalled, c.knownPause().check(now)); err != nil {
-			return Token{}, err
+			return grant{}, err
 		}
 		if deadline == nil {
 			deadline = time.After(callerTimeout)
@@ -171,9 +179,9 @@ func (c *Client) get(ctx context.Context, accountID string, r request) (Token, e
 			s, _ = result.Val.(state)
 			notCalled = result.Err
 		case <-deadline:
-			return Token{}, errors.New("no answer in time")
+			return grant{}, errors.New("no answer in time")
 		case <-ctx.Done():
-			return Token{}, ctx.Err()
+			return grant{}, ctx.Err()
 		}
 	}
 }
@@ -209,14 +217,14 @@ func (c *Client) update(ctx context.Context, accountID string, r request) (state
 	if _, err := s.decide(r, c.now(), c.minRegetInterval()); !errors.Is(err, errFetch) {
 		return s, nil
 	}
-	token, err := c.fetch(ctx, accountID)
+	got, err := c.fetch(ctx, accountID)
 	if errors.As(err, &withheld{}) {
 		return s, err
 	}
 	if err != nil {
 		c.config.Logger.Error("ys7 gave no token", "error", err, "sub_account", accountID)
 	}
-	s = c.keep(accountID, s.after(r, token, err, c.now()))
+	s = c.keep(accountID, s.after(r, got, err, c.now()))
 	if locked {
 		c.write(ctx, c.sealer.prefix+accountID, s, s.keepFor(c.now(), c.minRegetInterval()))
 	}

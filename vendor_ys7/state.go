@@ -36,9 +36,18 @@ type state struct {
 	RegetAt   time.Time `json:"reget_at"`
 	RenewAt   time.Time `json:"renew_at"`
 	retry
+	// Area is where the account's token is valid, as ys7 named it. It is empty for a sub-account,
+	// and in a state written by a node that knows no areas.
+	Area string `json:"area,omitempty"`
 
 	// nextPeek is when this node next looks at what the others have.
 	nextPeek time.Time
+}
+
+// grant is a token with the area domain that came with it.
+type grant struct {
+	Token
+	area string
 }
 
 // retry is a back-off. Its zero value bars nothing.
@@ -56,7 +65,7 @@ func (r retry) failed(err error, now time.Time) retry {
 var errFetch = errors.New("a call to ys7 is due")
 
 // decide answers a request from the state alone, or returns errFetch.
-func (s state) decide(r request, now time.Time, interval time.Duration) (Token, error) {
+func (s state) decide(r request, now time.Time, interval time.Duration) (grant, error) {
 	enough, barred := s.Token.validAt(now), now.Before(s.RetryAt)
 	switch r.mode {
 	case plain:
@@ -75,15 +84,15 @@ func (s state) decide(r request, now time.Time, interval time.Duration) (Token, 
 	}
 	switch {
 	case enough:
-		return s.Token, nil
+		return grant{s.Token, s.Area}, nil
 	case barred:
-		return Token{}, errors.New(cmp.Or(s.Problem, "ys7 rejects the token that it has just given"))
+		return grant{}, errors.New(cmp.Or(s.Problem, "ys7 rejects the token that it has just given"))
 	}
-	return Token{}, errFetch
+	return grant{}, errFetch
 }
 
 // after returns the state that a call leaves. A failure keeps the token.
-func (s state) after(r request, token Token, err error, now time.Time) state {
+func (s state) after(r request, got grant, err error, now time.Time) state {
 	s.Serial = max(s.Serial+1, now.UnixMicro())
 	if r.mode == reget {
 		s.RegetAt = now
@@ -95,8 +104,9 @@ func (s state) after(r request, token Token, err error, now time.Time) state {
 		s.retry = s.failed(err, now)
 		return s
 	}
-	life := time.UnixMilli(token.ExpireTime).Sub(now)
-	s.Token, s.FetchedAt, s.RefreshAt = token, now, now.Add(max(life/5*4, time.Second))
+	life := time.UnixMilli(got.ExpireTime).Sub(now)
+	s.Token, s.Area = got.Token, got.area
+	s.FetchedAt, s.RefreshAt = now, now.Add(max(life/5*4, time.Second))
 	s.retry = retry{}
 	return s
 }

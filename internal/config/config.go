@@ -72,6 +72,7 @@ type UMS struct {
 // YS7 is not configured where AppKey is empty.
 type YS7 struct {
 	BaseURL, AppKey, AppSecret string
+	AreaDomains                []string
 	MinRegetInterval           time.Duration
 	SubAccountsOnly            bool
 }

@@ -8,6 +8,7 @@ import (
 	"math"
 	"net/netip"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -129,6 +130,8 @@ func (r *reader) readKeys() {
 	}
 }
 
+var plainOrigin = regexp.MustCompile(`^(?i:https?)://([A-Za-z0-9_.-]+|\[[0-9A-Fa-f:.]+\])(:\d+)?/?$`)
+
 func (r *reader) readUpstreams() {
 	c := r.config
 	c.UMS = UMS{
@@ -143,6 +146,14 @@ func (r *reader) readUpstreams() {
 		MinRegetInterval: r.duration("ys7.min_reget_interval", "10s", "0s", "1d"), SubAccountsOnly: r.flag("ys7.sub_accounts_only"),
 	}
 	r.checkEndpoint("ys7.base_url", c.YS7.BaseURL)
+	for _, word := range r.words("ys7.area_domains") {
+		if !plainOrigin.MatchString(word) {
+			r.fail("ys7.area_domains", "entry %d must be a scheme, a host and at most a port, such as https://iusopen.ezvizlife.com", len(c.YS7.AreaDomains)+1)
+		} else {
+			r.checkEndpoint("ys7.area_domains", word)
+		}
+		c.YS7.AreaDomains = append(c.YS7.AreaDomains, word)
+	}
 	r.together("ys7.app_key", c.YS7.AppKey, "ys7.app_secret", c.YS7.AppSecret)
 }
 

@@ -106,3 +106,15 @@ func TestProblemsNameTheirCauseAndNoSecret(t *testing.T) {
 	_, err := load(t, "listen: x\ntoken: {ttl: x}\nlog: {level: x}\nx: x")
 	Fails(t, err, "listen", "token.ttl", "log.level", "x (line 4)")
 }
+
+func TestAreaDomainsAreOrigins(t *testing.T) {
+	c, err := load(t, "ys7: {area_domains: ['https://a.example/', 'http://b.example:8080']}")
+	Must(t, err)
+	Equal(t, "origins", strings.Join(c.YS7.AreaDomains, " "), "https://a.example/ http://b.example:8080")
+	Contains(t, strings.Join(c.Warnings, "\n"), "ys7.area_domains is not https")
+	for _, entry := range []string{"a.example", "https://*.example", "https://a.example/hunter2", "https://a:hunter2@a.example", "ftp://a.example"} {
+		_, err := load(t, "ys7: {area_domains: ['https://a.example', '"+entry+"']}")
+		Fails(t, err, "ys7.area_domains (line 1): entry 2 must be")
+		Equal(t, "the secret shows", strings.Contains(err.Error(), "hunter2"), false)
+	}
+}

@@ -40,6 +40,7 @@ func (n *node) apply(s *Settings) error {
 	}
 	if p.YS7 != nil {
 		p.YS7.SetMinRegetInterval(s.YS7.MinRegetInterval)
+		p.YS7.SetAreaDomains(s.YS7.AreaDomains)
 	}
 	if old == nil || old.Limits != s.Limits {
 		p.Limits = rules.NewLimits(s.Limits, service.Now)
