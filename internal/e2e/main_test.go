@@ -25,6 +25,7 @@ import (
 const root = "../.."
 
 var (
+	scratch string // a folder that lasts for all tests
 	binary  string
 	openAPI routers.Router
 )
@@ -39,7 +40,7 @@ func TestMain(m *testing.M) {
 	}
 	dir, err := os.MkdirTemp("", "ams-e2e")
 	if err == nil {
-		binary = filepath.Join(dir, "ams")
+		scratch, binary = dir, filepath.Join(dir, "ams")
 		err = errors.Join(build(binary, root), loadOpenAPI())
 	}
 	status := 1
@@ -52,12 +53,12 @@ func TestMain(m *testing.M) {
 	os.Exit(status)
 }
 
-// build makes a static binary, or one with the race detector where the tests have it.
+// build makes a static binary from a folder, or one with the race detector where the tests have it.
 func build(out, source string) error {
-	cmd := exec.Command("go", "build", "-o", out, source)
+	cmd := exec.Command("go", "build", "-C", source, "-o", out)
 	cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
 	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		cmd = exec.Command("go", "build", "-race", "-o", out, source)
+		cmd = exec.Command("go", "build", "-C", source, "-race", "-o", out)
 		_ = os.Setenv("GORACE", "atexit_sleep_ms=0")
 	}
 	if output, err := cmd.CombinedOutput(); err != nil {

@@ -89,6 +89,7 @@ func (p *process) awaitLog(text string) {
 type node struct {
 	*process
 	api
+	binary string // what its next start or command runs
 	dir    string
 	listen string
 	issuer string
@@ -98,7 +99,7 @@ type node struct {
 // "ums" have the roles verify and admin.
 func newNode(t testing.TB, settings ...string) *node {
 	t.Helper()
-	n := &node{dir: t.TempDir(), listen: Address(t), process: &process{t: t}}
+	n := &node{binary: binary, dir: t.TempDir(), listen: Address(t), process: &process{t: t}}
 	n.api = api{tb: t, public: "http://" + n.listen, internal: "http://" + Address(t), client: newClient(t)}
 	n.issuer = n.public
 	n.configure(settings...)
@@ -142,7 +143,7 @@ func read(t testing.TB, path string) string {
 }
 
 func (n *node) command(args ...string) *exec.Cmd {
-	return exec.Command(binary, append(args, "--config", n.path("config.yaml"))...)
+	return exec.Command(n.binary, append(args, "--config", n.path("config.yaml"))...)
 }
 
 func (n *node) start(args ...string) {
@@ -242,9 +243,12 @@ func awaitVerdict(t testing.TB, v *verifier.Verifier, token string, want error) 
 }
 
 // startAgent returns an agent that follows the node. Only its internal routes work.
-func (n *node) startAgent(args ...string) *node {
+func (n *node) startAgent(args ...string) *node { return n.startAgentOf(binary, args...) }
+
+// startAgentOf is startAgent with another binary.
+func (n *node) startAgentOf(program string, args ...string) *node {
 	agent := newNode(n.t)
-	cmd := exec.Command(binary, append([]string{
+	cmd := exec.Command(program, append([]string{
 		"agent", "--upstream", n.internal, "--listen", strings.TrimPrefix(agent.internal, "http://"), "--issuer", n.issuer, "--audience", "ams",
 	}, args...)...)
 	cmd.Env = append(os.Environ(), "AMS_SERVICE_NAME=doorbell", "AMS_SERVICE_SECRET="+serviceSecret)
