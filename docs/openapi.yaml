@@ -138,6 +138,7 @@ paths:
                   resource: {type: string}
                   grant: {type: string}
                   lists_epoch: {type: integer}
+                  store: {type: string}
         "401": {$ref: "#/components/responses/Unauthorized"}
         default: {$ref: "#/components/responses/Error"}
   /v1/revocations:
@@ -163,6 +164,15 @@ paths:
                   cursor: {type: string}
                   current: {type: boolean}
                   keys: {$ref: "#/components/schemas/KeySet"}
+                  scope:
+                    type: object
+                    description: Which tokens the entries are complete for; all others are refused.
+                    additionalProperties: false
+                    required: [stores, since, pruned]
+                    properties:
+                      stores: {type: array, items: {type: string}}
+                      since: {type: integer}
+                      pruned: {type: integer}
                   entries:
                     type: array
                     items:

@@ -21,6 +21,9 @@ var (
 	ErrExpired = errors.New("token has expired")
 	// ErrRevoked is a genuine token that was deleted, alone or with others.
 	ErrRevoked = errors.New("token was deleted")
+
+	errOtherStore = fmt.Errorf("%w, or may have been: the store that would know is gone; ask for a new one", ErrRevoked)
+	errPruned     = fmt.Errorf("%w by the store's clock", ErrExpired)
 )
 
 const (
@@ -62,14 +65,30 @@ func (c *Checker) Check(token string, keys Ring, now time.Time) (Claims, error) 
 	if err := c.checkTimes(s, now); err != nil {
 		return s.claims, err
 	}
-	if c.Revoked != nil && s.claims.RevokedIn(c.Revoked) {
-		return s.claims, ErrRevoked
+	if c.Revoked != nil {
+		err = s.claims.endedIn(c.Revoked)
 	}
-	return s.claims, nil
+	return s.claims, err
 }
 
-// RevokedIn reports whether an entry of the list covers the token.
-func (c Claims) RevokedIn(list *revocation.List) bool {
+// RevokedIn reports whether an entry of the list covers the token, or the list cannot vouch for it.
+func (c Claims) RevokedIn(list *revocation.List) bool { return c.endedIn(list) != nil }
+
+func (c *Claims) endedIn(list *revocation.List) error {
+	if c.coveredBy(list) {
+		return ErrRevoked
+	}
+	switch scope := list.Scope(); {
+	case scope == nil:
+	case !scope.Includes(c.Store, c.IssuedAt):
+		return errOtherStore
+	case revocation.KeepUntil(time.Unix(c.ExpiresAt, 0)) <= scope.Pruned:
+		return errPruned
+	}
+	return nil
+}
+
+func (c *Claims) coveredBy(list *revocation.List) bool {
 	return list.Has(revocation.Token, c.ID) ||
 		list.Epoch(revocation.User, c.Username) > c.Epoch ||
 		(c.Grant != "" && (list.Has(revocation.Grant, c.Grant) || list.Epoch(revocation.Lists, revocation.AllLists) > c.ListsEpoch))

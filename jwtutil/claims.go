@@ -39,6 +39,8 @@ type Claims struct {
 	// Epoch is no lower than that of the user's revocations before the token was issued.
 	// The token dies when the user has a revocation with a higher one.
 	Epoch int64 `json:"epoch,omitempty"`
+	// Store names the lifetime of the store that keeps the token's deletion: see revocation.Scope.
+	Store string `json:"store,omitempty"`
 
 	// Owner, Resource and Grant are set on a shared token: Owner let Username use
 	// Resource. AMS does not know whether Owner really owns it.
@@ -56,6 +58,9 @@ func (c *Claims) appendJSON(dst []byte) []byte {
 	if c.Owner != "" || c.Resource != "" || c.Grant != "" {
 		dst = jsontext.Strings(dst, "owner", c.Owner, "resource", c.Resource, "grant", c.Grant)
 		dst = jsontext.Int(dst, "lists_epoch", c.ListsEpoch)
+	}
+	if c.Store != "" {
+		dst = jsontext.Strings(dst, "store", c.Store)
 	}
 	dst = jsontext.Int(dst, "iat", c.IssuedAt)
 	dst = jsontext.Int(dst, "exp", c.ExpiresAt)

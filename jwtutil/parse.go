@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"unique"
 
 	"github.com/golang-jwt/jwt/v5"
 )
@@ -23,7 +24,7 @@ type header struct {
 }
 
 type payload struct {
-	Iss, Sub, Jti          string
+	Iss, Sub, Jti, Store   string
 	Aud                    jwt.ClaimStrings
 	Exp, Nbf, Iat          seconds
 	Ver                    int
@@ -82,7 +83,7 @@ func parse(token string, keys Ring, issuer, audience string) (*signed, error) {
 	username, id, attitude := together[:len(p.Username)], together[len(p.Username):][:len(p.Jti)], together[len(p.Username)+len(p.Jti):]
 	return &signed{kid: key.ID(), notBefore: p.Nbf.unix(), claims: Claims{
 		Issuer: issuer, Audience: audience, Username: username, Attitude: Attitude(attitude),
-		IssuedAt: p.Iat.unix(), ExpiresAt: p.Exp.unix(), ID: id, Epoch: p.Epoch,
+		IssuedAt: p.Iat.unix(), ExpiresAt: p.Exp.unix(), ID: id, Epoch: p.Epoch, Store: unique.Make(p.Store).Value(),
 		Owner: p.Owner, Resource: p.Resource, Grant: p.Grant, ListsEpoch: p.ListsEpoch,
 	}}, nil
 }

@@ -36,7 +36,7 @@ const (
 	// AllLists. It is written when a store loses access lists, and with them the IDs of grants.
 	Lists Kind = 'l'
 	// Record revokes no token and is not sent in the feed. It tells nodes that any
-	// copy of the stored user with a version below the entry's epoch is out of date.
+	// copy of a stored user or list with a version below the entry's epoch is out of date.
 	Record Kind = 'r'
 )
 

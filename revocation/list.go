@@ -65,6 +65,7 @@ func mapOf(kind Kind) int {
 type List struct {
 	parts [Parts]part
 	size  atomic.Int64
+	scope atomic.Pointer[Scope]
 }
 
 func (l *List) partOf(k key) *part {

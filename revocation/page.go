@@ -14,6 +14,9 @@ type Page struct {
 	// and that the node is itself up to date.
 	Current bool `json:"current"`
 	// Keys is the whole JWKS, present on the first page and whenever it changed.
-	Keys    json.RawMessage `json:"keys,omitempty"`
-	Entries []Entry         `json:"entries"`
+	Keys json.RawMessage `json:"keys,omitempty"`
+	// Scope replaces that of the follower's list, after Entries are merged. It is on every
+	// current page, except from a node of the first release.
+	Scope   *Scope  `json:"scope,omitempty"`
+	Entries []Entry `json:"entries"`
 }

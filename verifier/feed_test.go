@@ -31,6 +31,14 @@ func TestPageThatIsNotUnderstoodIsAnError(t *testing.T) {
 	}
 }
 
+func TestStepOfTheClockDropsNoEntryThatAMSKeeps(t *testing.T) {
+	v, _, err := merge(t, `{"version":1,"cursor":"c","current":true,"scope":{"stores":["s"],"since":0,"pruned":100},
+		"entries":[{"kind":"token","id":"pruned","expires":100},{"kind":"token","id":"kept","expires":101}]}`)
+	Must(t, err)
+	v.prune(t.Context())
+	Equal(t, "one is left, and the right one", v.checker.Revoked.Len() == 1 && v.checker.Revoked.Has(revocation.Token, "kept"), true)
+}
+
 func FuzzFeed(f *testing.F) {
 	f.Add(`{"version":1,"cursor":"c","current":true,"entries":[{"kind":"user","id":"1","epoch":2,"expires":3}],` +
 		`"keys":{"keys":[{"kty":"OKP","crv":"Ed25519","x":"AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA"}]}}`)

@@ -121,7 +121,7 @@ func Follow(internalURL, service, secret string, config Config) (*Verifier, erro
 		}
 		cursor, current = page.Cursor, page.Current
 		return current, nil
-	}, v.prune)
+	}, v.pruneRegularly)
 	return v, nil
 }
 
@@ -148,14 +148,26 @@ func (v *Verifier) merge(answer outbound.Answer) (page revocation.Page, err erro
 		return page, errors.New("the answer is not a page of the feed")
 	}
 	v.checker.Revoked.Add(page.Entries...)
+	if page.Scope != nil {
+		v.checker.Revoked.SetScope(*page.Scope)
+	}
 	if page.Keys != nil {
 		err = v.setKeys(page.Keys)
 	}
 	return page, err
 }
 
-func (v *Verifier) prune(ctx context.Context) {
+func (v *Verifier) pruneRegularly(ctx context.Context) {
 	for sleep(ctx, sweep.Every) == nil {
-		_ = sweep.List(ctx, v.checker.Revoked, v.config.Now(), func([]revocation.Entry) error { return nil })
+		v.prune(ctx)
 	}
+}
+
+// prune drops no more than AMS has, so that a step of this machine's clock loses no entry.
+func (v *Verifier) prune(ctx context.Context) {
+	until := v.config.Now()
+	if scope := v.checker.Revoked.Scope(); scope != nil && scope.Pruned < until.Unix() {
+		until = time.Unix(scope.Pruned, 0)
+	}
+	_ = sweep.List(ctx, v.checker.Revoked, until, func([]revocation.Entry) error { return nil })
 }

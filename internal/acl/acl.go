@@ -63,13 +63,16 @@ type Ref struct {
 	Owned bool
 }
 
+// Change replaces a list that is still Old.
+type Change struct{ Old, Next List }
+
 // Store keeps lists. Its methods fail with an Unavailable fault.
 type Store interface {
 	// Lists returns a list for each name; an absent one has its name alone.
 	Lists(ctx context.Context, names ...Name) ([]List, error)
-	// SwapList durably replaces old and meets the terms, or fails with ledger.ErrRace or
-	// ErrTooManyLists and changes nothing.
-	SwapList(ctx context.Context, old, next List, terms ledger.Terms) error
+	// SwapLists durably makes all changes and meets the terms, or fails with ledger.ErrRace or
+	// ErrTooManyLists and changes nothing. At most one of them may make a new list.
+	SwapLists(ctx context.Context, changes []Change, terms ledger.Terms) error
 }
 
 // Index finds lists. Its methods return the cursor of the rest, which is empty at both ends.
@@ -161,8 +164,7 @@ func (g Grant) covers(old Grant) bool {
 }
 
 // revocation ends the grant's tokens, the last of which expires with the grant at the latest.
-func (g Grant) revocation(now time.Time) revocation.Entry {
-	last := now.Add(revocation.MaxTTL)
+func (g Grant) revocation(last time.Time) revocation.Entry {
 	if end := time.UnixMilli(g.Expire); g.Expire != 0 && end.Before(last) {
 		last = end
 	}

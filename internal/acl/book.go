@@ -2,15 +2,12 @@ package acl
 
 import (
 	"context"
-	"errors"
-	"log/slog"
 	"slices"
 	"time"
 
 	"github.com/wonlycloud/ams/internal/fault"
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/logging"
-	"github.com/wonlycloud/ams/internal/randid"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/revocation"
 )
@@ -34,10 +31,13 @@ func NewBook(store Store, index Index, l *ledger.Ledger, log *logging.Log, now f
 	return &Book{store, index, l, log, now}
 }
 
-// live leaves out revoked grants. A list has any only if the store has gone back in time,
-// or if it is being changed at this moment.
+// live leaves out the grants that are revoked, or older than an erasure of their guest or owner. A
+// list has any only if the store has gone back in time, or if it is being changed at this moment.
 func (b *Book) live(l List) List {
-	l.Grants = slices.DeleteFunc(slices.Clone(l.Grants), func(g Grant) bool { return b.ledger.List.Has(revocation.Grant, g.ID) })
+	ownerErased := b.ledger.ErasedAt(l.Owner) > l.Version
+	l.Grants = slices.DeleteFunc(slices.Clone(l.Grants), func(g Grant) bool {
+		return ownerErased || b.ledger.List.Has(revocation.Grant, g.ID) || b.ledger.ErasedAt(g.Username) > l.Version
+	})
 	return l
 }
 
@@ -92,11 +92,11 @@ type Conditions struct {
 	// OwnerEpoch is the one that the owner signed in at. If they were revoked or erased since,
 	// the write fails, so that no list outlives its owner.
 	OwnerEpoch int64
-	// NoNewGrants allows only keeping, widening and removing grants.
+	// NoNewGrants allows only keeping, widening and removing grants, of a list that is there.
 	NoNewGrants bool
 }
 
-// Written is a list's new version, and how many grants the write revoked.
+// Written is a list's new version, and how many entries the write added to the revocations.
 type Written struct {
 	Version int64
 	Revoked int
@@ -105,9 +105,10 @@ type Written struct {
 // Set replaces the grants of a list.
 func (b *Book) Set(ctx context.Context, next List, c Conditions) (Written, error) {
 	signedIn := revocation.Entry{Kind: revocation.User, ID: next.Owner, Epoch: c.OwnerEpoch + 1}
-	return b.edit(ctx, next.Name, "owner", []revocation.Entry{signedIn}, func(old List) (List, error) {
+	return b.edit(ctx, []Name{next.Name}, byOwner, []revocation.Entry{signedIn}, func(old List) (List, error) {
+		live := b.live(old)
 		isNew := func(g Grant) bool {
-			was, ok := old.Grant(g.Username)
+			was, ok := live.Grant(g.Username)
 			return !ok || !g.covers(was)
 		}
 		switch {
@@ -115,124 +116,33 @@ func (b *Book) Set(ctx context.Context, next List, c Conditions) (Written, error
 			return old, fault.New(fault.Conflict, "the owner's tokens were revoked during the request; try again")
 		case c.Version != AnyVersion && c.Version != old.Version:
 			return old, fault.New(fault.Conflict, "the list has changed since version %d; read it again", c.Version)
-		case c.NoNewGrants && slices.ContainsFunc(next.Grants, isNew):
+		case c.NoNewGrants && (old.Version == 0 || slices.ContainsFunc(next.Grants, isNew)):
 			return old, fault.New(fault.TooMany, "this user has ended too many grants today; for now, grants can be removed, and not added or narrowed")
 		}
 		return next, nil
 	})
 }
 
-// errKeep is how an edit leaves a list as it is.
-var errKeep = errors.New("no change")
-
-// edit stores what change makes of a list. The tokens of the grants that it narrows or
-// removes are revoked in the same write, so a token issued from the old list at any
-// moment is dead once the new list holds.
-func (b *Book) edit(ctx context.Context, name Name, by string, unless []revocation.Entry, change func(old List) (List, error)) (Written, error) {
-	var next List
-	var terms ledger.Terms
-	err := ledger.Retry(ctx, func() error {
-		stored, err := b.store.Lists(ctx, name)
-		if err != nil {
-			return err
-		}
-		if next, err = change(stored[0]); err != nil {
-			return err
-		}
-		next, terms = b.succeed(stored[0], next)
-		terms.Unless = unless
-		return b.store.SwapList(ctx, stored[0], next, terms)
-	})
-	if errors.Is(err, errKeep) {
-		return Written{}, nil
-	}
-	if err != nil {
-		return Written{}, err
-	}
-	b.log.Audit("list_changed", logging.Owner(name.Owner), slog.String("resource", name.Resource), logging.By(by),
-		slog.Int("grants", len(next.Grants)), slog.Int("grants_revoked", len(terms.Revoke)))
-	return Written{next.Version, len(terms.Revoke)}, nil
-}
-
-// succeed gives next its version and its grants their IDs, and revokes the IDs it drops.
-func (b *Book) succeed(old, next List) (List, ledger.Terms) {
-	now := b.now()
-	old = b.live(old)
-	lowered := !next.OwnerMax.Allows(old.OwnerMax)
-	next.Grants = slices.Clone(next.Grants)
-	for i := range next.Grants {
-		g := &next.Grants[i]
-		was, ok := old.Grant(g.Username)
-		switch {
-		case g.ID != "" && g.ID != was.ID:
-			// From a backup: its tokens may be alive.
-		case ok && g.covers(was) && (!lowered || next.OwnerMax.Allows(was.Attitude)):
-			g.ID = was.ID
-		default:
-			g.ID = randid.New()
-		}
-	}
-	var terms ledger.Terms
-	for _, was := range old.Grants {
-		if g, _ := next.Grant(was.Username); g.ID != was.ID {
-			terms.Revoke = append(terms.Revoke, was.revocation(now))
-		}
-	}
-	if len(next.Grants) == 0 {
-		next.Version = 0
-	} else if next.Version <= old.Version {
-		next.Version = ledger.NextEpoch(now, old.Version)
-	}
-	return next, terms
-}
-
-// eachRef calls fn for all of a user's lists.
-func (b *Book) eachRef(ctx context.Context, username string, fn func(Ref) error) error {
-	for cursor := ""; ; {
-		refs, next, err := b.index.Refs(ctx, username, cursor, pageSize)
-		if err != nil {
-			return err
-		}
-		for _, ref := range refs {
-			if err := fn(ref); err != nil {
-				return err
-			}
-		}
-		if cursor = next; cursor == "" {
-			return nil
-		}
-	}
-}
-
 // Cap implements users.Lists. Grants stay as the owner set them, and count in full
 // again once the owner's max_attitude is raised.
 func (b *Book) Cap(ctx context.Context, owner string, attitude jwtutil.Attitude) error {
-	return b.eachRef(ctx, owner, func(ref Ref) error {
-		if !ref.Owned {
-			return nil
+	return b.editAll(ctx, owner, "max_attitude", func(ref Ref) bool { return ref.Owned }, func(l List) (List, error) {
+		if l.Version == 0 || l.OwnerMax == attitude {
+			return l, errKeep
 		}
-		_, err := b.edit(ctx, ref.Name, "max_attitude", nil, func(l List) (List, error) {
-			if l.Version == 0 || l.OwnerMax == attitude {
-				return l, errKeep
-			}
-			l.OwnerMax = attitude
-			return b.live(l), nil
-		})
-		return err
+		l.OwnerMax = attitude
+		return b.live(l), nil
 	})
 }
 
 // Erase implements users.Lists.
 func (b *Book) Erase(ctx context.Context, username string) error {
-	return b.eachRef(ctx, username, func(ref Ref) error {
-		_, err := b.edit(ctx, ref.Name, "erase", nil, func(l List) (List, error) {
-			if l.Version == 0 {
-				return l, errKeep
-			}
-			l = b.live(l)
-			l.Grants = slices.DeleteFunc(l.Grants, func(g Grant) bool { return ref.Owned || g.Username == username })
-			return l, nil
-		})
-		return err
+	return b.editAll(ctx, username, "erase", func(Ref) bool { return true }, func(l List) (List, error) {
+		if l.Version == 0 {
+			return l, errKeep
+		}
+		l = b.live(l)
+		l.Grants = slices.DeleteFunc(l.Grants, func(g Grant) bool { return l.Owner == username || g.Username == username })
+		return l, nil
 	})
 }

@@ -4,7 +4,9 @@ import (
 	"context"
 	"log/slog"
 
+	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/revocation"
 )
 
 // Walk pages through all lists as Index.WalkLists does.
@@ -12,13 +14,18 @@ func (b *Book) Walk(ctx context.Context, cursor string) ([]List, string, error) 
 	return b.index.WalkLists(ctx, cursor)
 }
 
-// Restore stores a list from a backup, without the grants that were revoked since. It
-// reports whether later changes kept any of it out.
-func (b *Book) Restore(ctx context.Context, saved List) (outdated bool, err error) {
-	_, err = b.edit(ctx, saved.Name, "restore", nil, func(old List) (List, error) {
+// Restore stores a list from a backup, without the grants that were removed since. It
+// reports whether later changes, or ones in the overlap, kept any of it out.
+func (b *Book) Restore(ctx context.Context, saved List, overlap ledger.Span) (outdated bool, err error) {
+	cleared := b.ledger.Clearing(saved.Owner, saved.Resource, saved.Version+1)
+	_, err = b.edit(ctx, []Name{saved.Name}, "restore", []revocation.Entry{cleared}, func(old List) (List, error) {
+		if outdated = b.ledger.ClearedAt(saved.Owner, saved.Resource) > saved.Version; outdated {
+			return old, errKeep
+		}
 		next := b.live(saved)
-		outdated = old.Version > saved.Version || len(next.Grants) < len(saved.Grants)
-		if old.Version >= saved.Version || (old.Version == 0 && len(next.Grants) == 0) {
+		stays := old.Version > saved.Version || (old.Version < saved.Version && overlap.Has(old.Version))
+		outdated = stays || len(next.Grants) < len(saved.Grants)
+		if stays || old.Version == saved.Version || (old.Version == 0 && len(next.Grants) == 0) {
 			return old, errKeep
 		}
 		return next, nil
@@ -39,7 +46,7 @@ func (b *Book) Repair(ctx context.Context) (repaired int, err error) {
 				continue
 			}
 			rolledBack := false
-			_, err := b.edit(ctx, l.Name, "repair", nil, func(stored List) (List, error) {
+			_, err := b.edit(ctx, []Name{l.Name}, "repair", nil, func(stored List) (List, error) {
 				live := b.live(stored)
 				if rolledBack = len(live.Grants) < len(stored.Grants); !rolledBack {
 					return stored, errKeep

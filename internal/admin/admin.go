@@ -30,6 +30,9 @@ var (
 		s.Log.Audit("users_imported", logging.By(operator), slog.Int("count", count))
 		return done{}, nil
 	})
+	recovered = optional(define("recovered", func(ctx context.Context, s *rules.Service, _ done) (done, error) {
+		return done{}, s.Users.Recovered(ctx, operator)
+	}))
 	// EraseUser erases a user, and reports whether they were stored.
 	EraseUser = define("erase_user", func(ctx context.Context, s *rules.Service, username string) (bool, error) {
 		return s.Users.Erase(ctx, operator, username)
@@ -47,3 +50,9 @@ var (
 		return claims.RevokedIn(&s.Ledger.List), s.Ledger.Fresh()
 	})
 )
+
+// Recovered declares that the store has all its users again.
+func (c *Client) Recovered(ctx context.Context) error {
+	_, err := recovered(ctx, c, done{})
+	return err
+}

@@ -3,15 +3,11 @@ package admin
 import (
 	"context"
 	"io"
-	"log/slog"
 	"strconv"
-	"sync/atomic"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/wonlycloud/ams/internal/backup"
-	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/phone"
 	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/revocation"
 )
@@ -39,8 +35,6 @@ var (
 		return p, err
 	})
 	revocationPages = define("revocations", revocationPage)
-	merge           = define("merge", mergeChunk)
-	repair          = define("repair", func(ctx context.Context, s *rules.Service, _ done) (int, error) { return s.Repair(ctx) })
 )
 
 // revocationPage adds the users that changed since the walk began, because their entries make
@@ -54,7 +48,7 @@ func revocationPage(ctx context.Context, s *rules.Service, at place) (p page, er
 		p.Cursor = strconv.Itoa(part)
 	}
 	for _, e := range p.Revocations {
-		if e.Kind != revocation.Record || e.Epoch < at.Began.UnixMicro() {
+		if e.Kind != revocation.Record || !phone.Valid(e.ID) || e.Epoch < at.Began.UnixMicro() {
 			continue
 		}
 		record, err := s.Users.Lookup(ctx, e.ID)
@@ -66,37 +60,6 @@ func revocationPage(ctx context.Context, s *rules.Service, at place) (p page, er
 		}
 	}
 	return p, s.Ledger.Fresh()
-}
-
-// mergeChunk counts what later changes kept out.
-func mergeChunk(ctx context.Context, s *rules.Service, c backup.Chunk) (outdated backup.Counts, err error) {
-	if len(c.Revocations) > 0 {
-		if err := s.Revocations.Revoke(ctx, c.Revocations...); err != nil {
-			return outdated, err
-		}
-		s.Log.Audit("revocations_restored", logging.By(operator), slog.Int("count", len(c.Revocations)))
-	}
-	if len(c.Users) > 0 {
-		if outdated.Users, err = s.Users.Restore(ctx, operator, c.Users); err != nil {
-			return outdated, err
-		}
-	}
-	// Side by side, the lists share disk flushes.
-	var group errgroup.Group
-	var lists atomic.Int64
-	group.SetLimit(64)
-	for _, l := range c.Lists {
-		group.Go(func() error {
-			keptOut, err := s.Lists.Restore(ctx, l)
-			if keptOut {
-				lists.Add(1)
-			}
-			return err
-		})
-	}
-	err = group.Wait()
-	outdated.Lists = int(lists.Load())
-	return outdated, err
 }
 
 func (c *Client) walk(ctx context.Context, pages Call[place, page], began time.Time, fn func(backup.Chunk) error) error {
@@ -116,46 +79,28 @@ func (c *Client) EachUser(ctx context.Context, fn func(backup.Chunk) error) erro
 	return c.walk(ctx, userPages, time.Time{}, fn)
 }
 
-// Backup writes all stored data. The revocations come last, so whatever changes meanwhile,
-// the backup never allows more than the store did when it was read.
-func (c *Client) Backup(ctx context.Context, w io.Writer, now time.Time) (counts backup.Counts, err error) {
-	err = backup.Write(w, now, func(write func(backup.Chunk) error) error {
-		for _, pages := range []Call[place, page]{userPages, listPages, revocationPages} {
-			err := c.walk(ctx, pages, now, func(chunk backup.Chunk) error {
-				counts.Add(chunk)
-				return write(chunk)
-			})
-			if err != nil {
-				return err
-			}
-		}
-		return nil
-	})
-	return counts, err
-}
-
-// Restore merges a backup that was checked into the store, and counts what later changes kept
-// out. The revocations go first, so stopping half-way revives nothing, and it can be repeated.
-func (c *Client) Restore(ctx context.Context, file io.ReadSeeker) (outdated backup.Counts, err error) {
-	for _, pick := range []func(backup.Chunk) backup.Chunk{
-		func(all backup.Chunk) backup.Chunk { return backup.Chunk{Revocations: all.Revocations} },
-		func(all backup.Chunk) backup.Chunk { return backup.Chunk{Users: all.Users, Lists: all.Lists} },
-	} {
-		if _, err := file.Seek(0, io.SeekStart); err != nil {
-			return outdated, err
-		}
-		_, err := backup.Read(file, func(chunk backup.Chunk) error {
-			if chunk = pick(chunk); chunk.Empty() {
-				return nil
-			}
-			n, err := merge(ctx, c, chunk)
-			outdated.Users, outdated.Lists = outdated.Users+n.Users, outdated.Lists+n.Lists
+// dump hands all stored data to fn. The revocations come last, so whatever changes meanwhile,
+// the data never allows more than the store did when it was read.
+func (c *Client) dump(ctx context.Context, began About, fn func(backup.Chunk) error) error {
+	for _, pages := range []Call[place, page]{userPages, listPages, revocationPages} {
+		if err := c.walk(ctx, pages, began.Now, fn); err != nil {
 			return err
-		})
-		if err != nil {
-			return outdated, err
 		}
 	}
-	_, err = repair(ctx, c, done{})
-	return outdated, err
+	return nil
+}
+
+// Backup writes all stored data. dataDir is the folder of an embedded store.
+func (c *Client) Backup(ctx context.Context, w io.Writer, dataDir string) (counts backup.Counts, err error) {
+	about, err := c.About(ctx)
+	if err != nil {
+		return counts, err
+	}
+	err = backup.Write(w, backup.Header{Created: about.Now, Store: about.Store(), DataDir: dataDir}, func(write func(backup.Chunk) error) error {
+		return c.dump(ctx, about, func(chunk backup.Chunk) error {
+			counts.Add(chunk)
+			return write(chunk)
+		})
+	})
+	return counts, err
 }

@@ -45,6 +45,8 @@ type response[Reply any] struct {
 // Call does one thing with the stored data.
 type Call[Args, Reply any] func(context.Context, *Client, Args) (Reply, error)
 
+var errOlder = errors.New("the running service is older than this command; restart it")
+
 var served = map[string]func(*rules.Service, json.RawMessage) (json.RawMessage, error){}
 
 func define[Args, Reply any](name string, run func(context.Context, *rules.Service, Args) (Reply, error)) Call[Args, Reply] {
@@ -71,10 +73,24 @@ func define[Args, Reply any](name string, run func(context.Context, *rules.Servi
 		if err != nil {
 			return r.Reply, fmt.Errorf("the service stopped during the command; run it again: %w", err)
 		}
+		if r.Error == errOlder.Error() {
+			return r.Reply, errOlder
+		}
 		if r.Error != "" {
 			return r.Reply, errors.New(r.Error)
 		}
 		return r.Reply, nil
+	}
+}
+
+// optional makes a call one that a service of an earlier release, which lacks it, has no need of.
+func optional[Args, Reply any](call Call[Args, Reply]) Call[Args, Reply] {
+	return func(ctx context.Context, c *Client, args Args) (Reply, error) {
+		reply, err := call(ctx, c, args)
+		if errors.Is(err, errOlder) {
+			err = nil
+		}
+		return reply, err
 	}
 }
 
@@ -87,7 +103,7 @@ func serve(service *rules.Service, conn net.Conn) {
 			return
 		}
 		var r response[json.RawMessage]
-		err := errors.New("the running service is older than this command; restart it")
+		err := errOlder
 		if run := served[req.Call]; run != nil {
 			r.Reply, err = run(service, req.Args)
 		}

@@ -30,10 +30,18 @@ const (
 	maxLineBytes = 64 << 20
 )
 
-type header struct {
-	Format  string    `json:"format"`
-	Version int       `json:"version"`
+// Header says where a backup comes from. One of the first release has only the time.
+type Header struct {
 	Created time.Time `json:"created"`
+	// Store names the lifetime of the store, and DataDir is its folder if it is the embedded one.
+	Store   string `json:"store,omitempty"`
+	DataDir string `json:"data_dir,omitempty"`
+}
+
+type firstLine struct {
+	Format  string `json:"format"`
+	Version int    `json:"version"`
+	Header
 }
 
 // Chunk is some of the stored data.
@@ -79,10 +87,11 @@ func (n Counts) String() string {
 func trailer(sum hash.Hash) []byte { return fmt.Appendf(nil, `{"sha256":"%x"}`, sum.Sum(nil)) }
 
 // Write writes a backup of the chunks that dump hands to add.
-func Write(w io.Writer, created time.Time, dump func(add func(Chunk) error) error) error {
+func Write(w io.Writer, h Header, dump func(add func(Chunk) error) error) error {
 	sum := sha256.New()
 	lines := json.NewEncoder(io.MultiWriter(w, sum))
-	if err := lines.Encode(header{"ams-backup", version, created.UTC()}); err != nil {
+	h.Created = h.Created.UTC()
+	if err := lines.Encode(firstLine{"ams-backup", version, h}); err != nil {
 		return err
 	}
 	err := dump(func(c Chunk) error {
@@ -97,40 +106,40 @@ func Write(w io.Writer, created time.Time, dump func(add func(Chunk) error) erro
 	return err
 }
 
-// Read calls fn for each chunk, and returns when the backup was made. Damage can show as
+// Read calls fn for each chunk, and returns the header. Damage can show as
 // late as the last line, so read a backup once to its end before acting on any of it.
-func Read(r io.Reader, fn func(Chunk) error) (created time.Time, err error) {
+func Read(r io.Reader, fn func(Chunk) error) (none Header, err error) {
 	lines := bufio.NewScanner(r)
 	lines.Buffer(nil, maxLineBytes)
 	lines.Split(wholeLines)
-	var h header
+	var h firstLine
 	if !lines.Scan() || !bytes.HasPrefix(lines.Bytes(), []byte(Magic)) || json.Unmarshal(lines.Bytes(), &h) != nil || h.Version < 1 {
-		return created, cmp.Or(lines.Err(), errors.New("it is not an AMS backup, or its first line is damaged"))
+		return none, cmp.Or(lines.Err(), errors.New("it is not an AMS backup, or its first line is damaged"))
 	}
 	if h.Version > version {
-		return created, fmt.Errorf("it has format version %d, and this AMS reads version %d; upgrade AMS", h.Version, version)
+		return none, fmt.Errorf("it has format version %d, and this AMS reads version %d; upgrade AMS", h.Version, version)
 	}
 	sum := sha256.New()
 	for number := 2; ; number++ {
 		sum.Write(lines.Bytes())
 		if !lines.Scan() {
-			return created, cmp.Or(lines.Err(), errors.New("it is cut off: its last line, the checksum, is missing"))
+			return none, cmp.Or(lines.Err(), errors.New("it is cut off: its last line, the checksum, is missing"))
 		}
 		if bytes.HasPrefix(lines.Bytes(), []byte(`{"sha256":`)) {
 			if !bytes.Equal(lines.Bytes(), append(trailer(sum), '\n')) || lines.Scan() {
-				return created, errors.New("it is damaged: its checksum is wrong")
+				return none, errors.New("it is damaged: its checksum is wrong")
 			}
-			return h.Created, lines.Err()
+			return h.Header, lines.Err()
 		}
 		var c Chunk
 		if json.Unmarshal(lines.Bytes(), &c) != nil {
-			return created, fmt.Errorf("it is cut off or damaged at line %d", number)
+			return none, fmt.Errorf("it is cut off or damaged at line %d", number)
 		}
 		if err := c.validate(); err != nil {
-			return created, fmt.Errorf("it is damaged at line %d: %w", number, err)
+			return none, fmt.Errorf("it is damaged at line %d: %w", number, err)
 		}
 		if err := fn(c); err != nil {
-			return created, err
+			return none, err
 		}
 	}
 }

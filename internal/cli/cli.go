@@ -91,11 +91,15 @@ func note(cmd *cobra.Command, format string, args ...any) {
 	fmt.Fprintf(cmd.ErrOrStderr(), format+"\n", args...)
 }
 
-// withStore runs fn on the stored data, through the service if it is running.
-func withStore(cmd *cobra.Command, c *config.Config, fn func(*admin.Client) error) error {
+func commandLog(cmd *cobra.Command) *logging.Log {
 	log := logging.New(cmd.ErrOrStderr())
 	log.Level.Set(slog.LevelError)
-	client, err := node.Connect(cmd.Context(), c, log)
+	return log
+}
+
+// withStore runs fn on the stored data, through the service if it is running.
+func withStore(cmd *cobra.Command, c *config.Config, fn func(*admin.Client) error) error {
+	client, err := node.Connect(cmd.Context(), c, commandLog(cmd))
 	if err != nil {
 		return err
 	}

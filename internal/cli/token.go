@@ -60,7 +60,7 @@ func tokenCommand() *cobra.Command {
 		if source != "" || noStore(c) {
 			note(cmd, "note: checked with the keys alone, which cannot tell whether the token was deleted")
 		} else if revoked, err := once(cmd, c, admin.Revoked, claims); err != nil || revoked {
-			return cmp.Or(err, jwtutil.ErrRevoked)
+			return cmp.Or(err, fmt.Errorf("%w, or was not issued in the lifetime of this store", jwtutil.ErrRevoked))
 		}
 		out := json.NewEncoder(cmd.OutOrStdout())
 		out.SetIndent("", "  ")

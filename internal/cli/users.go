@@ -27,7 +27,22 @@ const importChunk = 2000
 func usersCommand() *cobra.Command {
 	return group("users", "Manage the stored users", addUserCommand(), importCommand(),
 		command("list", "Print the stored users as CSV, without secrets", 0, 0, listUsers),
-		command("remove PHONE", "Erase a user with their tokens, lists and grants", 1, 1, removeUser))
+		command("remove PHONE", "Erase a user with their tokens, lists and grants", 1, 1, removeUser),
+		command("recovered", "Declare that a store which lost its users has them again, so that unknown ones get 401", 0, 0, usersRecovered))
+}
+
+func usersRecovered(cmd *cobra.Command, _ []string) error {
+	c, err := loadConfig(cmd)
+	if err != nil {
+		return err
+	}
+	if noStore(c) {
+		return errNoStore(c)
+	}
+	if err = withStore(cmd, c, func(client *admin.Client) error { return client.Recovered(cmd.Context()) }); err == nil {
+		say(cmd, "users who are not stored are told to log in")
+	}
+	return err
 }
 
 func noteUMS(cmd *cobra.Command, c *config.Config) {
@@ -173,7 +188,10 @@ func importTable(cmd *cobra.Command, client *admin.Client, table *usercsv.Table,
 	if progress {
 		note(cmd, "")
 	}
-	return total, nil
+	if dryRun {
+		return total, nil
+	}
+	return total, client.Recovered(cmd.Context())
 }
 
 func listUsers(cmd *cobra.Command, _ []string) error {

@@ -42,6 +42,9 @@ type Config struct {
 	Warnings []string
 	// Files are those that were read, or tried.
 	Files Files
+
+	// fileOnly keeps the environment out.
+	fileOnly bool
 }
 
 // TLS is off where CertFile is empty.

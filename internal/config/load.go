@@ -22,7 +22,16 @@ import (
 // The error lists every problem, one to a line. The Config is never nil: beside an error it
 // holds what could be read, so that the caller can look for further problems.
 func Load(path string, optional bool) (*Config, error) {
-	c := &Config{Path: path, Files: Files{}}
+	return (&Config{Path: path, Files: Files{}}).load(optional)
+}
+
+// LoadOther is Load for the settings of another service, which this process's environment says nothing of.
+func LoadOther(path string) (*Config, error) {
+	return (&Config{Path: path, Files: Files{}, fileOnly: true}).load(false)
+}
+
+func (c *Config) load(optional bool) (*Config, error) {
+	path := c.Path
 	absolute, err := filepath.Abs(path)
 	if err != nil {
 		return c, err

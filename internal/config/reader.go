@@ -24,6 +24,7 @@ type reader struct {
 	config   *Config
 	values   *viper.Viper
 	leaves   []leaf
+	environ  []string
 	known    map[string]bool
 	problems []error
 }
@@ -35,22 +36,30 @@ func newReader(config *Config, leaves []leaf) *reader {
 			values.SetDefault(l.path, l.text)
 		}
 	}
-	return &reader{config: config, values: values, leaves: leaves, known: map[string]bool{}}
+	r := &reader{config: config, values: values, leaves: leaves, known: map[string]bool{}}
+	if !config.fileOnly {
+		r.environ = os.Environ()
+	}
+	return r
 }
 
-func fromEnv(path string) bool { return os.Getenv(envName(path)) != "" }
+func (r *reader) fromEnv(path string) bool {
+	return !r.config.fileOnly && os.Getenv(envName(path)) != ""
+}
 
 // lookup returns a setting's text, and whether it is set.
 func (r *reader) lookup(path string) (string, bool) {
 	r.known[path] = true
-	r.values.MustBindEnv(path, envName(path))
+	if r.fromEnv(path) {
+		r.values.MustBindEnv(path, envName(path))
+	}
 	return r.values.GetString(path), r.values.IsSet(path)
 }
 
 // fail notes a problem and where the setting came from.
 func (r *reader) fail(path, format string, args ...any) {
 	where := ""
-	if fromEnv(path) {
+	if r.fromEnv(path) {
 		where = " (" + envName(path) + ")"
 	} else if i := slices.IndexFunc(r.leaves, func(l leaf) bool { return within(l.path, path) }); i >= 0 {
 		where = fmt.Sprintf(" (line %d)", r.leaves[i].line)
@@ -73,7 +82,7 @@ func (r *reader) items(list, firstField string) (paths []string) {
 	for i := 0; ; i++ {
 		item := fmt.Sprintf("%s[%d]", list, i)
 		r.known[item+firstField] = true
-		inEnv := slices.ContainsFunc(os.Environ(), func(pair string) bool {
+		inEnv := slices.ContainsFunc(r.environ, func(pair string) bool {
 			name, value, _ := strings.Cut(pair, "=")
 			return value != "" && strings.HasPrefix(name+"_", envName(item)+"_")
 		})
@@ -104,7 +113,7 @@ func (r *reader) refuseUnknown() {
 	for i, path := range known {
 		names[i] = envName(path)
 	}
-	for _, pair := range os.Environ() {
+	for _, pair := range r.environ {
 		// Only a near miss: Kubernetes makes variables such as AMS_PORT by itself.
 		name, _, _ := strings.Cut(pair, "=")
 		if !strings.HasPrefix(name, envPrefix) {

@@ -36,10 +36,10 @@ const unreadable = "a stand-in for an unreadable secret"
 func (r *reader) secret(path string) string {
 	value, _ := r.lookup(path)
 	file := r.path(path+"_file", "")
-	if file == "" || (fromEnv(path) && !fromEnv(path+"_file")) {
+	if file == "" || (r.fromEnv(path) && !r.fromEnv(path+"_file")) {
 		return value
 	}
-	if value != "" && fromEnv(path) == fromEnv(path+"_file") {
+	if value != "" && r.fromEnv(path) == r.fromEnv(path+"_file") {
 		r.fail(path, "is set, and so is %s_file; keep one", path)
 	}
 	data, err := r.config.Files.Read(file)
@@ -62,7 +62,7 @@ func (r *reader) secret(path string) string {
 func (r *reader) words(path string) (words []string) {
 	joined := r.text(path, "")
 	for _, item := range r.items(path, "") {
-		if word := r.text(item, ""); !fromEnv(path) {
+		if word := r.text(item, ""); !r.fromEnv(path) {
 			joined += "," + word
 		}
 	}

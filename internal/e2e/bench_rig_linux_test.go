@@ -79,11 +79,13 @@ func benchNode(b *testing.B, algorithm string, settings ...string) *node {
 func (n *node) minter() func(username string) string {
 	ring, err := jwtutil.ParseKeys([]byte(read(n.t, n.path("a.pem"))))
 	Must(n.t, err)
+	model, err := (&jwtutil.Checker{Issuer: n.issuer, Audience: "ams"}).Check(n.token(benchUser(0)), ring, time.Now())
+	Must(n.t, err)
 	return func(username string) string {
 		now := time.Now()
 		token, err := ring.Sign(jwtutil.Claims{
 			Issuer: n.issuer, Audience: "ams", Username: username, Attitude: jwtutil.Write,
-			IssuedAt: now.Unix(), ExpiresAt: now.Unix() + 7200, ID: randid.New(), Epoch: now.Add(-revocation.MaxTTL).UnixMicro(),
+			IssuedAt: now.Unix(), ExpiresAt: now.Unix() + 7200, ID: randid.New(), Epoch: model.Epoch, Store: model.Store,
 		}, now)
 		Must(n.t, err)
 		return token
@@ -95,7 +97,7 @@ func (n *node) addRevocations(count int, from time.Time) {
 	f, err := os.Create(n.path("revocations"))
 	Must(n.t, err)
 	defer f.Close()
-	Must(n.t, backup.Write(f, time.Now(), func(add func(backup.Chunk) error) (err error) {
+	Must(n.t, backup.Write(f, backup.Header{Created: time.Now()}, func(add func(backup.Chunk) error) (err error) {
 		for done := 0; done < count && err == nil; {
 			var chunk backup.Chunk
 			for ; len(chunk.Revocations) < 5000; done++ {

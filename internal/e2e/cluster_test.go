@@ -122,10 +122,7 @@ func TestRedisRestartsEmpty(t *testing.T) {
 func TestSentinelFailover(t *testing.T) {
 	t.Parallel()
 	master := StartRedis(t)
-	replica := StartRedis(t, "replicaof "+master.HostPort())
-	Eventually(t, "the master knows the replica", func() bool {
-		return strings.Contains(master.Client.Info(t.Context(), "replication").Val(), "state=online")
-	})
+	replica := master.StartReplica(master.Address)
 	settings := "redis.url: " + StartSentinel(t, master).URL() + "?master_name=ams"
 	c := startCluster(t, 3, settings)
 	c.nodes[0].addUsers()
@@ -255,7 +252,7 @@ func TestNodesActAsOne(t *testing.T) {
 	}
 	for line := range strings.Lines(redis.Client.Info(t.Context(), "commandstats").Val()) {
 		if name, _, isStat := strings.Cut(strings.TrimPrefix(line, "cmdstat_"), ":"); isStat {
-			Contains(t, "xread xrange hget info config|resetstat", name) // only the following of the stream
+			Contains(t, "xread xrange hget info time config|resetstat", name) // only the following of the stream
 		}
 	}
 
@@ -284,14 +281,20 @@ func TestRedisWithTLSAndAPassword(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	Certificate(t, dir, false)
-	secure := fmt.Sprintf("port 0\ntls-port PORT\ntls-replication yes\ntls-cert-file %s/cert.pem\ntls-key-file %[1]s/key.pem\ntls-ca-cert-file %[1]s/cert.pem", dir)
+	secure := fmt.Sprintf("timeout 1\nport 0\ntls-port PORT\ntls-replication yes\ntls-cert-file %s/cert.pem\ntls-key-file %[1]s/key.pem\ntls-ca-cert-file %[1]s/cert.pem", dir)
 	redis := StartRedis(t, secure, "requirepass s3cret-of-redis")
 	sentinel := StartSentinel(t, redis, secure, "requirepass s3cret-of-sentinel", "sentinel auth-pass ams s3cret-of-redis")
 	files := fmt.Sprintf("redis: {ca_file: %s/cert.pem, cert_file: %[1]s/cert.pem, key_file: %[1]s/key.pem}", dir)
 	c := startCluster(t, 1, files, "redis.url: rediss://:s3cret-of-redis@"+redis.Address)
 	n := c.join(files, "redis.password: s3cret-of-redis", "redis.url: rediss://:s3cret-of-sentinel@"+sentinel.Address+"?master_name=ams")
 	n.addUsers()
-	c.nodes[0].add(alice, "read").want(ok)
+	for _, n := range c.nodes {
+		Together(8, func(int) { n.set(alice, "lock") }) // which leaves several connections idle
+	}
+	time.Sleep(3 * time.Second) // Redis closes them
+	for i := range 8 {
+		c.nodes[i%2].del(alice, n.token(alice)).want(ok)
+	}
 	n.stop()
 	n.configure(files, "keys: [{file: keys/a.pem}]", "redis.url: rediss://:wrong@"+redis.Address)
 	n.amsFails("WRONGPASS", "serve")

@@ -100,6 +100,10 @@ func TestRollingUpgradeFromARelease(t *testing.T) {
 			})
 			n.awaitReady(http.StatusOK)
 		}
+		Eventually(t, "the users count as recovered", func() bool {
+			first.ams("users", "recovered")
+			return first.metric("ams_users_missing") == 0
+		})
 		u.changesReach(first, second)
 		u.changesReach(second, first)
 

@@ -60,7 +60,7 @@ func (l *Ledger) Feed(ctx context.Context, after string, wait time.Duration, key
 	}
 	at, valid := parseCursor(after)
 	from := l.Position()
-	if journal, _ := l.view(); valid && index(journal, at.mark) < 0 {
+	if journal, _, _ := l.view(); valid && index(journal, at.mark) < 0 {
 		late, cancel := context.WithTimeout(ctx, lateMark)
 		_ = l.Await(late, from, at.mark) // a mark that never comes starts a snapshot
 		cancel()
@@ -68,7 +68,7 @@ func (l *Ledger) Feed(ctx context.Context, after string, wait time.Duration, key
 	ctx, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
 	for {
-		journal, changed := l.view()
+		journal, scope, changed := l.view()
 		published := keys()
 		page, next, more := l.page(journal, at)
 		if next.keys = published.Tag; next.keys != at.keys {
@@ -76,7 +76,12 @@ func (l *Ledger) Feed(ctx context.Context, after string, wait time.Duration, key
 		}
 		stale := l.Fresh()
 		page.Cursor, page.Current = next.String(), !more && stale == nil
-		if more || next.part != at.part || page.Keys != nil || len(page.Entries) > 0 || index(journal, at.mark) < 0 {
+		if page.Current {
+			page.Scope = scope
+		}
+		had := index(journal, at.mark)
+		if more || next.part != at.part || page.Keys != nil || len(page.Entries) > 0 || had < 0 ||
+			slices.ContainsFunc(journal[had+1:], func(c change) bool { return c.rescoped }) {
 			return page, nil
 		}
 		if ctx.Err() != nil {

@@ -25,7 +25,7 @@ func tokens(from, count int) []revocation.Entry {
 
 func fresh() *Ledger {
 	l := New(time.Now, 0)
-	l.Confirm(time.Now())
+	l.Confirm(0)
 	return l
 }
 
@@ -35,7 +35,7 @@ func TestFollowerMissesNothing(t *testing.T) {
 		nodes := []*Ledger{fresh(), fresh()}
 		last := NewMark()
 		for _, l := range nodes {
-			l.Restart(last)
+			l.Restart(last, State{})
 		}
 		var follower revocation.List
 		cursor, written := "", 0
@@ -43,7 +43,7 @@ func TestFollowerMissesNothing(t *testing.T) {
 			if count := rapid.SampledFrom([]int{0, 0, 1, 3, pageSize + 7}).Draw(rt, "deletions"); count > 0 {
 				mark := NewMark()
 				for _, l := range nodes {
-					l.Apply(mark, tokens(written, count))
+					l.Apply(mark, tokens(written, count), nil)
 				}
 				written += count
 			}
@@ -61,8 +61,8 @@ func TestCursorThatCannotBePlacedStartsASnapshot(t *testing.T) {
 	first, err := l.Feed(t.Context(), "", 0, keys)
 	Must(t, err)
 	const written = 2*journalSize + 2
-	l.Apply(NewMark(), tokens(0, written-1))
-	l.Apply(NewMark(), append(tokens(written-1, 1), revocation.Entry{Kind: revocation.Record, ID: "18800000001"}))
+	l.Apply(NewMark(), tokens(0, written-1), nil)
+	l.Apply(NewMark(), append(tokens(written-1, 1), revocation.Entry{Kind: revocation.Record, ID: "18800000001"}), nil)
 	for _, cursor := range []string{first.Cursor, "", "nonsense", "abc.1024.a", "abc.-1.a"} {
 		var follower revocation.List
 		for page := (revocation.Page{Cursor: cursor}); !page.Current; {
@@ -79,7 +79,7 @@ func TestStaleNodeNeverSaysCurrent(t *testing.T) {
 	l := New(clock.Now, time.Minute)
 	_, err := l.Feed(t.Context(), "", 0, keys)
 	Equal(t, "before loading", fault.KindOf(err), fault.Unavailable)
-	l.Confirm(clock.Now())
+	l.Confirm(0)
 	clock.Advance(time.Minute + 1)
 	page, err := l.Feed(t.Context(), "", 0, keys)
 	Must(t, err)
@@ -90,7 +90,7 @@ func TestStaleNodeNeverSaysCurrent(t *testing.T) {
 
 func FuzzCursor(f *testing.F) {
 	l := fresh()
-	l.Apply(0, tokens(0, 3))
+	l.Apply(0, tokens(0, 3), nil)
 	f.Add("3.1024.a")
 	f.Add("1.7.")
 	f.Fuzz(func(t *testing.T, cursor string) {

@@ -32,6 +32,8 @@ func NewMark() Mark { return Mark(rand.Uint64()) }
 type change struct {
 	mark  Mark
 	entry revocation.Entry
+	// rescoped is a batch after which other tokens pass than before.
+	rescoped bool
 }
 
 // Ledger is safe for concurrent use.
@@ -43,6 +45,8 @@ type Ledger struct {
 	maxStaleness time.Duration
 	confirmed    atomic.Pointer[time.Time]
 	generation   atomic.Uint64
+	state        atomic.Pointer[State]
+	clocks       clocks
 
 	mu      sync.Mutex
 	journal []change // never empty, and never changed in place
@@ -53,34 +57,39 @@ type Ledger struct {
 // maxStaleness after the latest. With a maxStaleness of zero it stays fresh, which
 // suits a store that nobody else writes to.
 func New(now func() time.Time, maxStaleness time.Duration) *Ledger {
-	return &Ledger{
+	l := &Ledger{
 		now: now, maxStaleness: maxStaleness,
 		journal: []change{{mark: NewMark()}}, changed: make(chan struct{}),
 	}
+	l.state.Store(&State{})
+	return l
 }
 
-// Apply records a batch that the store has made durable. It never waits for a follower.
-func (l *Ledger) Apply(mark Mark, entries []revocation.Entry) {
+// Apply records a batch that the store has made durable. Its state is nil if it changed none.
+// It never waits for a follower.
+func (l *Ledger) Apply(mark Mark, entries []revocation.Entry, state *State) {
 	l.List.Add(entries...)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if len(l.journal) >= 2*journalSize {
 		l.journal = append(make([]change, 0, 2*journalSize), l.journal[len(l.journal)-journalSize:]...)
 	}
-	l.journal = append(l.journal, change{mark: mark})
+	rescoped := state != nil && state.Version > l.State().Version && l.setState(*state)
+	l.journal = append(l.journal, change{mark: mark, rescoped: rescoped})
 	for _, e := range entries {
 		mark++
-		l.journal = append(l.journal, change{mark, e})
+		l.journal = append(l.journal, change{mark: mark, entry: e})
 	}
 	l.wake()
 }
 
 // Restart begins a new history at mark, after List was loaded from the store.
 // Followers take a new snapshot, and whatever was cached from the store is dropped.
-func (l *Ledger) Restart(mark Mark) {
+func (l *Ledger) Restart(mark Mark, state State) {
 	l.generation.Add(1)
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.setState(state)
 	l.journal = []change{{mark: mark}}
 	l.wake()
 }
@@ -100,11 +109,11 @@ func (l *Ledger) wake() {
 	l.changed = make(chan struct{})
 }
 
-// view returns the journal, and a channel that is closed at the next change.
-func (l *Ledger) view() ([]change, <-chan struct{}) {
+// view returns the journal, the scope at its end, and a channel that is closed at the next change.
+func (l *Ledger) view() ([]change, *revocation.Scope, <-chan struct{}) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.journal, l.changed
+	return l.journal, l.List.Scope(), l.changed
 }
 
 // index searches backwards, since most marks that are asked for are recent.
@@ -126,7 +135,7 @@ type Position struct {
 // Position returns the end of the history now.
 func (l *Ledger) Position() Position {
 	generation := l.Generation()
-	journal, _ := l.view()
+	journal, _, _ := l.view()
 	return Position{generation, journal[len(journal)-1].mark}
 }
 
@@ -134,7 +143,7 @@ func (l *Ledger) Position() Position {
 // if the history restarts first, as the batch may then have been lost.
 func (l *Ledger) Await(ctx context.Context, from Position, mark Mark) error {
 	for {
-		journal, changed := l.view()
+		journal, _, changed := l.view()
 		if index(journal[max(0, index(journal, from.mark)):], mark) >= 0 {
 			return nil
 		}
@@ -150,8 +159,8 @@ func (l *Ledger) Await(ctx context.Context, from Position, mark Mark) error {
 	}
 }
 
-// Confirm notes that the list held all that the store had at the given time.
-func (l *Ledger) Confirm(at time.Time) { l.confirmed.Store(&at) }
+// Confirm notes that the list held all that the store had so long ago.
+func (l *Ledger) Confirm(ago time.Duration) { l.confirmed.Store(new(l.now().Add(-ago))) }
 
 // Lag is how long ago the list was last known to be whole. It is false before the
 // list was first loaded.
@@ -170,7 +179,7 @@ func (l *Ledger) Fresh() error {
 		return fault.New(fault.Unavailable, "the list of deleted tokens is not loaded from the store yet")
 	}
 	if lag > l.maxStaleness {
-		return fault.New(fault.Unavailable, "the store has been out of reach for %s, so deletions may be missing", lag.Round(time.Second))
+		return fault.New(fault.Unavailable, "the store has been out of reach for %s, or without its replicas, so deletions may be missing", lag.Round(time.Second))
 	}
 	return nil
 }

@@ -23,14 +23,8 @@ type Terms struct {
 	Unless []revocation.Entry
 }
 
-// NextEpoch returns an epoch above last. It starts from the clock only so that it is
-// also above the epochs of entries that were pruned a month after they were written.
-func NextEpoch(now time.Time, last int64) int64 { return max(now.UnixMicro(), last+1) }
-
-// Raise adds an entry for everything of the ID below the epoch, on condition that
-// the epoch is the highest yet.
-func (t *Terms) Raise(kind revocation.Kind, id string, epoch int64, now time.Time) {
-	e := revocation.Entry{Kind: kind, ID: id, Epoch: epoch, Expires: revocation.KeepUntil(now.Add(revocation.MaxTTL))}
+// Raise adds an entry, on condition that its epoch is the highest yet.
+func (t *Terms) Raise(e revocation.Entry) {
 	t.Revoke, t.Unless = append(t.Revoke, e), append(t.Unless, e)
 }
 

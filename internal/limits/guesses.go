@@ -8,8 +8,8 @@ import (
 	"github.com/wonlycloud/ams/internal/fault"
 )
 
-// maxQueueing leaves time for the check itself within the 15 s that the app waits.
-const maxQueueing = 5 * time.Second
+// maxQueueing, for each of the two limits, leaves time for the check itself within the 15 s that the app waits.
+const maxQueueing = 4 * time.Second
 
 var (
 	errGuessing = fault.New(fault.TooMany, "too many failed sign-ins from this address; wait a minute")
@@ -43,41 +43,55 @@ func NewGuesses(perUser, perAddress int, now func() time.Time) *Guesses {
 	return g
 }
 
-// Try runs a check of credentials and counts a NeedLogin fault against the caller. A
-// caller over the limit gets a TooMany fault, and the check does not run.
+// Try checks credentials, first with recall, from memory, and unless that finds them right with
+// ask. A caller over a limit gets a TooMany fault. The limit of the address as a whole only keeps
+// ask from running, since a carrier puts thousands of phones behind one address.
 //
-// A check under way counts as a failure until it has ended, and further ones queue behind
-// it. Otherwise a thousand guesses sent at once would all be checked before the first was
-// counted.
-func (g *Guesses) Try(address netip.Addr, username string, check func() error) (err error) {
+// A NeedLogin fault counts against the caller. So does any refusal of a secret that recall knew to
+// differ, since the caller can tell that the right one would have passed.
+func (g *Guesses) Try(address netip.Addr, username string, recall func() (right, known bool), ask func() error) error {
 	if g.pairs.limit == 0 {
-		return check()
+		if right, _ := recall(); right {
+			return nil
+		}
+		return ask()
 	}
 	whole := source{address: address.As16()}
 	if !address.Unmap().Is4() {
 		clear(whole.address[8:]) // an IPv6 subscriber has a whole /64 to pick from
 	}
-	pair := source{whole.address, userOf(username)}
-	if err := g.begin(pair, whole); err != nil {
+	var right, known bool
+	wrong := func(err error) bool { return err != nil && (known || fault.KindOf(err) == fault.NeedLogin) }
+	return g.within(g.pairs, source{whole.address, userOf(username)}, wrong, func() error {
+		if right, known = recall(); right {
+			return nil
+		}
+		return g.within(g.addresses, whole, wrong, ask)
+	})
+}
+
+// within runs a check under one limit. A check under way counts as a failure until it has ended, and
+// further ones queue behind it. Otherwise a thousand guesses sent at once would all be checked before
+// the first was counted.
+func (g *Guesses) within(limit buckets[source], s source, wrong func(error) bool, check func() error) (err error) {
+	if err := g.begin(limit, s); err != nil {
 		return err
 	}
-	defer func() { g.end(pair, whole, fault.KindOf(err) == fault.NeedLogin) }()
+	defer func() { g.end(limit, s, wrong(err)) }()
 	return check()
 }
 
-func (g *Guesses) begin(pair, whole source) error {
+func (g *Guesses) begin(limit buckets[source], s source) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	var deadline time.Time
 	for {
 		now := g.now()
-		forPair, forWhole := g.pairs.left(pair, now), g.addresses.left(whole, now)
-		switch {
-		case forPair < 1 || forWhole < 1:
+		switch left := limit.left(s, now); {
+		case left < 1:
 			return errGuessing
-		case g.underWay[pair] < forPair && g.underWay[whole] < forWhole:
-			g.underWay[pair]++
-			g.underWay[whole]++
+		case g.underWay[s] < left:
+			g.underWay[s]++
 			return nil
 		case deadline.IsZero():
 			deadline = now.Add(maxQueueing)
@@ -88,19 +102,16 @@ func (g *Guesses) begin(pair, whole source) error {
 	}
 }
 
-func (g *Guesses) end(pair, whole source, failed bool) {
+func (g *Guesses) end(limit buckets[source], s source, failed bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	for _, s := range [...]source{pair, whole} {
-		if n := g.underWay[s]; n > 1 {
-			g.underWay[s] = n - 1
-		} else {
-			delete(g.underWay, s)
-		}
+	if n := g.underWay[s]; n > 1 {
+		g.underWay[s] = n - 1
+	} else {
+		delete(g.underWay, s)
 	}
 	if failed {
-		g.pairs.use(pair, 1, g.now())
-		g.addresses.use(whole, 1, g.now())
+		limit.use(s, 1, g.now())
 	}
 	g.ended.Broadcast()
 }

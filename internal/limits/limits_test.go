@@ -16,11 +16,13 @@ const alice = "18800000001"
 func wrong() error { return fault.New(fault.NeedLogin, "wrong") }
 func right() error { return nil }
 
+func unknown() (right, known bool) { return false, false }
+
 func TestGuessesArePerUserAndAddress(t *testing.T) {
 	var clock Clock
 	g := NewGuesses(3, 10, clock.Now)
 	try := func(address, username string, check func() error) fault.Kind {
-		return fault.KindOf(g.Try(netip.MustParseAddr(address), username, check))
+		return fault.KindOf(g.Try(netip.MustParseAddr(address), username, unknown, check))
 	}
 	for i := range 3 {
 		Equal(t, "a guess", try(fmt.Sprintf("2001:db8::%d", i), alice, wrong), fault.NeedLogin)
@@ -36,17 +38,32 @@ func TestGuessesArePerUserAndAddress(t *testing.T) {
 	Equal(t, "a minute later", try("2001:db8::1", alice, right), fault.None)
 }
 
+func TestRememberedSecretPassesTheLimitOfItsAddressAlone(t *testing.T) {
+	var clock Clock
+	g, address := NewGuesses(2, 3, clock.Now), netip.MustParseAddr("192.0.2.1")
+	try := func(username string, isRight bool, ask func() error) fault.Kind {
+		return fault.KindOf(g.Try(address, username, func() (bool, bool) { return isRight, username == alice }, ask))
+	}
+	outage := func() error { return fault.New(fault.Unavailable, "down") }
+	Equal(t, "strangers in an outage", fmt.Sprint(try("1", false, outage), try("1", false, outage), try("1", false, outage)), "unavailable unavailable unavailable")
+	Equal(t, "neighbours", fmt.Sprint(try("1", false, wrong), try("2", false, wrong), try("3", false, wrong), try("4", false, right)), "need_login need_login need_login too_many")
+	Equal(t, "right, wrong, right, wrong, right", fmt.Sprint(try(alice, true, nil), try(alice, false, nil), try(alice, true, nil), try(alice, false, nil), try(alice, true, nil)),
+		"ok too_many ok too_many too_many")
+	clock.Advance(time.Minute)
+	Equal(t, "guesses in an outage", fmt.Sprint(try(alice, false, outage), try(alice, false, outage), try(alice, true, nil)), "unavailable unavailable too_many")
+}
+
 func TestConcurrentGuessesCannotOutrunTheCount(t *testing.T) {
 	var clock Clock
 	g := NewGuesses(5, 50, clock.Now)
 	var checked, passed atomic.Int64
 	Together(300, func(int) {
-		_ = g.Try(netip.MustParseAddr("192.0.2.1"), alice, func() error {
+		_ = g.Try(netip.MustParseAddr("192.0.2.1"), alice, unknown, func() error {
 			checked.Add(1)
 			time.Sleep(5 * time.Millisecond)
 			return wrong()
 		})
-		if g.Try(netip.MustParseAddr("192.0.2.2"), alice, right) == nil {
+		if g.Try(netip.MustParseAddr("192.0.2.2"), alice, unknown, right) == nil {
 			passed.Add(1)
 		}
 	})

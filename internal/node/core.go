@@ -15,9 +15,7 @@ import (
 	"github.com/wonlycloud/ams/internal/store"
 	"github.com/wonlycloud/ams/internal/store/boltstore"
 	"github.com/wonlycloud/ams/internal/store/redisstore"
-	"github.com/wonlycloud/ams/internal/sweep"
 	"github.com/wonlycloud/ams/internal/users"
-	"github.com/wonlycloud/ams/revocation"
 )
 
 // Core is the stored data with the rules on top, and no listener.
@@ -35,7 +33,7 @@ func OpenCore(ctx context.Context, c *config.Config, log *logging.Log, now func(
 	var l *ledger.Ledger
 	if c.Redis.URL == "" {
 		l = ledger.New(now, 0)
-		backend, err := boltstore.Open(c.DataDir, l, now)
+		backend, err := boltstore.Open(c.DataDir, l)
 		if err != nil {
 			return nil, err
 		}
@@ -46,12 +44,12 @@ func OpenCore(ctx context.Context, c *config.Config, log *logging.Log, now func(
 			return nil, err
 		}
 		l, options.Patient = ledger.New(now, c.Redis.MaxStaleness), patient
-		if core.redis, err = redisstore.Open(ctx, options, l, log, now); err != nil {
+		if core.redis, err = redisstore.Open(ctx, options, l, log); err != nil {
 			return nil, err
 		}
 		core.Backend = core.redis
 	}
-	core.Store = store.New(core.Backend)
+	core.Store = store.New(core.Backend, l)
 	lists := acl.NewBook(core.Store, core.Store, l, log, now)
 	core.Service = &rules.Service{
 		Ledger: l, Revocations: core.Store, Lists: lists, Log: log, Now: now,
@@ -60,24 +58,16 @@ func OpenCore(ctx context.Context, c *config.Config, log *logging.Log, now func(
 	return &core, nil
 }
 
-// Prune drops expired revocations from memory and from the store.
-func (c *Core) Prune(ctx context.Context) error {
-	now := c.Service.Now()
-	return sweep.List(ctx, &c.Service.Ledger.List, now, func(expired []revocation.Entry) error {
-		return c.Backend.Prune(ctx, expired, now.Unix())
-	})
-}
-
 // reach returns a client of the service that runs on the settings' data folder, or else opens
 // the store. While another command has it, it waits for up to patience.
-func reach(ctx context.Context, c *config.Config, log *logging.Log, serving bool, patience time.Duration) (*admin.Client, *Core, error) {
+func reach(ctx context.Context, c *config.Config, log *logging.Log, now func() time.Time, serving bool, patience time.Duration) (*admin.Client, *Core, error) {
 	for deadline := time.Now().Add(patience); ; {
 		if c.Redis.URL == "" {
 			if client, err := admin.Dial(ctx, c.DataDir); err == nil {
 				return client, nil, nil
 			}
 		}
-		core, err := OpenCore(ctx, c, log, time.Now, serving)
+		core, err := OpenCore(ctx, c, log, now, serving)
 		if !errors.Is(err, boltstore.ErrLocked) || time.Now().After(deadline) || ctx.Err() != nil {
 			return nil, core, err
 		}
@@ -86,15 +76,24 @@ func reach(ctx context.Context, c *config.Config, log *logging.Log, serving bool
 
 // Connect returns a client for the operator's commands, whether or not the service is running.
 func Connect(ctx context.Context, c *config.Config, log *logging.Log) (*admin.Client, error) {
-	client, core, err := reach(ctx, c, log, false, 30*time.Second)
+	client, core, err := reach(ctx, c, log, time.Now, false, 30*time.Second)
 	if core == nil {
 		return client, err
 	}
 	return admin.Local(core.Service, core.Backend.Close), nil
 }
 
-func openToServe(ctx context.Context, c *config.Config, log *logging.Log) (*Core, error) {
-	client, core, err := reach(ctx, c, log, true, 3*time.Second)
+// ConnectStopped is Connect for a store that must not be in use. It cannot tell that of a shared one.
+func ConnectStopped(ctx context.Context, c *config.Config, log *logging.Log) (*admin.Client, error) {
+	core, err := OpenCore(ctx, c, log, time.Now, false)
+	if err != nil {
+		return nil, err
+	}
+	return admin.Local(core.Service, core.Backend.Close), nil
+}
+
+func openToServe(ctx context.Context, c *config.Config, log *logging.Log, now func() time.Time) (*Core, error) {
+	client, core, err := reach(ctx, c, log, now, true, 3*time.Second)
 	if client != nil {
 		_ = client.Close()
 		return nil, fmt.Errorf(`data_dir %s is in use: another "ams serve" is already running on it; stop that one, or use Redis for several nodes`, c.DataDir)

@@ -35,6 +35,8 @@ type Options struct {
 	// Dev adds a throwaway user, and writes a request of theirs to Out.
 	Dev bool
 	Out io.Writer
+	// Now is the clock of tokens and of the store.
+	Now func() time.Time
 }
 
 type node struct {
@@ -56,6 +58,7 @@ type node struct {
 	published  map[string]bool
 	signer     string
 	tlsRenewed time.Time
+	said       storeWatch
 }
 
 // Serve runs a node until ctx is done, then finishes the requests in flight.
@@ -69,10 +72,11 @@ func Serve(ctx context.Context, o Options) (err error) {
 		}
 		n.devSecret = rand.Text()
 	}
-	if n.Core, err = openToServe(ctx, s.Config, n.log); err != nil {
+	if n.Core, err = openToServe(ctx, s.Config, n.log, o.Now); err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, n.Backend.Close()) }()
+	firstStart := len(s.Ring) == 0
 	if err := n.makeFirstKey(s); err != nil {
 		return err
 	}
@@ -81,6 +85,7 @@ func Serve(ctx context.Context, o Options) (err error) {
 		return err
 	}
 	if n.redis == nil {
+		n.beginRun(ctx, firstStart)
 		stop, err := admin.Listen(ctx, s.DataDir, n.Service)
 		if err != nil {
 			return err
@@ -98,10 +103,8 @@ func Serve(ctx context.Context, o Options) (err error) {
 	defer cancel()
 	n.upkeep(ctx)
 	jobs.Go(func() { n.watch(ctx, o.Reload) })
-	jobs.Go(func() { n.prune(ctx) })
-	if n.redis != nil {
-		jobs.Go(func() { n.repair(ctx) })
-	}
+	jobs.Go(func() { n.keepTime(ctx) })
+	jobs.Go(func() { n.repair(ctx) })
 	publicApp, internalApp := handlers.Node(ctx, n.Service, n.metrics)
 	n.log.Info("serving", "listen", public.URL(), "internal_listen", internal.URL())
 	if o.Dev {

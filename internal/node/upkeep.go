@@ -6,13 +6,14 @@ import (
 	"time"
 
 	"github.com/wonlycloud/ams/internal/keyfile"
-	"github.com/wonlycloud/ams/internal/sweep"
+	"github.com/wonlycloud/ams/internal/ledger"
 )
 
 // upkeep does the small jobs that the passing of time makes due. It never blocks.
 func (n *node) upkeep(ctx context.Context) {
 	now := time.Now()
 	n.auditKeys(now)
+	n.reportStore()
 	if now.Sub(n.tlsRenewed) > time.Minute {
 		n.tlsRenewed = now
 		n.renewTLS(now)
@@ -26,28 +27,21 @@ func (n *node) upkeep(ctx context.Context) {
 	n.ys7Expiry.Store(expiry)
 }
 
-// prune prunes soon after the start, and then regularly.
-func (n *node) prune(ctx context.Context) {
-	for pause := time.Second; ; pause = sweep.Every {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pause):
-		}
-		if err := n.Prune(ctx); err != nil && ctx.Err() == nil {
-			n.log.Warn("cannot drop expired revocations from the store; trying again in a minute", "error", err)
-		}
-	}
-}
-
-// repair looks for what Redis has rolled back, each time the whole list was loaded from it.
+// repair looks for what the revocations make void, each time the whole list was loaded: Redis may
+// have rolled back, and a crash may have cut an erasure short.
 func (n *node) repair(ctx context.Context) {
+	var loaded <-chan struct{}
 	var retry <-chan time.Time
+	if n.redis != nil {
+		loaded = n.redis.Loaded()
+	} else {
+		retry = time.After(time.Minute)
+	}
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case <-n.redis.Loaded():
+		case <-loaded:
 		case <-retry:
 		}
 		count, err := n.Service.Repair(ctx)
@@ -73,6 +67,13 @@ func (n *node) register() {
 		m.Counter("ams_revocations_written_back_total", "Revocations that Redis had lost and this node gave back.", n.redis.WrittenBack)
 	}
 	m.Gauge("ams_revocations", "Entries in the revocation list.", func() float64 { return float64(service.Ledger.List.Len()) })
+	m.Flag("ams_users_missing", "1 while the store has no users or has lost them, so that unknown ones get 503.", func() bool {
+		return n.usersState() != ledger.UsersWhole
+	})
+	m.Gauge("ams_clock_skew_seconds", "How far this node's clock is ahead of the store's.", func() float64 { return service.Ledger.Skew().Seconds() })
+	m.Gauge("ams_store_since_seconds", "Unix time before which tokens are refused, since the store began then; 0 for an upgraded store.", func() float64 {
+		return float64(service.Ledger.State().Since)
+	})
 	m.FeedLag(service.Ledger.Lag)
 	countdown := func(name, help string, end func() (time.Time, bool)) {
 		m.Gauge(name, help, func() float64 {

@@ -68,6 +68,9 @@ type model struct {
 	most   map[string]jwtutil.Attitude
 	lists  map[acl.Name]map[string]acl.Grant
 	tokens []*token
+	// userless is a store that has never had a user.
+	userless bool
+	past
 }
 
 type token struct {
@@ -92,10 +95,12 @@ func (m *model) kill(doomed func(*token) bool) {
 	}
 }
 
-// expect checks an outcome, which is NeedLogin for a caller who is not stored.
+// expect checks an outcome, which is a refusal for a caller who is not stored.
 func (m *model) expect(t *rapid.T, caller string, err error, want fault.Kind) bool {
 	if m.most[caller] == "" {
-		want = fault.NeedLogin
+		if want = fault.NeedLogin; m.userless && !m.erased[caller] {
+			want = fault.Unavailable
+		}
 	}
 	if fault.KindOf(err) != want {
 		t.Fatalf("got %v, want %v", err, want)
@@ -132,7 +137,7 @@ func (m *model) Set(t *rapid.T) {
 		return k.share == name && (is.Attitude == "" || is.Attitude < was.Attitude || is.Start > was.Start ||
 			(is.Expire != 0 && (was.Expire == 0 || is.Expire < was.Expire)))
 	})
-	m.lists[name] = next
+	m.lists[name], m.set[name] = next, true
 }
 
 func (m *model) add(t *rapid.T, share acl.Name) {
@@ -183,7 +188,7 @@ func (m *model) Put(t *rapid.T) {
 			return k.holder == who || (k.share.Owner == who && m.lists[k.share][k.holder].Attitude == jwtutil.Write)
 		})
 	}
-	m.most[who] = most
+	m.most[who], m.userless = most, false
 }
 
 func (m *model) Erase(t *rapid.T) {
@@ -192,6 +197,7 @@ func (m *model) Erase(t *rapid.T) {
 	Must(m.t, err)
 	m.kill(func(k *token) bool { return k.holder == who || k.share.Owner == who })
 	delete(m.most, who)
+	m.erased[who] = true
 	for name, grants := range m.lists {
 		if delete(grants, who); name.Owner == who {
 			delete(m.lists, name)
@@ -199,7 +205,7 @@ func (m *model) Erase(t *rapid.T) {
 	}
 	if rapid.IntRange(0, 3).Draw(t, "stays away") < 3 {
 		m.put(who, jwtutil.Write)
-		m.most[who] = jwtutil.Write
+		m.most[who], m.userless = jwtutil.Write, false
 	}
 }
 
@@ -210,7 +216,7 @@ func (m *model) Restart(*rapid.T) {
 
 func (m *model) Wait(t *rapid.T) {
 	m.clock.Advance(rapid.SampledFrom([]time.Duration{time.Second, time.Hour, 3 * time.Hour, ttl - time.Second, ttl + time.Hour}).Draw(t, "time"))
-	Must(m.t, m.Prune(t.Context()))
+	m.tend()
 }
 
 func (m *model) Check(t *rapid.T) {
@@ -235,11 +241,12 @@ func (m *model) Check(t *rapid.T) {
 
 func TestAgainstTheModel(t *testing.T) {
 	Property(t, func(rt *rapid.T) {
-		m := &model{system: newSystem(t), most: map[string]jwtutil.Attitude{}, lists: map[acl.Name]map[string]acl.Grant{}}
-		defer m.close()
+		m := &model{system: newSystem(t)}
+		m.forget()
+		defer func() { m.close() }()
 		for _, who := range people {
 			m.put(who, jwtutil.Write)
-			m.most[who] = jwtutil.Write
+			m.most[who], m.userless = jwtutil.Write, false
 		}
 		rt.Repeat(rapid.StateMachineActions(m))
 	})

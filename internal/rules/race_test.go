@@ -1,6 +1,8 @@
 package rules_test
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"runtime"
@@ -104,15 +106,81 @@ func TestPrunedEntryThatLingersAtAVerifierSparesNewTokens(t *testing.T) {
 	defer s.close()
 	s.put(people[0], jwtutil.Write)
 	Must(t, s.Service.Users.Revoke(t.Context(), "test", people[0]))
-	s.clock.Advance(revocation.MaxTTL + time.Hour)
+	s.clock.Advance(revocation.MaxTTL + 25*time.Hour)
 	var lingering revocation.List
 	lingering.Add(revocation.Entry{Kind: revocation.User, ID: people[0], Epoch: s.Service.Ledger.List.Epoch(revocation.User, people[0])})
-	Must(t, s.Prune(t.Context()))
+	Must(t, s.Store.Prune(t.Context(), s.clock.Now()))
 	token, err := s.Service.Add(t.Context(), as(people[0]), jwtutil.Read, acl.Name{})
 	Must(t, err)
 	claims, err := s.Service.Check(token)
 	Must(t, err)
 	Equal(t, "pruned, and revokes", [2]bool{s.Service.Ledger.List.Len() == 0, claims.RevokedIn(&lingering)}, [2]bool{true, false})
+}
+
+func TestKeySetFollowsAClockThatStepsBack(t *testing.T) {
+	s := newSystem(t)
+	defer s.close()
+	s.keys[0].RetireAt = s.clock.Now().Add(time.Hour)
+	s.put(people[0], jwtutil.Write)
+	token, err := s.Service.Add(t.Context(), as(people[0]), jwtutil.Read, acl.Name{})
+	Must(t, err)
+	s.clock.Advance(8 * time.Hour)
+	Equal(t, "ahead", string(s.Service.Keys().JWKS), `{"keys":[]}`)
+	Must(t, s.Service.RevokeToken(t.Context(), "test", token))
+	s.clock.Advance(-8 * time.Hour)
+	Contains(t, string(s.Service.Keys().JWKS), s.keys[0].ID())
+	_, err = s.Service.Check(token)
+	Equal(t, "a token revoked while its key looked retired", err, jwtutil.ErrRevoked)
+}
+
+// haltingLists fails where an erasure comes to the user's lists.
+type haltingLists struct{ users.Lists }
+
+func (haltingLists) Erase(context.Context, string) error { return errors.New("halted") }
+
+func TestErasureHoldsBeforeAnyListIsTouched(t *testing.T) {
+	s := newSystem(t)
+	defer s.close()
+	owner, guest, name := people[0], people[1], acl.Name{Owner: people[0], Resource: "lock"}
+	s.put(owner, jwtutil.Write)
+	s.put(guest, jwtutil.Write)
+	_, err := s.Service.SetList(t.Context(), as(owner), name, []acl.Grant{{Username: guest, Attitude: jwtutil.Write}}, acl.AnyVersion)
+	Must(t, err)
+	token, err := s.Service.Add(t.Context(), as(guest), jwtutil.Write, name)
+	Must(t, err)
+	_, err = users.NewDirectory(s.Store, haltingLists{}, s.Service.Ledger, s.Service.Log, s.clock.Now).Erase(t.Context(), "test", guest)
+	Fails(t, err, "halted")
+	_, err = s.Service.Check(token)
+	Equal(t, "the guest's token", err, jwtutil.ErrRevoked)
+	s.put(guest, jwtutil.Write)
+	_, err = s.Service.Add(t.Context(), as(guest), jwtutil.Write, name)
+	Equal(t, "the next holder of the number", fault.KindOf(err), fault.Denied)
+	repaired, err := s.Service.Repair(t.Context())
+	Must(t, err)
+	Equal(t, "lists repaired", repaired, 1)
+}
+
+// BenchmarkErase erases a user who holds 20,000 grants.
+func BenchmarkErase(b *testing.B) {
+	s := newSystem(b)
+	defer s.close()
+	for b.Loop() {
+		b.StopTimer()
+		Together(200, func(worker int) {
+			for i := range 100 {
+				list := acl.List{
+					Name:     acl.Name{Owner: fmt.Sprint(13900000000 + worker), Resource: fmt.Sprint(i)},
+					OwnerMax: jwtutil.Write, Grants: []acl.Grant{{Username: people[0], Attitude: jwtutil.Read}},
+				}
+				if _, err := s.Service.Lists.Set(b.Context(), list, acl.Conditions{Version: acl.AnyVersion}); err != nil {
+					b.Error(err)
+				}
+			}
+		})
+		b.StartTimer()
+		_, err := s.Service.Users.Erase(b.Context(), "test", people[0])
+		Must(b, err)
+	}
 }
 
 // BenchmarkLists alternates between two stores, and reports the larger one's cost as a ratio.

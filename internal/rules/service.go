@@ -2,6 +2,7 @@
 package rules
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -43,7 +44,7 @@ type Policy struct {
 	Accounts       []config.Service
 	TrustedProxies []netip.Prefix
 
-	published atomic.Pointer[ledger.Keys]
+	published atomic.Pointer[publishedKeys]
 }
 
 // Limits are the counts of a policy's rate limits.
@@ -64,10 +65,17 @@ func NewLimits(c config.Limits, now func() time.Time) Limits {
 	}
 }
 
+// Revocations is the store of the deletions, and of which tokens they are complete for.
+type Revocations interface {
+	revocation.Store
+	// UpdateState stores what edit makes of the store's state, unless it returns false.
+	UpdateState(ctx context.Context, edit func(*ledger.State) bool) error
+}
+
 // Service answers requests once it has a policy. Every error it returns is a fault.
 type Service struct {
 	Ledger      *ledger.Ledger
-	Revocations revocation.Store
+	Revocations Revocations
 	Users       *users.Directory
 	Lists       *acl.Book
 	Log         *logging.Log
@@ -101,7 +109,10 @@ func (s *Service) signIn(ctx context.Context, p *Policy, c Caller) (id users.Ide
 	if err := s.Ledger.Fresh(); err != nil {
 		return id, err
 	}
-	err = p.guesses.Try(c.Address, c.Username, func() (err error) {
+	err = p.guesses.Try(c.Address, c.Username, func() (right, known bool) {
+		id, right, known = p.Source.Recall(c.Username, c.Secret)
+		return right, known
+	}, func() (err error) {
 		id, err = p.Source.Check(ctx, c.Username, c.Secret)
 		return err
 	})
@@ -117,10 +128,11 @@ var errNoSigner = fault.Wrap(fault.Unavailable, "the service has no key that can
 
 // Ready fails unless the node can answer correctly.
 func (s *Service) Ready() error {
-	if _, ok := s.Policy().Keys.Signer(s.Now()); !ok {
+	now := s.Now()
+	if _, ok := s.Policy().Keys.Signer(now); !ok {
 		return errNoSigner
 	}
-	return s.Ledger.Fresh()
+	return cmp.Or(s.Ledger.Fresh(), s.Ledger.MayIssue(now))
 }
 
 // Repair removes the stored users and grants that the revocations make void, and returns how

@@ -70,7 +70,8 @@ func (s *Service) Check(token string) (jwtutil.Claims, error) {
 // RevokeToken ends anyone's token. As RFC 7009 asks, one that was never valid is no error.
 func (s *Service) RevokeToken(ctx context.Context, by, token string) error {
 	p := s.Policy()
-	if claims, _ := p.Checker.Check(token, p.Keys, s.Now()); claims.ID != "" {
+	// At the zero time no key is retired, as one may be by this node's clock alone.
+	if claims, _ := p.Checker.Check(token, p.Keys, time.Time{}); claims.ID != "" {
 		return s.Revoke(ctx, by, claims)
 	}
 	return nil
@@ -84,22 +85,31 @@ func (s *Service) PutUser(ctx context.Context, by string, in users.Input) (users
 	return s.Users.Put(ctx, by, []users.Input{in}, false)
 }
 
+// publishedKeys is a key set that holds from one retirement to the next.
+type publishedKeys struct {
+	ledger.Keys
+	from time.Time
+}
+
 // Keys returns the public keys as published now.
 func (s *Service) Keys() ledger.Keys {
 	p, now := s.Policy(), s.Now()
-	if keys := p.published.Load(); keys != nil && (keys.Until.IsZero() || now.Before(keys.Until)) {
-		return *keys
+	if keys := p.published.Load(); keys != nil && !now.Before(keys.from) && (keys.Until.IsZero() || now.Before(keys.Until)) {
+		return keys.Keys
 	}
-	keys := ledger.Keys{JWKS: p.Keys.JWKS(now)}
+	keys := publishedKeys{Keys: ledger.Keys{JWKS: p.Keys.JWKS(now)}}
 	sum := sha256.Sum256(keys.JWKS)
 	keys.Tag = hex.EncodeToString(sum[:12])
 	for _, k := range p.Keys {
 		if k.RetireAt.After(now) && (keys.Until.IsZero() || k.RetireAt.Before(keys.Until)) {
 			keys.Until = k.RetireAt
 		}
+		if k.Retired(now) && k.RetireAt.After(keys.from) {
+			keys.from = k.RetireAt
+		}
 	}
 	p.published.Store(&keys)
-	return keys
+	return keys.Keys
 }
 
 // Feed returns the next page for a follower, as ledger.Ledger.Feed does.

@@ -26,7 +26,7 @@ func checkShare(share acl.Name) error {
 
 // narrow makes the claims those of a shared token, within the caller's grant.
 func (s *Service) narrow(ctx context.Context, p *Policy, claims *jwtutil.Claims, share acl.Name, now time.Time) error {
-	claims.ListsEpoch = abovePruned(s.Ledger.List.Epoch(revocation.Lists, revocation.AllLists), now) // before the list is read
+	claims.ListsEpoch = s.Ledger.TokenEpoch(s.Ledger.List.Epoch(revocation.Lists, revocation.AllLists), now) // before the list is read
 	list, err := s.Lists.Get(ctx, share)
 	if err != nil {
 		return err

@@ -28,21 +28,29 @@ func (s *Service) Add(ctx context.Context, c Caller, attitude jwtutil.Attitude, 
 	if err := checkShare(share); err != nil {
 		return "", err
 	}
-	p := s.Policy()
+	// Read before the user is, the scope ends a token if the store is replaced while it is issued.
+	p, scope := s.Policy(), s.Ledger.List.Scope()
 	id, err := s.signIn(ctx, p, c)
 	if err != nil {
 		return "", err
+	}
+	if scope == nil {
+		return "", fault.New(fault.Unavailable, "the store was only just loaded; try again")
 	}
 	if !id.MaxAttitude.Allows(attitude) {
 		return "", fault.New(fault.Denied, "this user's max_attitude is %s", id.MaxAttitude)
 	}
 	now := s.Now()
+	if err := s.Ledger.MayIssue(now); err != nil {
+		return "", err
+	}
 	if !p.issues.Allow(id.Username) {
 		return "", fault.New(fault.TooMany, "this user has asked for too many tokens; wait a minute")
 	}
 	claims := jwtutil.Claims{
 		Issuer: p.Checker.Issuer, Audience: p.Checker.Audience, Username: id.Username, Attitude: attitude,
-		IssuedAt: now.Unix(), ExpiresAt: now.Add(p.TTL).Unix(), ID: randid.New(), Epoch: abovePruned(id.Epoch, now),
+		IssuedAt: now.Unix(), ExpiresAt: now.Add(p.TTL).Unix(), ID: randid.New(),
+		Epoch: s.Ledger.TokenEpoch(id.Epoch, now), Store: scope.Stores[0],
 	}
 	if share != (acl.Name{}) {
 		if err := s.narrow(ctx, p, &claims, share, now); err != nil {
@@ -58,12 +66,6 @@ func (s *Service) Add(ctx context.Context, c Caller, attitude jwtutil.Attitude, 
 	}
 	s.auditToken("token_issued", claims, slog.String("attitude", string(attitude)))
 	return token, nil
-}
-
-// abovePruned raises a token's epoch above those of the entries that this node has pruned, since
-// one may linger at a verifier.
-func abovePruned(epoch int64, now time.Time) int64 {
-	return max(epoch, now.Add(-revocation.MaxTTL).UnixMicro())
 }
 
 func (s *Service) auditToken(event string, c jwtutil.Claims, detail slog.Attr) {
@@ -126,11 +128,11 @@ func (s *Service) Delete(ctx context.Context, c Caller, token string) error {
 	return fault.New(fault.InvalidToken, "%v", err)
 }
 
-// Revoke ends the token with these verified claims. One that has only just expired gets an
-// entry too, since a verifier may have more leeway than this node.
+// Revoke ends the token with these verified claims. One that looks expired gets an entry too,
+// since a verifier may have more leeway than this node, and this node's clock may be ahead.
 func (s *Service) Revoke(ctx context.Context, by string, claims jwtutil.Claims) error {
 	e := revocation.Entry{Kind: revocation.Token, ID: claims.ID, Expires: revocation.KeepUntil(time.Unix(claims.ExpiresAt, 0))}
-	if e.Expires > s.Now().Unix() {
+	if e.Expires > s.Ledger.State().Pruned {
 		if err := s.Revocations.Revoke(ctx, e); err != nil {
 			return err
 		}

@@ -5,6 +5,7 @@ package store
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/revocation"
@@ -17,6 +18,8 @@ type Table string
 const (
 	Users Table = "users"
 	Lists Table = "lists"
+	// Meta holds the ledger.State. A back end hands each new one to its ledger.
+	Meta Table = "meta"
 )
 
 // ErrQuota is a batch that would exceed its Quota.
@@ -46,6 +49,12 @@ type Batch struct {
 	ledger.Terms
 }
 
+// Repeats reports whether the batch holds nothing but entries that the list covers already.
+func (b Batch) Repeats(list *revocation.List) bool {
+	return len(b.Swaps)+len(b.Link)+len(b.Unlink)+len(b.Unless) == 0 &&
+		!slices.ContainsFunc(b.Revoke, func(e revocation.Entry) bool { return !list.Covers(e) })
+}
+
 // Reader reads a back end.
 type Reader interface {
 	// Get returns a value, or nil, for each key.
@@ -62,7 +71,7 @@ type Reader interface {
 type Writer interface {
 	// Commit returns nil once the batch is durable and its entries are in the ledger. It
 	// fails with ledger.ErrRace or ErrQuota where it wrote nothing; after any other error
-	// the batch may or may not hold.
+	// the batch may or may not hold. A batch that Repeats durable entries writes nothing.
 	Commit(ctx context.Context, batch Batch) error
 	// Prune drops entries that have expired by the Unix second now: at least the ones given.
 	Prune(ctx context.Context, expired []revocation.Entry, now int64) error

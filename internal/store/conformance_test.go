@@ -34,12 +34,12 @@ func conform(t *testing.T, test func(*testing.T, *rig)) {
 	for name, prepare := range map[string]func(*testing.T, *rig) func() (store.Backend, error){
 		"embedded": func(t *testing.T, r *rig) func() (store.Backend, error) {
 			dir := t.TempDir()
-			return func() (store.Backend, error) { return boltstore.Open(dir, r.ledger, r.clock.Now) }
+			return func() (store.Backend, error) { return boltstore.Open(dir, r.ledger) }
 		},
 		"redis": func(t *testing.T, r *rig) func() (store.Backend, error) {
 			options := redisstore.Options{URL: StartRedis(t).URL(), Prefix: "ams:", MaxStaleness: time.Minute}
 			return func() (store.Backend, error) {
-				return redisstore.Open(t.Context(), options, r.ledger, logging.New(io.Discard), r.clock.Now)
+				return redisstore.Open(t.Context(), options, r.ledger, logging.New(io.Discard))
 			}
 		},
 	} {
@@ -54,7 +54,7 @@ func conform(t *testing.T, test func(*testing.T, *rig)) {
 				r.ledger = ledger.New(r.clock.Now, 0)
 				backend, err := open()
 				Must(t, err)
-				r.Store, r.backend = store.New(backend), backend
+				r.Store, r.backend = store.New(backend, r.ledger), backend
 			}
 			r.reopen()
 			t.Cleanup(func() { Must(t, r.backend.Close()) })
@@ -90,7 +90,7 @@ func TestSwapsAreAllOrNothing(t *testing.T) {
 			return users.Swap{Username: name, Was: was, New: &users.Record{Username: name, Version: version}}
 		}
 		raise := func(epoch int64) (terms ledger.Terms) {
-			terms.Raise(revocation.User, alice, epoch, r.clock.Now())
+			terms.Raise(r.ledger.Entry(revocation.User, alice, epoch))
 			return terms
 		}
 		Must(t, r.SwapUsers(t.Context(), []users.Swap{swap(alice, 0, 12)}, raise(5)))
@@ -114,8 +114,9 @@ func TestSwapsAreAllOrNothing(t *testing.T) {
 			}
 		})
 		Equal(t, "winners", [2]int64{swapped.Load(), raised.Load()}, [2]int64{1, 1})
-		r.clock.Advance(revocation.MaxTTL + time.Hour)
-		Must(t, r.SwapUsers(t.Context(), nil, raise(1))) // an expired entry stands in nobody's way
+		Must(t, r.Revoke(t.Context(), revocation.Entry{Kind: revocation.User, ID: bob, Epoch: 9, Expires: 100}))
+		unless := ledger.Terms{Unless: []revocation.Entry{{Kind: revocation.User, ID: bob, Epoch: 1}}}
+		Must(t, r.SwapUsers(t.Context(), nil, unless)) // an expired entry stands in nobody's way
 	})
 }
 
@@ -127,13 +128,13 @@ func TestListsTheirIndexAndTheQuota(t *testing.T) {
 		var refused atomic.Int64
 		Together(20, func(worker int) {
 			for i := worker; i < acl.MaxLists+5; i += 20 {
-				if err := r.SwapList(t.Context(), acl.List{Name: list(i).Name}, list(i), ledger.Terms{}); errors.Is(err, acl.ErrTooManyLists) {
+				if err := r.SwapLists(t.Context(), []acl.Change{{Old: acl.List{Name: list(i).Name}, Next: list(i)}}, ledger.Terms{}); errors.Is(err, acl.ErrTooManyLists) {
 					refused.Add(1)
 				}
 			}
 		})
 		Equal(t, "refused", refused.Load(), 5)
-		Must(t, r.SwapList(t.Context(), list(0), acl.List{Name: list(0).Name}, ledger.Terms{}))
+		Must(t, r.SwapLists(t.Context(), []acl.Change{{Old: list(0), Next: acl.List{Name: list(0).Name}}}, ledger.Terms{}))
 		r.reopen()
 		for username, want := range map[string]int{alice: acl.MaxLists - 1, bob: acl.MaxLists - 1, "18800000000": 0} {
 			seen := map[acl.Name]bool{}

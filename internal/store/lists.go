@@ -58,20 +58,23 @@ func (s *Store) Lists(ctx context.Context, names ...acl.Name) ([]acl.List, error
 	return lists, nil
 }
 
-// SwapList implements acl.Store.
-func (s *Store) SwapList(ctx context.Context, old, next acl.List, terms ledger.Terms) (err error) {
-	before, after := members(old), members(next)
-	batch := Batch{Link: without(after, before), Unlink: without(before, after), Terms: terms}
-	swap := Swap{Table: Lists, Key: listKey(old.Name), Was: versionPrefix(old.Version)}
-	if len(next.Grants) > 0 {
-		if swap.Value, err = encode(next.Version, next); err != nil {
-			return err
+// SwapLists implements acl.Store.
+func (s *Store) SwapLists(ctx context.Context, changes []acl.Change, terms ledger.Terms) (err error) {
+	batch := Batch{Terms: terms}
+	for _, c := range changes {
+		before, after := members(c.Old), members(c.Next)
+		batch.Link, batch.Unlink = append(batch.Link, without(after, before)...), append(batch.Unlink, without(before, after)...)
+		swap := Swap{Table: Lists, Key: listKey(c.Old.Name), Was: versionPrefix(c.Old.Version)}
+		if len(c.Next.Grants) > 0 {
+			if swap.Value, err = encode(c.Next.Version, c.Next); err != nil {
+				return err
+			}
+			if c.Old.Version == 0 {
+				batch.Quota = Quota{Prefix: c.Old.Owner + roleOwner, Max: acl.MaxLists}
+			}
 		}
-		if old.Version == 0 {
-			batch.Quota = Quota{Prefix: old.Owner + roleOwner, Max: acl.MaxLists}
-		}
+		batch.Swaps = append(batch.Swaps, swap)
 	}
-	batch.Swaps = []Swap{swap}
 	if err = s.commit(ctx, batch); errors.Is(err, ErrQuota) {
 		return acl.ErrTooManyLists
 	}

@@ -1,13 +1,12 @@
 package testkit
 
 import (
-	"io"
 	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"strings"
-	"sync"
 	"testing"
 
 	"github.com/redis/go-redis/v9"
@@ -78,59 +77,17 @@ func (r *RedisServer) Kill() {
 	_ = r.cmd.Wait()
 }
 
-// Link is a TCP relay that can be cut.
-type Link struct {
-	Address string
-
-	mu    sync.Mutex
-	cut   bool
-	conns []net.Conn
+// Pause makes the server hang, until the test ends.
+func (r *RedisServer) Pause() {
+	Must(r.t, exec.Command("kill", "-STOP", strconv.Itoa(r.cmd.Process.Pid)).Run())
 }
 
-// StartLink relays to a loopback address.
-func StartLink(t testing.TB, target string) *Link {
-	t.Helper()
-	l := &Link{Address: Address(t)}
-	listener, err := net.Listen("tcp", l.Address)
-	Must(t, err)
-	t.Cleanup(func() {
-		_ = listener.Close()
-		l.Cut(true)
-	})
-	go func() {
-		for near, err := listener.Accept(); err == nil; near, err = listener.Accept() {
-			l.relay(near, target)
-		}
-	}()
-	return l
-}
-
-func (l *Link) relay(near net.Conn, target string) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.conns = append(l.conns, near); l.cut {
-		return // silence, as from a lost route
-	}
-	far, err := net.Dial("tcp", target)
-	if err != nil {
-		_ = near.Close()
-		return
-	}
-	l.conns = append(l.conns, far)
-	for _, pair := range [][2]net.Conn{{near, far}, {far, near}} {
-		go func() {
-			_, _ = io.Copy(pair[0], pair[1])
-			_ = pair[0].Close()
-		}()
-	}
-}
-
-// Cut drops all connections, and sets whether new ones go unanswered.
-func (l *Link) Cut(cut bool) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for _, conn := range l.conns {
-		_ = conn.Close()
-	}
-	l.cut, l.conns = cut, nil
+// StartReplica starts a replica that reaches this server at an address, and waits until it has caught up.
+func (r *RedisServer) StartReplica(address string) *RedisServer {
+	r.t.Helper()
+	online := func() int { return strings.Count(r.Client.Info(r.t.Context(), "replication").Val(), "state=online") }
+	before := online()
+	replica := StartRedis(r.t, "replicaof "+strings.Replace(address, ":", " ", 1))
+	Eventually(r.t, "the replica is online", func() bool { return online() > before })
+	return replica
 }

@@ -41,9 +41,9 @@ type Client struct {
 	salt    []byte
 	seq     atomic.Uint64
 	flights singleflight.Group
-	// valid is keyed by the username and a salted hash of the secret, so neither the
-	// cache nor the time of a lookup gives a secret away.
-	valid *ttlcache.Cache[users.Identity]
+	// valid holds the answers for right secrets, and validAt the epoch of each user's latest.
+	valid   *ttlcache.Cache[users.Identity]
+	validAt *ttlcache.Cache[int64]
 	// ceilings is the max_attitude that UMS last gave for each user.
 	ceilings *ttlcache.Cache[jwtutil.Attitude]
 }
@@ -52,30 +52,41 @@ type Client struct {
 func New(options Options) *Client {
 	return &Client{
 		options: options, http: outbound.NewClient(), salt: users.NewSalt(),
-		valid: ttlcache.New[users.Identity](users.CacheSize), ceilings: ttlcache.New[jwtutil.Attitude](users.CacheSize),
+		valid: ttlcache.New[users.Identity](users.CacheSize), validAt: ttlcache.New[int64](users.CacheSize),
+		ceilings: ttlcache.New[jwtutil.Attitude](users.CacheSize),
 	}
+}
+
+// cacheKey holds a salted hash of the secret, so neither the cache nor the time of a lookup gives one away.
+func (c *Client) cacheKey(username, secret string) string {
+	sum := users.Digest(c.salt, secret)
+	return username + string(sum[:])
+}
+
+// Recall implements users.Source.
+func (c *Client) Recall(username, secret string) (id users.Identity, right, known bool) {
+	epoch := c.options.Ledger.List.Epoch(revocation.User, username)
+	if last, ok := c.validAt.Get(username); !ok || last < epoch {
+		return users.Identity{}, false, false
+	}
+	if id, ok := c.valid.Get(c.cacheKey(username, secret)); ok && id.Epoch >= epoch {
+		return id, true, true
+	}
+	return users.Identity{}, false, true
 }
 
 // Check implements users.Source. Concurrent checks of the same credentials share one
 // call, unless the user was revoked between them.
 func (c *Client) Check(ctx context.Context, username, secret string) (users.Identity, error) {
-	epoch := c.options.Ledger.List.Epoch(revocation.User, username)
-	sum := users.Digest(c.salt, secret)
-	key := username + string(sum[:])
-	cached := func() (users.Identity, bool) {
-		id, ok := c.valid.Get(key)
-		return id, ok && id.Epoch >= epoch
-	}
-	if id, ok := cached(); ok {
-		return id, nil
-	}
+	epoch, key := c.options.Ledger.List.Epoch(revocation.User, username), c.cacheKey(username, secret)
 	result, err, _ := c.flights.Do(key+strconv.FormatInt(epoch, 10), func() (any, error) {
-		if id, ok := cached(); ok {
+		if id, right, _ := c.Recall(username, secret); right {
 			return id, nil
 		}
 		id, err := c.ask(context.WithoutCancel(ctx), username, secret)
 		if err == nil {
 			c.valid.Put(key, id, c.options.CacheTTL)
+			c.validAt.Put(username, id.Epoch, c.options.CacheTTL)
 		}
 		return id, err
 	})

@@ -31,32 +31,55 @@ type cached struct {
 // nobody is hashed against for an unknown user, who then takes as long as a known one.
 var nobody = &Record{Salt: NewSalt()}
 
-// Check implements Source. It asks the store only for a user who is not cached, or
-// whose secret differs from the cached one.
-func (d *Directory) Check(ctx context.Context, username, secret string) (Identity, error) {
+// Recall implements Source.
+func (d *Directory) Recall(username, secret string) (id Identity, right, known bool) {
 	list := &d.ledger.List
-	now, generation, epoch := d.now(), d.ledger.Generation(), list.Epoch(revocation.User, username)
+	generation, epoch := d.ledger.Generation(), list.Epoch(revocation.User, username)
 	c, ok := d.cache.Get(username)
-	if ok && now.Unix() < c.until && c.generation == generation && c.epoch >= epoch &&
-		c.version >= list.Epoch(revocation.Record, username) && matches(c.salt[:], c.hash[:], secret) {
-		return Identity{username, c.profile, c.epoch}, nil
+	if !ok || d.now().Unix() >= c.until || c.generation != generation || c.epoch < epoch || c.version < list.Epoch(revocation.Record, username) {
+		return Identity{}, false, false
 	}
+	if !matches(c.salt[:], c.hash[:], secret) {
+		return Identity{}, false, true
+	}
+	return Identity{username, c.profile, c.epoch}, true, true
+}
+
+// Check implements Source.
+func (d *Directory) Check(ctx context.Context, username, secret string) (Identity, error) {
+	now, generation, epoch := d.now(), d.ledger.Generation(), d.ledger.List.Epoch(revocation.User, username)
+	state := d.ledger.State().Users // before the read, or a restore that ends meanwhile would log the user out
 	record, err := d.Lookup(ctx, username)
 	if err != nil {
 		return Identity{}, err
 	}
 	if record == nil {
+		if err := d.mayBeLost(username, state); err != nil {
+			return Identity{}, err
+		}
 		record = nobody
 	}
 	if !matches(record.Salt, record.Hash, secret) {
 		return Identity{}, ErrNeedLogin
 	}
-	c = cached{profile: record.Profile, version: record.Version, epoch: max(epoch, record.Epoch), generation: generation, until: now.Add(cacheTTL).Unix()}
+	c := cached{profile: record.Profile, version: record.Version, epoch: max(epoch, record.Epoch), generation: generation, until: now.Add(cacheTTL).Unix()}
 	copy(c.salt[:], record.Salt)
 	copy(c.hash[:], record.Hash)
 	c.profile.MaxAttitude = unique.Make(record.MaxAttitude).Value()
 	d.cache.Put(username, c, cacheTTL)
 	return Identity{username, c.profile, c.epoch}, nil
+}
+
+// mayBeLost fails for a user who is not stored and may be missing by accident. The app would
+// take ErrNeedLogin for a verdict, and log them out.
+func (d *Directory) mayBeLost(username string, state ledger.UsersState) error {
+	switch {
+	case state == ledger.UsersWhole, d.ledger.ErasedAt(username) >= max(1, d.ledger.List.Epoch(revocation.Record, username)):
+		return nil
+	case state == ledger.UsersNone:
+		return errNoUsers
+	}
+	return errUsersLost
 }
 
 // Ceiling implements Source.
@@ -90,15 +113,26 @@ type Throwaway struct {
 	Username, Secret string
 }
 
+// Recall implements Source.
+func (t Throwaway) Recall(username, secret string) (id Identity, right, known bool) {
+	if username != t.Username {
+		return t.Source.Recall(username, secret)
+	}
+	if subtle.ConstantTimeCompare([]byte(secret), []byte(t.Secret)) != 1 {
+		return Identity{}, false, true
+	}
+	return Identity{username, Profile{MaxAttitude: jwtutil.Write}, t.Ledger.List.Epoch(revocation.User, username)}, true, true
+}
+
 // Check implements Source.
 func (t Throwaway) Check(ctx context.Context, username, secret string) (Identity, error) {
 	if username != t.Username {
 		return t.Source.Check(ctx, username, secret)
 	}
-	if subtle.ConstantTimeCompare([]byte(secret), []byte(t.Secret)) != 1 {
-		return Identity{}, ErrNeedLogin
+	if id, right, _ := t.Recall(username, secret); right {
+		return id, nil
 	}
-	return Identity{username, Profile{MaxAttitude: jwtutil.Write}, t.Ledger.List.Epoch(revocation.User, username)}, nil
+	return Identity{}, ErrNeedLogin
 }
 
 // Ceiling implements Source.

@@ -73,13 +73,28 @@ func (d *Directory) Put(ctx context.Context, by string, inputs []Input, dryRun b
 		}
 		names[i] = in.Username
 	}
-	tally, err := d.rewrite(ctx, by, names, dryRun, func(i int, old *Record) (*Record, error) { return inputs[i].apply(old) })
+	tally, err := d.rewrite(ctx, by, names, dryRun, func(i int, old *Record) (change, error) {
+		next, err := inputs[i].apply(old)
+		return change{next: next, revokes: next != nil && old == nil && d.mayHaveTokens(inputs[i])}, err
+	})
 	if err == nil && !dryRun && len(inputs) == 1 && tally.Unchanged == 1 && inputs[0].MaxAttitude != nil {
 		// This may be the retry of a change that failed before it reached the lists.
 		profile, _ := inputs[0].profile(Profile{})
 		err = d.lists.Cap(ctx, names[0], profile.MaxAttitude)
 	}
 	return tally, err
+}
+
+// mayHaveTokens reports whether a user who is not stored may have live tokens of another secret,
+// or above the new max_attitude, because the store has lost their record.
+func (d *Directory) mayHaveTokens(in Input) bool {
+	floor := d.ledger.List.Epoch(revocation.Record, in.Username)
+	if floor == 0 && time.Unix(d.ledger.State().LostWrites, 0).Add(revocation.MaxTTL).Before(d.ledger.Earliest()) {
+		return false
+	}
+	last, remembered := d.cache.Get(in.Username)
+	profile, _ := in.profile(Profile{})
+	return !remembered || last.version < floor || !matches(last.salt[:], last.hash[:], *in.Secret) || !profile.MaxAttitude.Allows(last.profile.MaxAttitude)
 }
 
 // apply returns the record that the input makes of old, or nil if that changes nothing.
@@ -105,9 +120,12 @@ func (in Input) apply(old *Record) (*Record, error) {
 	return &next, nil
 }
 
-// rewrite stores what edit makes of each user. Edit returns nil to leave one alone,
-// and a record without a version to have one assigned.
-func (d *Directory) rewrite(ctx context.Context, by string, names []string, dryRun bool, edit func(i int, old *Record) (*Record, error)) (Tally, error) {
+// editor says what becomes of the user at an index. No next record leaves them alone, and one
+// without a version has one assigned.
+type editor func(i int, old *Record) (change, error)
+
+// rewrite stores what edit makes of each user.
+func (d *Directory) rewrite(ctx context.Context, by string, names []string, dryRun bool, edit editor) (Tally, error) {
 	var p plan
 	err := ledger.Retry(ctx, func() (err error) {
 		if p, err = d.plan(ctx, names, edit); err != nil || dryRun {
@@ -136,16 +154,19 @@ func (d *Directory) rewrite(ctx context.Context, by string, names []string, dryR
 		return tally, nil
 	}
 	d.audit(by, p.changes, len(names) > 1)
-	return tally, d.capLists(ctx, p.changes, jwtutil.Write)
+	if err := d.capLists(ctx, p.changes, jwtutil.Write); err != nil {
+		return tally, err
+	}
+	return tally, d.declareWhole(ctx, ledger.UsersNone)
 }
 
-func (d *Directory) plan(ctx context.Context, names []string, edit func(i int, old *Record) (*Record, error)) (plan, error) {
+func (d *Directory) plan(ctx context.Context, names []string, edit editor) (plan, error) {
 	stored, err := d.store.Users(ctx, names...)
 	if err != nil {
 		return plan{}, err
 	}
 	var p plan
-	list, now := &d.ledger.List, d.now()
+	list := &d.ledger.List
 	for i, name := range names {
 		old, was, floor := stored[i], int64(0), list.Epoch(revocation.Record, name)
 		if old != nil {
@@ -153,28 +174,28 @@ func (d *Directory) plan(ctx context.Context, names []string, edit func(i int, o
 				old = nil
 			}
 		}
-		next, err := edit(i, old)
+		c, err := edit(i, old)
 		if err != nil {
 			return plan{}, err
 		}
-		if next == nil {
+		next := c.next
+		if c.old = old; next == nil {
 			continue
 		}
-		c := change{old: old, next: next}
 		if next.Version == 0 {
-			next.Version = ledger.NextEpoch(now, max(was, floor))
-			c.revokes = floor != 0 // a store that lost the last record may have tokens of its secret
+			next.Version = d.ledger.NextEpoch(max(was, floor))
 		}
 		if old == nil {
 			// A new user needs no entry, which keeps an import out of the list.
 			p.terms.Unless = append(p.terms.Unless, revocation.Entry{Kind: revocation.Record, ID: name, Epoch: next.Version + 1})
 		} else {
 			c.revokes = !bytes.Equal(old.Hash, next.Hash) || !next.MaxAttitude.Allows(old.MaxAttitude)
-			p.terms.Raise(revocation.Record, name, next.Version, now)
+			p.terms.Raise(d.ledger.Entry(revocation.Record, name, next.Version))
 		}
 		if c.revokes {
-			next.Epoch = ledger.NextEpoch(now, max(next.Epoch, list.Epoch(revocation.User, name)))
-			p.terms.Raise(revocation.User, name, next.Epoch, now)
+			e := d.ledger.NextEntry(revocation.User, name, next.Epoch)
+			next.Epoch = e.Epoch
+			p.terms.Raise(e)
 		}
 		p.swaps, p.changes = append(p.swaps, Swap{name, was, next}), append(p.changes, c)
 	}

@@ -3,9 +3,11 @@ package users
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/phone"
 	"github.com/wonlycloud/ams/revocation"
 )
 
@@ -15,25 +17,44 @@ func (d *Directory) Walk(ctx context.Context, cursor string) ([]Record, string, 
 }
 
 // Restore stores records from a backup, and returns how many it left out because the
-// user was changed or removed later. No username may come twice.
-func (d *Directory) Restore(ctx context.Context, by string, records []Record) (outdated int, err error) {
+// user was changed or removed later, or in the overlap. No username may come twice.
+func (d *Directory) Restore(ctx context.Context, by string, records []Record, overlap ledger.Span) (outdated int, err error) {
 	names := make([]string, len(records))
 	for i := range records {
 		names[i] = records[i].Username
 	}
 	left := map[int]bool{}
-	_, err = d.rewrite(ctx, by, names, false, func(i int, old *Record) (*Record, error) {
+	_, err = d.rewrite(ctx, by, names, false, func(i int, old *Record) (change, error) {
 		record := records[i]
-		if record.Version < d.ledger.List.Epoch(revocation.Record, record.Username) || (old != nil && record.Version < old.Version) {
+		stays := old != nil && (record.Version < old.Version || (record.Version > old.Version && overlap.Has(old.Version)))
+		if stays || record.Version < d.ledger.List.Epoch(revocation.Record, record.Username) {
 			left[i] = true
-			return nil, nil
+			return change{}, nil
 		}
 		if old != nil && record.Version == old.Version {
-			return nil, nil
+			return change{}, nil
 		}
-		return &record, nil
+		return change{next: &record}, nil
 	})
 	return len(left), err
+}
+
+// Recovered declares that the store has every user again, so that an unknown one is told so.
+func (d *Directory) Recovered(ctx context.Context, by string) error {
+	lost := d.ledger.State().Users == ledger.UsersLost
+	err := d.declareWhole(ctx, ledger.UsersNone, ledger.UsersLost)
+	if err == nil && lost {
+		d.log.Audit("users_recovered", logging.By(by))
+	}
+	return err
+}
+
+func (d *Directory) declareWhole(ctx context.Context, from ...ledger.UsersState) error {
+	return d.store.UpdateState(ctx, func(state *ledger.State) bool {
+		due := slices.Contains(from, state.Users)
+		state.Users = ledger.UsersWhole
+		return due
+	})
 }
 
 // Repair removes the void records that a store has after going back in time, before
@@ -43,7 +64,7 @@ func (d *Directory) Repair(ctx context.Context) (removed int, err error) {
 		var names []string
 		var floors []int64
 		for _, e := range d.ledger.List.AppendPart(nil, part) {
-			if e.Kind == revocation.Record {
+			if e.Kind == revocation.Record && phone.Valid(e.ID) {
 				names, floors = append(names, e.ID), append(floors, e.Epoch)
 			}
 		}

@@ -22,8 +22,7 @@ func (d *Directory) Revoke(ctx context.Context, by, username string) error {
 }
 
 func (d *Directory) revocation(username string) (terms ledger.Terms) {
-	now := d.now()
-	terms.Raise(revocation.User, username, ledger.NextEpoch(now, d.ledger.List.Epoch(revocation.User, username)), now)
+	terms.Raise(d.ledger.NextEntry(revocation.User, username, 0))
 	return terms
 }
 
@@ -33,22 +32,20 @@ func (d *Directory) Erase(ctx context.Context, by, username string) (stored bool
 	if !phone.Valid(username) {
 		return false, ErrBadUsername
 	}
-	// Lists go before the record, so that a crash leaves a user who is plainly still
-	// there, and again after it, for a list that the user set meanwhile.
-	if err := d.lists.Erase(ctx, username); err != nil {
-		return false, err
-	}
+	// The first write ends the user's tokens and voids their lists and grants, however many there
+	// are. Removing those takes longer, and revokes the tokens of the user's guests.
 	err = ledger.Retry(ctx, func() error {
 		records, err := d.store.Users(ctx, username)
 		if err != nil {
 			return err
 		}
-		swap, terms, now := Swap{Username: username}, d.revocation(username), d.now()
+		swap, terms := Swap{Username: username}, d.revocation(username)
 		if stored = records[0] != nil; stored {
 			swap.Was = records[0].Version
 		}
-		floor := d.ledger.List.Epoch(revocation.Record, username)
-		terms.Raise(revocation.Record, username, ledger.NextEpoch(now, max(swap.Was, floor)), now)
+		void := d.ledger.NextEntry(revocation.Record, username, swap.Was)
+		terms.Raise(void)
+		terms.Revoke = append(terms.Revoke, d.ledger.Erasure(username, void.Epoch))
 		return d.store.SwapUsers(ctx, []Swap{swap}, terms)
 	})
 	if err != nil {

@@ -29,6 +29,8 @@ const (
 var (
 	// ErrNeedLogin is the one answer for an unknown user and for a wrong secret.
 	ErrNeedLogin = fault.New(fault.NeedLogin, "unknown user or wrong secret_key")
+	errNoUsers   = fault.New(fault.Unavailable, "the store is new and has no users yet, so nobody can be checked")
+	errUsersLost = fault.New(fault.Unavailable, "the store has lost its users, so this one cannot be checked until they are restored")
 	// ErrBadUsername is a username that is no phone number.
 	ErrBadUsername = fault.New(fault.BadUsername, "username must be %s", phone.Rule)
 )
@@ -50,7 +52,11 @@ type Identity struct {
 
 // Source checks credentials.
 type Source interface {
-	// Check fails with ErrNeedLogin, or with an Unavailable fault where it cannot tell.
+	// Recall checks a secret from memory alone. Known says that a right one would have passed,
+	// so that the caller learns of a wrong one whatever Check goes on to answer.
+	Recall(username, secret string) (id Identity, right, known bool)
+	// Check asks where the users are kept. It fails with ErrNeedLogin, or with an Unavailable
+	// fault where it cannot tell.
 	Check(ctx context.Context, username, secret string) (Identity, error)
 	// Ceiling returns the most that a user who is not signing in may share: nothing if
 	// they are gone, and Write where the source cannot be asked.
@@ -88,6 +94,8 @@ type Store interface {
 	// SwapUsers durably makes all swaps and meets the terms, or fails with
 	// ledger.ErrRace and changes nothing.
 	SwapUsers(ctx context.Context, swaps []Swap, terms ledger.Terms) error
+	// UpdateState stores what edit makes of the store's state, unless it returns false.
+	UpdateState(ctx context.Context, edit func(*ledger.State) bool) error
 	// WalkUsers returns some records and the cursor of the rest, which is empty at
 	// both ends. A record may come twice.
 	WalkUsers(ctx context.Context, cursor string) ([]Record, string, error)

@@ -2,6 +2,7 @@
 package boltstore
 
 import (
+	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -26,7 +27,7 @@ const FileName = "ams.db"
 const (
 	format = "1"
 
-	metaBucket    = "meta"
+	metaBucket    = string(store.Meta)
 	revokedBucket = "revoked"
 	indexBucket   = "index"
 	formatKey     = "format"
@@ -43,15 +44,14 @@ var errNewer = errors.New("a newer AMS wrote it")
 type Backend struct {
 	db     *bbolt.DB
 	ledger *ledger.Ledger
-	now    func() time.Time
 	writer
 }
 
 // Open checks the store in dir, making it if there is none, and loads its entries into
 // the ledger. It never changes a damaged file.
-func Open(dir string, l *ledger.Ledger, now func() time.Time) (*Backend, error) {
+func Open(dir string, l *ledger.Ledger) (*Backend, error) {
 	path := filepath.Join(dir, FileName)
-	if err := create(path); err != nil {
+	if err := create(path, l.NewState()); err != nil {
 		return nil, fmt.Errorf("data_dir: cannot make the store %s: %w", path, err)
 	}
 	db, err := load(path, l)
@@ -64,15 +64,22 @@ func Open(dir string, l *ledger.Ledger, now func() time.Time) (*Backend, error) 
 	case err != nil:
 		return nil, fmt.Errorf(`the store %s is damaged (%w) and was left as it is; move it away and run "ams restore" with a backup`, path, err)
 	}
-	b := &Backend{db: db, ledger: l, now: now}
+	b := &Backend{db: db, ledger: l}
 	b.startWriter()
-	l.Confirm(now())
+	if l.State().Version == 0 {
+		upgraded := l.UpgradedState()
+		upgraded.Version = 0
+		if err := b.Commit(context.Background(), store.ReplaceState(&upgraded)); err != nil {
+			return nil, errors.Join(fmt.Errorf("cannot upgrade the store %s: %w", path, err), b.Close())
+		}
+	}
+	l.Confirm(0)
 	return b, nil
 }
 
 // create gives the file its name only once it is whole, so that an empty or partial
 // file is always damage and never a first start.
-func create(path string) error {
+func create(path string, state ledger.State) error {
 	if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
@@ -94,7 +101,7 @@ func create(path string) error {
 			if err != nil {
 				return err
 			}
-			return meta.Put([]byte(formatKey), []byte(format))
+			return errors.Join(meta.Put([]byte(formatKey), []byte(format)), meta.Put([]byte(store.StateKey), store.EncodeState(state)))
 		}), db.Close())
 	})
 	if errors.Is(err, fs.ErrExist) {
@@ -186,6 +193,13 @@ func check(tx *bbolt.Tx, l *ledger.Ledger) error {
 		if sum != bucket.Sequence() {
 			return fmt.Errorf("the table %s has a wrong checksum", name)
 		}
+	}
+	if value := meta.Get([]byte(store.StateKey)); value != nil {
+		state, err := store.DecodeState(value)
+		if err != nil {
+			return err
+		}
+		l.Restart(ledger.NewMark(), state)
 	}
 	var broken error
 	for range tx.Check() {

@@ -20,7 +20,7 @@ const entries = 300
 
 func filled(t *testing.T) (*Backend, string) {
 	dir := t.TempDir()
-	b, err := Open(dir, ledger.New(time.Now, 0), time.Now)
+	b, err := Open(dir, ledger.New(time.Now, 0))
 	Must(t, err)
 	Together(entries, func(i int) {
 		e := revocation.Entry{Kind: revocation.Token, ID: fmt.Sprintf("token-%016d", i), Expires: 1 << 31}
@@ -58,7 +58,7 @@ func TestDamageIsRefusedOrHarmless(t *testing.T) {
 	for i, data := range damaged {
 		path, l := filepath.Join(t.TempDir(), FileName), ledger.New(time.Now, 0)
 		Must(t, os.WriteFile(path, data, 0o600))
-		b, err := Open(filepath.Dir(path), l, time.Now)
+		b, err := Open(filepath.Dir(path), l)
 		if err == nil && i >= certain {
 			Equal(t, "entries in a file that opened", l.List.Len(), entries)
 			Must(t, b.Close())
@@ -73,10 +73,10 @@ func TestDamageIsRefusedOrHarmless(t *testing.T) {
 
 func TestSecondOpenAndNewerFormatAreRefused(t *testing.T) {
 	b, dir := filled(t)
-	_, err := Open(dir, ledger.New(time.Now, 0), time.Now)
+	_, err := Open(dir, ledger.New(time.Now, 0))
 	Fails(t, err, "in use")
 	Must(t, b.db.Update(func(tx *bbolt.Tx) error { return tx.Bucket([]byte(metaBucket)).Put([]byte(formatKey), []byte("2")) }))
 	Must(t, b.Close())
-	_, err = Open(dir, ledger.New(time.Now, 0), time.Now)
+	_, err = Open(dir, ledger.New(time.Now, 0))
 	Fails(t, err, "upgrade AMS")
 }

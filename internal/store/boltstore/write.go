@@ -80,7 +80,7 @@ func (b *Backend) gather(first write) []write {
 
 // Commit implements store.Writer.
 func (b *Backend) Commit(ctx context.Context, batch store.Batch) error {
-	if b.repeats(batch) {
+	if batch.Repeats(&b.ledger.List) && !b.unsure.Load() {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, writeTimeout)
@@ -101,17 +101,10 @@ func (b *Backend) Commit(ctx context.Context, batch store.Batch) error {
 	}
 }
 
-// repeats reports whether a batch only repeats entries that are on the disk, so that
-// deleting a token again and again costs no flush.
-func (b *Backend) repeats(batch store.Batch) bool {
-	isNew := func(e revocation.Entry) bool { return !b.ledger.List.Covers(e) }
-	return len(batch.Swaps)+len(batch.Link)+len(batch.Unlink)+len(batch.Unless) == 0 &&
-		!slices.ContainsFunc(batch.Revoke, isNew) && !b.unsure.Load()
-}
-
 func (b *Backend) flush(group []write) {
 	refusals := make([]error, len(group))
 	var entries []revocation.Entry
+	var state *ledger.State
 	var id int
 	err := b.db.Update(func(tx *bbolt.Tx) error {
 		id = tx.ID()
@@ -123,6 +116,12 @@ func (b *Backend) flush(group []write) {
 				return err
 			}
 			entries = append(entries, w.batch.Revoke...)
+			if swaps := w.batch.Swaps; len(swaps) > 0 && swaps[0].Table == store.Meta {
+				next, err := store.DecodeState(swaps[0].Value)
+				if state = &next; err != nil {
+					return err
+				}
+			}
 		}
 		return nil
 	})
@@ -130,8 +129,8 @@ func (b *Backend) flush(group []write) {
 	// hold too, or a retry would find the list changed and revoke nothing.
 	if err == nil || b.visible(id) {
 		b.unsure.Store(err != nil)
-		if len(entries) > 0 {
-			b.ledger.Apply(ledger.NewMark(), entries)
+		if len(entries) > 0 || state != nil {
+			b.ledger.Apply(ledger.NewMark(), entries, state)
 		}
 	}
 	for i, w := range group {
@@ -160,7 +159,7 @@ func (b *Backend) admit(tx *bbolt.Tx, batch store.Batch, earlier []revocation.En
 		reaches := func(e revocation.Entry) bool {
 			return e.Kind == unless.Kind && e.ID == unless.ID && e.Epoch >= unless.Epoch
 		}
-		unless.Expires = b.now().Unix() + 1
+		unless.Expires = b.ledger.Earliest().Unix() + 1
 		if b.ledger.List.Covers(unless) || slices.ContainsFunc(earlier, reaches) {
 			return ledger.ErrRace
 		}

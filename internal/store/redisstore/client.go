@@ -6,9 +6,10 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"log/slog"
+	"net"
 	"net/url"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -18,6 +19,12 @@ import (
 const (
 	ioTimeout = 2 * time.Second
 	poolSize  = 64
+	// tlsIdleTime is below the least timeout that Redis can have. Under TLS, go-redis cannot see
+	// that Redis has closed an idle connection before it sends a command into it.
+	tlsIdleTime = 900 * time.Millisecond
+	// connectionLife bounds how long a node stays with a master that an address has moved away from,
+	// if nobody tells that master.
+	connectionLife = 30 * time.Second
 )
 
 // Options say how to reach Redis.
@@ -36,6 +43,7 @@ type Options struct {
 	// MaxStaleness is the ledger's, and sets how often an idle node hears from Redis.
 	MaxStaleness time.Duration
 	// Patient opens although Redis is out of reach, with a ledger that is stale until it is back.
+	// It is for a node, which also counts as stale while MinReplicas do not confirm.
 	Patient bool
 }
 
@@ -73,53 +81,81 @@ func parseURL(text string) (single *redis.Options, failover *redis.FailoverOptio
 	return single, failover, nil
 }
 
-// newClient turns retries off: a write that may have been applied is for its caller to repeat.
-func newClient(o Options) (*redis.Client, error) {
-	single, failover, err := parseURL(o.URL)
+// connection is the way to the master, whichever server that is at the time.
+type connection struct {
+	options redis.Options
+	// sentinels is nil where the URL names the server itself.
+	sentinels *sentinels
+	current   atomic.Pointer[redis.Client]
+}
+
+// connect turns retries off: a write that may have been applied is for its caller to repeat. The
+// connection lasts until ctx is done and it is closed.
+func connect(ctx context.Context, o Options) (*connection, error) {
+	s, f, err := parseURL(o.URL)
 	if err != nil {
 		return nil, fmt.Errorf("redis.url: %w", err)
 	}
-	secure := func(fromURL *tls.Config) {
-		if fromURL != nil && o.TLS != nil {
-			fromURL.RootCAs, fromURL.Certificates = o.TLS.RootCAs, o.TLS.Certificates
+	c := &connection{}
+	if f != nil {
+		if f.DialTimeout = cmp.Or(f.DialTimeout, ioTimeout); f.TLSConfig != nil {
+			f.TLSConfig.ServerName = "" // each server is checked against its own address
+		}
+		s = &redis.Options{
+			Addr: f.MasterName, Dialer: c.dialMaster, Username: f.Username, Password: f.Password, AuthEmptyPassword: f.AuthEmptyPassword,
+			DB: f.DB, ClientName: f.ClientName, TLSConfig: f.TLSConfig, DisableIdentity: f.DisableIdentity,
+			DialTimeout: f.DialTimeout, ReadTimeout: f.ReadTimeout, WriteTimeout: f.WriteTimeout,
+			PoolSize: f.PoolSize, PoolTimeout: f.PoolTimeout, MaxActiveConns: f.MaxActiveConns,
+			ConnMaxIdleTime: f.ConnMaxIdleTime, ConnMaxLifetime: f.ConnMaxLifetime,
+		}
+	}
+	if s.TLSConfig != nil {
+		s.ConnMaxIdleTime = cmp.Or(s.ConnMaxIdleTime, tlsIdleTime)
+		if o.TLS != nil {
+			s.TLSConfig.RootCAs, s.TLSConfig.Certificates = o.TLS.RootCAs, o.TLS.Certificates
 		}
 	}
 	readTimeout := ioTimeout
 	if o.MinReplicas > 0 {
 		readTimeout += o.ReplicaTimeout
 	}
-	if f := failover; f != nil {
-		secure(f.TLSConfig)
-		if f.TLSConfig != nil {
-			f.TLSConfig.ServerName = "" // each server is checked against its own address
-		}
-		f.Password, f.PoolSize = cmp.Or(o.Password, f.Password), cmp.Or(f.PoolSize, poolSize)
-		f.DialTimeout, f.ReadTimeout = cmp.Or(f.DialTimeout, ioTimeout), max(f.ReadTimeout, readTimeout)
-		f.Protocol, f.MaxRetries, f.DialerRetries, f.PipelinePoolSize, f.ContextTimeoutEnabled = 2, -1, 1, -1, true
-		return redis.NewFailoverClient(f), nil
-	}
-	s := single
-	secure(s.TLSConfig)
-	s.Password, s.PoolSize = cmp.Or(o.Password, s.Password), cmp.Or(s.PoolSize, poolSize)
+	s.Password, s.PoolSize, s.ConnMaxLifetime = cmp.Or(o.Password, s.Password), cmp.Or(s.PoolSize, poolSize), cmp.Or(s.ConnMaxLifetime, connectionLife)
 	s.DialTimeout, s.ReadTimeout = cmp.Or(s.DialTimeout, ioTimeout), max(s.ReadTimeout, readTimeout)
 	s.Protocol, s.MaxRetries, s.DialerRetries, s.PipelinePoolSize, s.ContextTimeoutEnabled = 2, -1, 1, -1, true
-	s.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
-	return redis.NewClient(s), nil
+	s.MinIdleConns, s.MaintNotificationsConfig = 0, &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
+	c.options = *s
+	c.reconnect()
+	if f != nil {
+		c.sentinels = watchSentinels(ctx, f, c.reconnect)
+	}
+	return c, nil
 }
 
-// warnOfRisks names the settings of Redis that would lose data.
-func (b *Backend) warnOfRisks(ctx context.Context) {
-	info, err := b.client.InfoMap(ctx).Result()
+func (c *connection) dialMaster(ctx context.Context, network, _ string) (net.Conn, error) {
+	address, err := c.sentinels.master(ctx)
 	if err != nil {
-		b.log.Warn("cannot read Redis's settings; check that it has appendonly yes and maxmemory-policy noeviction", "error", err)
-		return
+		return nil, err
 	}
-	if policy := info["Memory"]["maxmemory_policy"]; strings.HasPrefix(policy, "allkeys") {
-		b.log.Warn("Redis's eviction policy can drop deletions, users and lists; set maxmemory-policy noeviction", slog.String("policy", policy))
+	dialer := &net.Dialer{Timeout: c.options.DialTimeout}
+	if c.options.TLSConfig == nil {
+		return dialer.DialContext(ctx, network, address)
 	}
-	if info["Persistence"]["aof_enabled"] != "1" {
-		b.log.Warn("Redis has no append-only persistence, so its restart loses recent users and lists; set appendonly yes")
-	} else if mode := b.client.ConfigGet(ctx, "appendfsync").Val()["appendfsync"]; mode != "" && mode != "always" {
-		b.log.Warn("a power cut can cost Redis its latest writes; set appendfsync always", slog.String("appendfsync", mode))
+	return (&tls.Dialer{NetDialer: dialer, Config: c.options.TLSConfig}).DialContext(ctx, network, address)
+}
+
+func (c *connection) client() *redis.Client { return c.current.Load() }
+
+// reconnect drops every connection, since the address may lead to another server by now.
+func (c *connection) reconnect() {
+	options := c.options
+	if old := c.current.Swap(redis.NewClient(&options)); old != nil {
+		_ = old.Close()
 	}
+}
+
+func (c *connection) close() {
+	if c.sentinels != nil {
+		c.sentinels.running.Wait()
+	}
+	_ = c.client().Close() // it may be closed already
 }

@@ -1,7 +1,7 @@
--- Writes one batch whole, or nothing. Returns "ok", "race", "quota" or "format".
+-- Writes one batch whole, or nothing. Returns "ok", "race", "quota", "format" or "origin".
 -- Numbers are compared as Lua numbers, exact below 2^53, and stored as the text they came as.
 local revoked, changes, index = KEYS[1], KEYS[2], KEYS[3]
-local tables = {users = KEYS[4], lists = KEYS[5]}
+local tables = {users = KEYS[4], lists = KEYS[5], meta = KEYS[6]}
 
 local at = 0
 local function arg()
@@ -9,7 +9,7 @@ local function arg()
   return ARGV[at]
 end
 
-local format, now, mark, entries, unless = arg(), tonumber(arg()), arg(), arg(), arg()
+local format, origin, now, mark, entries, unless = arg(), arg(), tonumber(arg()), arg(), arg(), arg()
 local quotaPrefix, quota, keep = arg(), tonumber(arg()), arg()
 local line = '(%d+) (%d+) ([^\n]+)\n'
 
@@ -19,20 +19,23 @@ local function stored(field)
   return '0', '0'
 end
 
-if (redis.call('HGET', revoked, 'format') or format) ~= format then return 'format' end
+local found = redis.call('HGET', revoked, 'format')
+if found and found ~= format then return 'format' end
+if not found or redis.call('HGET', tables.meta, 'origin') ~= origin then return 'origin' end
 
 for epoch, _, field in string.gmatch(unless, line) do
   local oldEpoch, oldExpires = stored(field)
   if tonumber(oldEpoch) >= tonumber(epoch) and tonumber(oldExpires) > now then return 'race' end
 end
 
-local swaps, lists = {}, 0
+local swaps, lists, state = {}, 0, ''
 for i = 1, tonumber(arg()) do
   local hash, key, was, value = tables[arg()], arg(), arg(), arg()
   local old = redis.call('HGET', hash, key)
   if (not old) ~= (was == '') or (old and string.sub(old, 1, #was) ~= was) then return 'race' end
   swaps[i] = {hash, key, value}
   if hash == tables.lists then lists = 1 end
+  if hash == tables.meta then state = value end
 end
 
 if quota > 0 and redis.call('ZLEXCOUNT', index, '(' .. quotaPrefix, '(' .. quotaPrefix .. '\255') >= quota then
@@ -41,7 +44,7 @@ end
 
 -- Redis does not undo a script that fails. It refuses for lack of memory only at the first
 -- write, so that one is a write that takes memory.
-redis.call('XADD', changes, 'MAXLEN', '~', keep, '*', 'mark', mark, 'entries', entries, 'lists', lists)
+redis.call('XADD', changes, 'MAXLEN', '~', keep, '*', 'mark', mark, 'entries', entries, 'lists', lists, 'state', state)
 
 for epoch, expires, field in string.gmatch(entries, line) do
   local oldEpoch, oldExpires = stored(field)

@@ -2,23 +2,35 @@ package redisstore
 
 import (
 	"context"
+	_ "embed"
 	"errors"
-	"fmt"
-	"log/slog"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/randid"
 	"github.com/wonlycloud/ams/internal/store"
 	"github.com/wonlycloud/ams/revocation"
 )
 
-// load merges all of Redis's entries into the ledger, and gives Redis those it lacks.
+//go:embed open.lua
+var openScript string
+
+// opened is Redis at the moment that a load begins.
+type opened struct {
+	server server
+	origin string
+	state  ledger.State
+	last   item
+}
+
+// load merges all of Redis's entries into the ledger, and gives Redis what it has lost.
 func (b *Backend) load(ctx context.Context) error {
-	// The anchor comes first: what the scan misses is then in the stream after it.
-	anchor, err := b.lastItem(ctx)
+	// The stream's end comes first: what the scan misses is then in the stream after it.
+	found, err := b.open(ctx)
 	if err != nil {
 		return err
 	}
@@ -26,6 +38,73 @@ func (b *Backend) load(ctx context.Context) error {
 	if b.ledger.List.Len() > 0 {
 		inRedis = new(revocation.List)
 	}
+	err = b.eachEntry(ctx, func(e revocation.Entry) {
+		if b.ledger.List.Add(e); inRedis != nil {
+			inRedis.Add(e)
+		}
+	})
+	if err == nil && inRedis != nil {
+		err = b.writeBack(ctx, found, inRedis)
+	}
+	if err == nil && b.seen.last.id != "" && !b.seen.continues(found.origin, found.server) {
+		found.state, err = b.mendLoss(ctx, found)
+	}
+	if err != nil {
+		return err
+	}
+	b.applied.Store(new(time.Now()))
+	b.ledger.Restart(found.last.mark+ledger.Mark(len(found.last.entries)), found.state)
+	b.origin.Store(&found.origin)
+	found.server.replicas = b.seen.server.replicas // the next read tells of a change
+	b.seen, b.mustLoad = history{origin: found.origin, server: found.server}, false
+	b.seen.saw(found.last)
+	b.warnOfRisks(ctx)
+	select {
+	case b.loaded <- struct{}{}:
+	default:
+	}
+	return nil
+}
+
+// open checks the server and the format, and prepares a Redis that is empty or has no state.
+func (b *Backend) open(ctx context.Context) (found opened, err error) {
+	if err := b.checkVersion(ctx); err != nil {
+		return found, err
+	}
+	pipe := b.client().Pipeline()
+	replication, clock := pipe.InfoMap(ctx, "replication"), pipe.Time(ctx)
+	if err := execute(ctx, pipe); err != nil {
+		return found, err
+	}
+	if _, err := b.hear(replication, clock); err != nil {
+		return found, err
+	}
+	whereEmpty, whereUsed := b.ledger.NewState(), b.ledger.UpgradedState()
+	if b.seen.origin != "" {
+		whereUsed = whereEmpty // it had a state, so it was emptied, and a node of the first release got there first
+	}
+	answer := pipe.Eval(ctx, openScript, []string{b.key("revoked"), b.key("changes"), b.key(string(store.Meta))},
+		format, randid.New(), uint64(ledger.NewMark()), store.EncodeState(whereEmpty), store.EncodeState(whereUsed))
+	replication = pipe.InfoMap(ctx, "replication")
+	if err := execute(ctx, pipe); err != nil {
+		return found, err
+	}
+	fields, err := answer.StringSlice()
+	if err != nil {
+		return found, errFormat
+	}
+	last := redis.XMessage{ID: fields[2], Values: map[string]any{}}
+	for pair := range slices.Chunk(fields[3:], 2) {
+		last.Values[pair[0]] = pair[1]
+	}
+	var stateErr, lastErr error
+	found.server, found.origin = serverOf(replication), fields[0]
+	found.state, stateErr = store.DecodeState([]byte(fields[1]))
+	found.last, lastErr = decodeItem(last)
+	return found, errors.Join(stateErr, lastErr)
+}
+
+func (b *Backend) eachEntry(ctx context.Context, fn func(revocation.Entry)) (err error) {
 	for cursor := ""; ; {
 		var pairs []string
 		if pairs, cursor, err = b.scan(ctx, "revoked", cursor); err != nil {
@@ -40,95 +119,10 @@ func (b *Backend) load(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
-			b.ledger.List.Add(e)
-			if inRedis != nil {
-				inRedis.Add(e)
-			}
+			fn(e)
 		}
 		if cursor == "" {
-			break
+			return nil
 		}
 	}
-	if inRedis != nil {
-		if err := b.writeBack(ctx, inRedis); err != nil {
-			return err
-		}
-	}
-	if err := b.checkLists(ctx); err != nil {
-		return err
-	}
-	b.ledger.Restart(anchor.mark + ledger.Mark(len(anchor.entries)))
-	b.anchor, b.listsAnchor = anchor, anchor
-	b.warnOfRisks(ctx)
-	select {
-	case b.loaded <- struct{}{}:
-	default:
-	}
-	return nil
-}
-
-// lastItem prepares an empty Redis, checks the format, and returns the end of the stream.
-func (b *Backend) lastItem(ctx context.Context) (item, error) {
-	version, err := b.client.HGet(ctx, b.key("revoked"), formatField).Result()
-	if errors.Is(err, redis.Nil) {
-		version, err = format, b.client.HSetNX(ctx, b.key("revoked"), formatField, format).Err()
-	}
-	if err != nil {
-		return item{}, err
-	}
-	if version != format {
-		return item{}, errFormat
-	}
-	for {
-		last, err := b.client.XRevRangeN(ctx, b.key("changes"), "+", "-", 1).Result()
-		if err != nil {
-			return item{}, err
-		}
-		if len(last) == 1 {
-			return decodeItem(last[0])
-		}
-		if err := b.send(ctx, ledger.NewMark(), store.Batch{}, 0); err != nil {
-			return item{}, err
-		}
-	}
-}
-
-func (b *Backend) writeBack(ctx context.Context, inRedis *revocation.List) error {
-	var missing []revocation.Entry
-	now := b.now().Unix()
-	for part := range revocation.Parts {
-		for _, e := range b.ledger.List.AppendPart(nil, part) {
-			if e.Expires > now && !inRedis.Covers(e) {
-				missing = append(missing, e)
-			}
-		}
-	}
-	for chunk := range slices.Chunk(missing, walkSize) {
-		if err := b.send(ctx, ledger.NewMark(), store.Batch{Terms: ledger.Terms{Revoke: chunk}}, 0); err != nil {
-			return fmt.Errorf("writing back lost deletions: %w", err)
-		}
-		b.writtenBack.Add(uint64(len(chunk)))
-	}
-	if len(missing) > 0 {
-		b.log.Error("Redis lost writes that it had acknowledged; the deletions are written back, but users and lists may be missing",
-			slog.Int("entries", len(missing)))
-	}
-	return nil
-}
-
-// checkLists revokes all shared tokens if Redis may have lost a change to a list. The tokens of a
-// lost grant would otherwise live on, with no list through which their owner could end them. Guests
-// whose grants survived just ask again.
-func (b *Backend) checkLists(ctx context.Context) error {
-	if b.listsAnchor.id == "" {
-		return nil
-	}
-	found, err := b.client.XRange(ctx, b.key("changes"), b.listsAnchor.id, b.listsAnchor.id).Result()
-	if err != nil || b.listsAnchor.among(found) {
-		return err
-	}
-	var terms ledger.Terms
-	terms.Raise(revocation.Lists, revocation.AllLists, ledger.NextEpoch(b.now(), b.ledger.List.Epoch(revocation.Lists, revocation.AllLists)), b.now())
-	b.log.Error("Redis may have lost changes to access lists; all shared tokens so far are revoked")
-	return b.send(ctx, ledger.NewMark(), store.Batch{Terms: ledger.Terms{Revoke: terms.Revoke}}, 0)
 }

@@ -22,7 +22,7 @@ func (b *Backend) YS7() YS7 { return YS7{b} }
 
 // Load implements vendor_ys7.Shared.
 func (s YS7) Load(ctx context.Context, name string) ([]byte, error) {
-	value, err := s.b.client.Get(ctx, s.b.key("ys7:"+name)).Bytes()
+	value, err := s.b.client().Get(ctx, s.b.key("ys7:"+name)).Bytes()
 	if errors.Is(err, redis.Nil) {
 		return nil, nil
 	}
@@ -31,14 +31,14 @@ func (s YS7) Load(ctx context.Context, name string) ([]byte, error) {
 
 // Save implements vendor_ys7.Shared.
 func (s YS7) Save(ctx context.Context, name string, value []byte, ttl time.Duration) error {
-	return s.b.client.Set(ctx, s.b.key("ys7:"+name), value, ttl).Err()
+	return s.b.client().Set(ctx, s.b.key("ys7:"+name), value, ttl).Err()
 }
 
 // Lock implements vendor_ys7.Shared.
 func (s YS7) Lock(ctx context.Context, name string, ttl time.Duration) (unlock func(), err error) {
 	key, holder := s.b.key("ys7:lock:"+name), randid.New()
 	for {
-		won, err := s.b.client.SetNX(ctx, key, holder, ttl).Result()
+		won, err := s.b.client().SetNX(ctx, key, holder, ttl).Result()
 		if err != nil {
 			return nil, err
 		}
@@ -46,7 +46,7 @@ func (s YS7) Lock(ctx context.Context, name string, ttl time.Duration) (unlock f
 			return func() {
 				ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 500*time.Millisecond)
 				defer cancel()
-				unlockScript.Run(ctx, s.b.client, []string{key}, holder) // on failure the lock expires
+				unlockScript.Run(ctx, s.b.client(), []string{key}, holder) // on failure the lock expires
 			}, nil
 		}
 		time.Sleep(lockPoll)

@@ -80,16 +80,24 @@ func decodeEntries(text string) (entries []revocation.Entry, err error) {
 func (b *Backend) Commit(ctx context.Context, batch store.Batch) error {
 	ctx, cancel := context.WithTimeout(ctx, writeTimeout)
 	defer cancel()
+	if batch.Repeats(&b.ledger.List) && b.following.Load() {
+		if b.beating {
+			return b.awaitReplicas(ctx)
+		}
+		if b.options.MinReplicas == 0 {
+			return nil
+		}
+	}
 	from, mark := b.ledger.Position(), ledger.NewMark()
-	if err := b.send(ctx, mark, batch, b.options.MinReplicas); err != nil {
+	if err := b.send(ctx, *b.origin.Load(), mark, batch, b.options.MinReplicas); err != nil {
 		return err
 	}
 	return b.ledger.Await(ctx, from, mark)
 }
 
-func (b *Backend) send(ctx context.Context, mark ledger.Mark, batch store.Batch, replicas int) error {
+func (b *Backend) send(ctx context.Context, origin string, mark ledger.Mark, batch store.Batch, replicas int) error {
 	args := []any{
-		format, b.now().Unix(), uint64(mark), encodeEntries(batch.Revoke), encodeEntries(batch.Unless),
+		format, origin, b.ledger.Earliest().Unix(), uint64(mark), encodeEntries(batch.Revoke), encodeEntries(batch.Unless),
 		batch.Quota.Prefix, batch.Quota.Max, streamLength, len(batch.Swaps),
 	}
 	for _, swap := range batch.Swaps {
@@ -101,8 +109,10 @@ func (b *Backend) send(ctx context.Context, mark ledger.Mark, batch store.Batch,
 			args = append(args, member)
 		}
 	}
-	keys := []string{b.key("revoked"), b.key("changes"), b.key("index"), b.key(string(store.Users)), b.key(string(store.Lists))}
-	pipe := b.client.Pipeline()
+	keys := []string{
+		b.key("revoked"), b.key("changes"), b.key("index"), b.key(string(store.Users)), b.key(string(store.Lists)), b.key(string(store.Meta)),
+	}
+	pipe := b.client().Pipeline()
 	outcome := pipe.Eval(ctx, commitScript, keys, args...)
 	var wait *redis.Cmd
 	if replicas > 0 {
@@ -117,13 +127,14 @@ func (b *Backend) send(ctx context.Context, mark ledger.Mark, batch store.Batch,
 		return ledger.ErrRace
 	case "quota":
 		return store.ErrQuota
+	case "origin":
+		return errEmptied
 	default:
 		return errFormat
 	}
 	if wait != nil {
-		if n, _ := wait.Int(); n < replicas {
-			return fmt.Errorf("%d of the %d replicas in redis.min_replicas confirmed the write", n, replicas)
-		}
+		confirmed, _ := wait.Int()
+		return b.tooFewReplicas(confirmed)
 	}
 	return nil
 }
@@ -136,7 +147,7 @@ func (b *Backend) Prune(ctx context.Context, expired []revocation.Entry, now int
 		for _, e := range chunk {
 			args = append(args, field(e))
 		}
-		if err := pruneScript.Run(ctx, b.client, []string{b.key("revoked")}, args...).Err(); err != nil {
+		if err := pruneScript.Run(ctx, b.client(), []string{b.key("revoked")}, args...).Err(); err != nil {
 			return err
 		}
 	}

@@ -1,0 +1,55 @@
+package backup
+
+import (
+	"hash/maphash"
+
+	"github.com/wonlycloud/ams/revocation"
+)
+
+var seed = maphash.MakeSeed()
+
+// Summary is enough of some data to tell whether it has changed. The zero value is of no data.
+type Summary struct {
+	Counts
+	// Newest is the highest version or epoch.
+	Newest int64
+	// versions is a sum over the users and lists, so that their order does not matter.
+	versions uint64
+	entries  revocation.List
+}
+
+// Add takes in a chunk.
+func (s *Summary) Add(c Chunk) {
+	type version struct {
+		owner, resource string
+		number          int64
+	}
+	s.Counts.Add(c)
+	for _, u := range c.Users {
+		s.versions += maphash.Comparable(seed, version{u.Username, "", u.Version})
+		s.Newest = max(s.Newest, u.Version)
+	}
+	for _, l := range c.Lists {
+		s.versions += maphash.Comparable(seed, version{l.Owner, l.Resource, l.Version})
+		s.Newest = max(s.Newest, l.Version)
+	}
+	for _, e := range c.Revocations {
+		s.Newest = max(s.Newest, e.Epoch)
+	}
+	s.entries.Add(c.Revocations...)
+}
+
+// Holds reports whether s has the same users and lists as other, and all its revocations.
+func (s *Summary) Holds(other *Summary) bool {
+	for part := range revocation.Parts {
+		for _, e := range other.entries.AppendPart(nil, part) {
+			if !s.entries.Covers(e) {
+				return false
+			}
+		}
+	}
+	return s.versions == other.versions
+}
+
+// Floor returns the epoch of the data's entry of the kind Record for an ID, or zero.
+func (s *Summary) Floor(id string) int64 { return s.entries.Epoch(revocation.Record, id) }

@@ -1,0 +1,84 @@
+package ledger
+
+import (
+	"slices"
+
+	"github.com/wonlycloud/ams/internal/randid"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+// UsersState says whether a user who is not stored can be told so.
+type UsersState string
+
+const (
+	// UsersWhole means that the store has every user there is.
+	UsersWhole UsersState = ""
+	// UsersNone is a store that has never had a user. It may stand in for one that was lost.
+	UsersNone UsersState = "none"
+	// UsersLost is a store that a running node saw emptied.
+	UsersLost UsersState = "lost"
+)
+
+// State is what a store knows of its own past. Times are Unix seconds, and epochs microseconds.
+type State struct {
+	// Version rises by one with each change.
+	Version int64 `json:"version"`
+	revocation.Scope
+	// Epoch is the least epoch of a new token. A follower keeps the entries of a store that was
+	// lost, and those must not cover the tokens of the next.
+	Epoch int64 `json:"epoch"`
+	// Born is below every version that this store has given out, and zero for an upgraded one.
+	Born int64 `json:"born"`
+	// Seen is a time that has been reached, at most SeenEvery before the latest.
+	Seen int64 `json:"seen"`
+	// Forgotten is the latest expiry of a pruned entry that may have recorded a removed user or list.
+	Forgotten int64 `json:"forgotten"`
+	// LostWrites is when a node last saw the store go back in time.
+	LostWrites int64      `json:"lost_writes"`
+	Users      UsersState `json:"users"`
+}
+
+// NewState returns the state of a store that has come up empty.
+func (l *Ledger) NewState() State {
+	s := l.Renewed(State{Version: 1, Seen: l.Earliest().Unix(), Users: UsersNone})
+	s.Epoch = l.NextEpoch(0)
+	s.Born = s.Epoch
+	return s
+}
+
+// UpgradedState returns the state of a store that a release without states has used. Its tokens live on.
+func (l *Ledger) UpgradedState() State {
+	now := l.Earliest()
+	return State{Version: 1, Scope: revocation.Scope{Stores: []string{storeID()}}, Seen: now.Unix(), Forgotten: now.Add(MaxLead).Unix()}
+}
+
+// Renewed returns s with a new lifetime, in which no token so far passes.
+func (l *Ledger) Renewed(s State) State {
+	s.Scope = revocation.Scope{Stores: []string{storeID()}, Since: l.Latest().Unix() + 1}
+	return s
+}
+
+// storeID has 66 random bits. It is in every token, and need only differ from a few others.
+func storeID() string { return randid.New()[:11] }
+
+// Inherit returns s vouching for the tokens of an earlier store too. All of that store's entries
+// must have been merged first.
+func (s State) Inherit(earlier State) State {
+	others := slices.DeleteFunc(slices.Clone(s.Stores), func(id string) bool { return slices.Contains(earlier.Stores, id) })
+	// New tokens carry the first, which followers then know already.
+	s.Stores = slices.Concat(earlier.Stores, others)
+	s.Since, s.Pruned = min(s.Since, earlier.Since), max(s.Pruned, earlier.Pruned)
+	s.Epoch, s.Seen = max(s.Epoch, earlier.Epoch), max(s.Seen, earlier.Seen)
+	s.Forgotten, s.LostWrites = max(s.Forgotten, earlier.Forgotten), max(s.LostWrites, earlier.LostWrites)
+	return s
+}
+
+// State returns the store's state, which is zero before the first load. Its slices must not be changed.
+func (l *Ledger) State() State { return *l.state.Load() }
+
+// setState needs the lock. It reports whether followers must hear of the change at once.
+func (l *Ledger) setState(s State) (urgent bool) {
+	old := l.state.Swap(&s)
+	l.List.SetScope(s.Scope)
+	return old.Since != s.Since || !slices.Equal(old.Stores, s.Stores)
+}

@@ -1,0 +1,110 @@
+package node
+
+import (
+	"context"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/sweep"
+)
+
+const (
+	// maxSkew is how far the clock may be from the store's before the log says so.
+	maxSkew = 30 * time.Second
+	// catchUp is how many times faster than real time pruning follows a clock that has jumped
+	// ahead, so that one which is set right again within minutes costs no token.
+	catchUp = 10
+)
+
+// storeWatch is what the log has last said of the store.
+type storeWatch struct {
+	stores []string
+	users  ledger.UsersState
+	skewed bool
+}
+
+// reportStore logs what has changed about the store's lifetime, its users and its clock.
+func (n *node) reportStore() {
+	l, said := n.Service.Ledger, &n.said
+	state, p := l.State(), n.Service.Policy()
+	if born := time.Unix(state.Since, 0); !slices.Equal(state.Stores, said.stores) && l.Earliest().Sub(born) < p.TTL+p.Checker.Leeway {
+		n.log.Warn("the store is new, so it cannot know which earlier tokens were deleted, and refuses them all; apps get new ones. "+
+			"If it should hold data, check data_dir or Redis, and restore a backup", slog.Time("since", born))
+	}
+	users := n.usersState()
+	switch users {
+	case said.users:
+	case ledger.UsersLost:
+		n.log.Error(`the store has lost its users, so unknown ones get 503 until "ams restore", "ams users import" or "ams users recovered"`)
+	case ledger.UsersNone:
+		n.log.Warn("the store has no users yet, so everyone gets 503 until one is stored")
+	default:
+		n.log.Info("the store has its users")
+	}
+	skew := l.Skew()
+	skewed := skew.Abs() > maxSkew
+	if skewed && !said.skewed {
+		n.log.Error("this node's clock is far from the store's, so it misjudges the times of tokens; set the clocks",
+			slog.String("ahead_by", skew.Round(time.Second).String()))
+	} else if said.skewed && !skewed {
+		n.log.Info("this node's clock agrees with the store's again")
+	}
+	*said = storeWatch{state.Stores, users, skewed}
+}
+
+// usersState is the store's, as far as it matters.
+func (n *node) usersState() ledger.UsersState {
+	if n.Service.Policy().AsksUMS {
+		return ledger.UsersWhole
+	}
+	return n.Service.Ledger.State().Users
+}
+
+// keepTime records the passing of time in the store, and prunes it soon after the start and then regularly.
+func (n *node) keepTime(ctx context.Context) {
+	var limit, pruned time.Time
+	for first := true; ; first = false {
+		if l := n.Service.Ledger; l.Fresh() == nil {
+			if limit.IsZero() {
+				limit = time.Unix(l.State().Seen, 0)
+			}
+			// A failure is counted, and the next second tries again.
+			if renewed, _ := n.Store.KeepTime(ctx); renewed {
+				n.log.Error("the clock has gone back to before deletions that were dropped as expired, so all tokens so far are refused; apps get new ones")
+			}
+			if !first && time.Since(pruned) >= sweep.Every {
+				limit, pruned = limit.Add(catchUp*sweep.Every), time.Now()
+				if now := l.Earliest(); now.Before(limit) {
+					limit = now
+				}
+				if err := n.Store.Prune(ctx, limit); err != nil && ctx.Err() == nil {
+					n.log.Warn("cannot drop expired revocations from the store; trying again in a minute", "error", err)
+				}
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(time.Second):
+		}
+	}
+}
+
+// beginRun readies the embedded store for a run of the service.
+func (n *node) beginRun(ctx context.Context, firstStart bool) {
+	err := n.Store.UpdateState(ctx, func(state *ledger.State) bool {
+		// Followers may hold entries of a store that stood in for this one, as while its volume was not mounted.
+		if state.Epoch = n.Service.Ledger.NextEpoch(0); firstStart && state.Users == ledger.UsersNone {
+			state.Users = ledger.UsersWhole
+		}
+		return true
+	})
+	if err != nil {
+		n.log.Warn("cannot write to the store", "error", err)
+	}
+	if firstStart {
+		n.said.stores = n.Service.Ledger.State().Stores // without a key there was no token to refuse
+	}
+}

@@ -1,0 +1,87 @@
+package redisstore
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/store"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+func (b *Backend) revoke(ctx context.Context, found opened, entries ...revocation.Entry) error {
+	return b.send(ctx, found.origin, ledger.NewMark(), store.Batch{Terms: ledger.Terms{Revoke: entries}}, 0)
+}
+
+// writeBack gives Redis the entries that it lacks and has not pruned.
+func (b *Backend) writeBack(ctx context.Context, found opened, inRedis *revocation.List) error {
+	var missing []revocation.Entry
+	for part := range revocation.Parts {
+		for _, e := range b.ledger.List.AppendPart(nil, part) {
+			if e.Expires > found.state.Pruned && !inRedis.Covers(e) {
+				missing = append(missing, e)
+			}
+		}
+	}
+	for chunk := range slices.Chunk(missing, walkSize) {
+		if err := b.revoke(ctx, found, chunk...); err != nil {
+			return fmt.Errorf("writing back lost deletions: %w", err)
+		}
+		b.writtenBack.Add(uint64(len(chunk)))
+	}
+	if len(missing) > 0 {
+		b.log.Error("Redis lost writes that it had acknowledged; the deletions are written back, but users and lists may be missing",
+			slog.Int("entries", len(missing)))
+	}
+	return nil
+}
+
+// mendLoss follows the write-back to a Redis that has gone back in time, and returns its new state.
+func (b *Backend) mendLoss(ctx context.Context, found opened) (state ledger.State, err error) {
+	if err := b.checkLists(ctx, found); err != nil {
+		return state, err
+	}
+	mine, emptied := b.ledger.State(), found.origin != b.seen.origin
+	// A node that was out of touch for longer than it may serve cannot know all the deletions.
+	vouches := b.seen.blind <= b.options.MaxStaleness
+	err = ledger.Retry(ctx, func() error {
+		value, err := b.client().HGet(ctx, b.key(string(store.Meta)), store.StateKey).Bytes()
+		if err != nil {
+			return err
+		}
+		if state, err = store.DecodeState(value); err != nil {
+			return err
+		}
+		if vouches {
+			state = state.Inherit(mine)
+		}
+		if state.Users == ledger.UsersNone && mine.Users != ledger.UsersNone {
+			state.Users = ledger.UsersLost
+		}
+		state.LostWrites = b.ledger.Shared().Unix()
+		return b.send(ctx, found.origin, ledger.NewMark(), store.ReplaceState(&state), 0)
+	})
+	switch {
+	case err != nil || !emptied:
+	case vouches:
+		b.log.Error("Redis came back empty; this node has refilled its deletions, so live tokens go on, but users and lists need a restore")
+	default:
+		b.log.Error("Redis came back empty while this node was out of touch, so deletions may be lost; "+
+			"tokens from before are refused unless another node refills it", slog.String("out_of_touch", b.seen.blind.Round(time.Second).String()))
+	}
+	return state, err
+}
+
+// checkLists revokes all shared tokens if Redis may have lost a change to a list. The tokens of a
+// lost grant would otherwise live on, with no list through which their owner could end them. Guests
+// whose grants survived just ask again.
+func (b *Backend) checkLists(ctx context.Context, found opened) error {
+	if whole, err := b.hasAllLists(ctx); err != nil || (whole && found.origin == b.seen.origin) {
+		return err
+	}
+	b.log.Error("Redis may have lost changes to access lists; all shared tokens so far are revoked")
+	return b.revoke(ctx, found, b.ledger.NextEntry(revocation.Lists, revocation.AllLists, found.state.Epoch))
+}

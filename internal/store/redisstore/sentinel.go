@@ -1,0 +1,153 @@
+package redisstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/maintnotifications"
+)
+
+const (
+	sentinelPoll = 100 * time.Millisecond
+	// discoverEvery is in polls.
+	discoverEvery = 100
+	// lateAnswer is how long, at the start, the first Sentinel to answer waits for the others.
+	lateAnswer = 200 * time.Millisecond
+)
+
+// sentinels keeps track of the master. It asks each Sentinel on its own, where go-redis's failover
+// client waits for the slowest, and believes the one that knows of the latest failover.
+type sentinels struct {
+	options *redis.FailoverOptions
+	// moved is called when the master has another address.
+	moved   func()
+	running sync.WaitGroup
+
+	mu      sync.Mutex
+	views   map[string]view
+	current string
+	first   time.Time
+}
+
+// view is what a Sentinel last said. It is zero before its first answer.
+type view struct {
+	master string
+	epoch  int64
+	err    error
+}
+
+func watchSentinels(ctx context.Context, options *redis.FailoverOptions, moved func()) *sentinels {
+	s := &sentinels{options: options, moved: moved, views: map[string]view{}}
+	for _, address := range options.SentinelAddrs {
+		s.add(ctx, address)
+	}
+	return s
+}
+
+func (s *sentinels) add(ctx context.Context, address string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if _, known := s.views[address]; !known {
+		s.views[address] = view{}
+		s.running.Go(func() { s.watch(ctx, address) })
+	}
+}
+
+func (s *sentinels) watch(ctx context.Context, address string) {
+	o := s.options
+	client := redis.NewSentinelClient(&redis.Options{
+		Addr: address, Username: o.SentinelUsername, Password: o.SentinelPassword, AuthEmptyPassword: o.SentinelAuthEmptyPassword,
+		ClientName: o.ClientName, TLSConfig: o.TLSConfig, DisableIdentity: true, Protocol: 2, PoolSize: 1, MaxRetries: -1, DialerRetries: 1,
+		DialTimeout: o.DialTimeout, ReadTimeout: ioTimeout, ContextTimeoutEnabled: true,
+		MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
+	})
+	context.AfterFunc(ctx, func() { _ = client.Close() }) // which ends a read from one that hangs
+	for poll := 0; ctx.Err() == nil; poll++ {
+		v := s.ask(ctx, client)
+		if v.err != nil {
+			v.err = fmt.Errorf("Sentinel %s: %w", address, v.err) //nolint:staticcheck // a name
+		}
+		if s.note(address, v) {
+			s.moved()
+		}
+		if v.err == nil && poll%discoverEvery == 0 {
+			for _, peer := range client.Sentinels(ctx, o.MasterName).Val() {
+				s.add(ctx, net.JoinHostPort(peer["ip"], peer["port"]))
+			}
+		}
+		sleep(ctx, sentinelPoll)
+	}
+}
+
+// ask reads the epoch first, so that a failover in between cannot lend it to the old address.
+func (s *sentinels) ask(ctx context.Context, client *redis.SentinelClient) (v view) {
+	about, err := client.Master(ctx, s.options.MasterName).Result()
+	if err != nil && !redis.IsPermissionError(err) {
+		return view{err: err}
+	}
+	v.epoch, _ = strconv.ParseInt(about["config-epoch"], 10, 64)
+	address, err := client.GetMasterAddrByName(ctx, s.options.MasterName).Result()
+	if err != nil || len(address) != 2 {
+		return view{err: errors.Join(errors.New("it names no master"), err)}
+	}
+	v.master = net.JoinHostPort(address[0], address[1])
+	return v
+}
+
+// note takes a Sentinel's view, and reports whether that moved the master.
+func (s *sentinels) note(address string, v view) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.views[address] = v
+	var best view
+	for _, v := range s.views {
+		if v.master != "" && (best.master == "" || v.epoch > best.epoch || (v.epoch == best.epoch && v.master == s.current)) {
+			best = v
+		}
+	}
+	before := s.current
+	if best.master == "" || best.master == before {
+		return false
+	}
+	if s.current = best.master; before == "" {
+		s.first = time.Now()
+	}
+	return before != ""
+}
+
+// master returns the master's address. It waits only until one has been named for the first time.
+func (s *sentinels) master(ctx context.Context) (string, error) {
+	for {
+		address, err := s.verdict()
+		if address != "" || err != nil {
+			return address, err
+		}
+		if sleep(ctx, 5*time.Millisecond); ctx.Err() != nil {
+			return "", fmt.Errorf("no Sentinel answers: %w", ctx.Err())
+		}
+	}
+}
+
+// verdict returns nothing while an answer is worth waiting for.
+func (s *sentinels) verdict() (string, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var problems []error
+	for _, address := range s.options.SentinelAddrs {
+		v := s.views[address]
+		if v.master == "" && v.err == nil && (s.current == "" || time.Since(s.first) < lateAnswer) {
+			return "", nil
+		}
+		problems = append(problems, v.err)
+	}
+	if s.current == "" {
+		return "", errors.Join(problems...)
+	}
+	return s.current, nil
+}

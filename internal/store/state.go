@@ -1,0 +1,44 @@
+package store
+
+import (
+	"context"
+	"errors"
+
+	"github.com/wonlycloud/ams/internal/ledger"
+)
+
+// StateKey is the key of the ledger.State in the table Meta.
+const StateKey = "state"
+
+// EncodeState returns a state as it is stored.
+func EncodeState(state ledger.State) []byte {
+	value, _ := encode(state.Version, state) // numbers and strings cannot fail to marshal
+	return value
+}
+
+// DecodeState reads what EncodeState wrote.
+func DecodeState(value []byte) (ledger.State, error) {
+	states, err := decode[ledger.State]([][]byte{value})
+	if err != nil || states[0] == nil || len(states[0].Stores) == 0 {
+		return ledger.State{}, errors.New("the store's record of its own state is damaged")
+	}
+	return *states[0], nil
+}
+
+// ReplaceState returns the batch that makes next, whose version is the stored one, the state after it.
+func ReplaceState(next *ledger.State) Batch {
+	was := versionPrefix(next.Version)
+	next.Version++
+	return Batch{Swaps: []Swap{{Table: Meta, Key: StateKey, Was: was, Value: EncodeState(*next)}}}
+}
+
+// UpdateState stores what edit makes of the state, unless it returns false. Edit may run again.
+func (s *Store) UpdateState(ctx context.Context, edit func(*ledger.State) bool) error {
+	return ledger.Retry(ctx, func() error {
+		next := s.ledger.State()
+		if !edit(&next) {
+			return nil
+		}
+		return s.commit(ctx, ReplaceState(&next))
+	})
+}
