@@ -18,6 +18,19 @@ groups:
         expr: increase(ams_revocations_written_back_total[1h]) > 0 or increase(ams_rolled_back_total[1h]) > 0
         labels: {severity: page}
         annotations: {summary: Redis lost acknowledged writes; the log names the users and lists to store again}
+      - alert: AmsUsersMissing
+        expr: ams_users_missing == 1
+        labels: {severity: page}
+        annotations: {summary: The store has no users or has lost them; restore a backup}
+      - alert: AmsStoreIsNew
+        expr: time() - ams_store_since_seconds < 3600
+        labels: {severity: page}
+        annotations: {summary: "The store came up empty or its clock went back, so all earlier tokens are refused"}
+      - alert: AmsClockIsWrong
+        expr: abs(ams_clock_skew_seconds) > 30
+        for: 1m
+        labels: {severity: page}
+        annotations: {summary: "The clocks of {{ $labels.instance }} and of the store differ"}
       - alert: AmsErrors
         expr: >
           sum(rate(ams_requests_total{outcome=~"internal|unavailable|vendor"}[5m]))
