@@ -25,6 +25,10 @@ var (
 	PutUsers = define("put_users", func(ctx context.Context, s *rules.Service, put Put) (users.Tally, error) {
 		return s.Users.Put(ctx, operator, put.Inputs, put.DryRun)
 	})
+	// Widenings returns the stored users whom the inputs would widen.
+	Widenings = define("widenings", func(ctx context.Context, s *rules.Service, inputs []users.Input) ([]users.Widening, error) {
+		return s.Users.Widenings(ctx, inputs)
+	})
 	// BeginBatches writes the audit line of an import or restore of so many users.
 	BeginBatches = define("begin_batches", func(_ context.Context, s *rules.Service, count int) (done, error) {
 		s.Log.Audit("users_imported", logging.By(operator), slog.Int("count", count))

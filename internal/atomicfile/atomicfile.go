@@ -11,23 +11,19 @@ import (
 
 // Create makes a file of mode 0600 from what fill writes. It fails with fs.ErrExist
 // rather than replace one.
-func Create(path string, fill func(*os.File) error) error { return write(path, fill, os.Link) }
+func Create(path string, fill func(*os.File) error) error {
+	return write(path, forFoldersOwner(fill), os.Link)
+}
 
 // Replace makes or replaces a file. A new one has mode 0600; an existing one keeps its
 // mode and owner, and a symbolic link to it stays one.
 func Replace(path string, fill func(*os.File) error) error {
-	if target, err := filepath.EvalSymlinks(path); err == nil {
-		path = target
-	}
-	old, err := os.Stat(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return write(path, fill, os.Rename)
-	}
+	path, old, err := resolve(path)
 	if err != nil {
 		return err
 	}
-	if !old.Mode().IsRegular() {
-		return &fs.PathError{Op: "replace", Path: path, Err: errors.New("not a regular file")}
+	if old == nil {
+		return write(path, forFoldersOwner(fill), os.Rename)
 	}
 	return write(path, func(f *os.File) error {
 		copyOwner(f.Name(), old)
@@ -36,6 +32,42 @@ func Replace(path string, fill func(*os.File) error) error {
 		}
 		return fill(f)
 	}, os.Rename)
+}
+
+// ReplacePrivate is Replace with a file that only this process's user can read, whoever owns the
+// folder or the file that was there.
+func ReplacePrivate(path string, fill func(*os.File) error) error {
+	path, _, err := resolve(path)
+	if err != nil {
+		return err
+	}
+	return write(path, fill, os.Rename)
+}
+
+// resolve follows symbolic links, and returns the file that is to be replaced, if there is one.
+func resolve(path string) (string, fs.FileInfo, error) {
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
+	}
+	old, err := os.Stat(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return path, nil, nil
+	}
+	if err == nil && !old.Mode().IsRegular() {
+		err = &fs.PathError{Op: "replace", Path: path, Err: errors.New("not a regular file")}
+	}
+	return path, old, err
+}
+
+// forFoldersOwner gives a file away, since a key that root makes in the service's folder must be
+// readable by the service.
+func forFoldersOwner(fill func(*os.File) error) func(*os.File) error {
+	return func(f *os.File) error {
+		if folder, err := os.Stat(filepath.Dir(f.Name())); err == nil {
+			copyOwner(f.Name(), folder)
+		}
+		return fill(f)
+	}
 }
 
 // Bytes is a fill that writes data.
@@ -53,10 +85,6 @@ func write(path string, fill func(*os.File) error, place func(temp, path string)
 		return &fs.PathError{Op: "create", Path: path, Err: errors.Unwrap(err)} // not the temporary name
 	}
 	defer os.Remove(f.Name())
-	if folder, err := os.Stat(dir); err == nil {
-		// A key that root makes in the service's folder must be readable by the service.
-		copyOwner(f.Name(), folder)
-	}
 	if err = fill(f); err == nil {
 		err = f.Sync()
 	}

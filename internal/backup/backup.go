@@ -114,7 +114,7 @@ func Read(r io.Reader, fn func(Chunk) error) (none Header, err error) {
 	lines.Split(wholeLines)
 	var h firstLine
 	if !lines.Scan() || !bytes.HasPrefix(lines.Bytes(), []byte(Magic)) || json.Unmarshal(lines.Bytes(), &h) != nil || h.Version < 1 {
-		return none, cmp.Or(lines.Err(), errors.New("it is not an AMS backup, or its first line is damaged"))
+		return none, cmp.Or(readError(lines, 1), errors.New("it is not an AMS backup, or its first line is damaged"))
 	}
 	if h.Version > version {
 		return none, fmt.Errorf("it has format version %d, and this AMS reads version %d; upgrade AMS", h.Version, version)
@@ -123,7 +123,7 @@ func Read(r io.Reader, fn func(Chunk) error) (none Header, err error) {
 	for number := 2; ; number++ {
 		sum.Write(lines.Bytes())
 		if !lines.Scan() {
-			return none, cmp.Or(lines.Err(), errors.New("it is cut off: its last line, the checksum, is missing"))
+			return none, cmp.Or(readError(lines, number), errors.New("it is cut off: its last line, the checksum, is missing"))
 		}
 		if bytes.HasPrefix(lines.Bytes(), []byte(`{"sha256":`)) {
 			if !bytes.Equal(lines.Bytes(), append(trailer(sum), '\n')) || lines.Scan() {
@@ -142,6 +142,13 @@ func Read(r io.Reader, fn func(Chunk) error) (none Header, err error) {
 			return none, err
 		}
 	}
+}
+
+func readError(lines *bufio.Scanner, number int) error {
+	if errors.Is(lines.Err(), bufio.ErrTooLong) {
+		return fmt.Errorf("line %d is longer than %d MiB, so it is damaged or not an AMS backup", number, maxLineBytes>>20)
+	}
+	return lines.Err()
 }
 
 // wholeLines splits like bufio.ScanLines, and keeps every byte for the checksum.

@@ -57,6 +57,8 @@ func TestEveryCutAndEveryChangedByteIsRefused(t *testing.T) {
 	}
 	_, err := rewrite(append(data, '\n'))
 	Fails(t, err, "damaged")
+	_, err = rewrite(append(bytes.Clone(data[:bytes.IndexByte(data, '\n')+1]), make([]byte, maxLineBytes+1)...))
+	Fails(t, err, "line 2 is longer than 64 MiB")
 	_, err = rewrite(bytes.Replace(data, []byte(`"version":1,`), []byte(`"version":2,`), 1))
 	Fails(t, err, "version 2", "upgrade AMS")
 }

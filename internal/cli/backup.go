@@ -34,9 +34,9 @@ func backupCommand() *cobra.Command {
 		}
 		var counts backup.Counts
 		err = withStore(cmd, c, func(client *admin.Client) error {
-			return atomicfile.Replace(args[0], func(f *os.File) (err error) {
+			return atomicfile.ReplacePrivate(args[0], func(f *os.File) (err error) {
 				counts, err = client.Backup(cmd.Context(), f, dataDir)
-				return errors.Join(err, f.Chmod(0o600))
+				return err
 			})
 		})
 		if err == nil {

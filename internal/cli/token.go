@@ -116,7 +116,7 @@ func revokeCommand() *cobra.Command {
 			return errNoStore(c)
 		}
 		if cmd.Flag("user").Changed {
-			username = strings.TrimSpace(username)
+			username = usernameOf(username)
 			if _, err = once(cmd, c, admin.RevokeUser, username); err == nil {
 				say(cmd, "revoked all tokens of %s", username)
 			}

@@ -7,9 +7,9 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"runtime/debug"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
@@ -17,12 +17,10 @@ import (
 	"github.com/wonlycloud/ams/internal/admin"
 	"github.com/wonlycloud/ams/internal/backup"
 	"github.com/wonlycloud/ams/internal/config"
+	"github.com/wonlycloud/ams/internal/phone"
 	"github.com/wonlycloud/ams/internal/textfile"
-	"github.com/wonlycloud/ams/internal/usercsv"
 	"github.com/wonlycloud/ams/internal/users"
 )
-
-const importChunk = 2000
 
 func usersCommand() *cobra.Command {
 	return group("users", "Manage the stored users", addUserCommand(), importCommand(),
@@ -48,6 +46,27 @@ func usersRecovered(cmd *cobra.Command, _ []string) error {
 func noteUMS(cmd *cobra.Command, c *config.Config) {
 	if c.UMS.URL != "" {
 		note(cmd, "warning: stored users cannot sign in while ums.url is set")
+	}
+}
+
+// usernameOf returns the number that an argument means, or the argument for the rules to refuse.
+func usernameOf(arg string) string {
+	if username, ok := phone.Parse(arg); ok {
+		return username
+	}
+	return arg
+}
+
+// noteOddSecret warns of what a shell adds unseen, as Windows' echo does.
+func noteOddSecret(cmd *cobra.Command, secret string) {
+	const stored = "warning: the secret_key %s. It is stored so, and the app must send exactly that; if that is not meant, store it again"
+	switch {
+	case strings.TrimSpace(secret) != secret:
+		note(cmd, stored, `starts or ends with a space, as "echo SECRET | ams" leaves on Windows`)
+	case strings.ContainsFunc(secret, func(r rune) bool { return unicode.Is(unicode.Cf, r) }):
+		note(cmd, stored, "has an invisible character")
+	case strings.IndexAny(secret, `"'“‘`) == 0 && strings.TrimRight(secret, `"'”’`) != secret:
+		note(cmd, stored, "is in quotes")
 	}
 }
 
@@ -83,7 +102,7 @@ func addUserCommand() *cobra.Command {
 			}
 			return nil
 		}
-		in := users.Input{Username: strings.TrimSpace(args[0]), MaxAttitude: given("max-attitude"), YS7AccountID: given("ys7-account-id")}
+		in := users.Input{Username: usernameOf(args[0]), MaxAttitude: given("max-attitude"), YS7AccountID: given("ys7-account-id")}
 		secret := rand.Text()
 		if fromStdin {
 			if secret, err = readLine(cmd, "secret_key"); err != nil {
@@ -103,6 +122,7 @@ func addUserCommand() *cobra.Command {
 			return err
 		}
 		noteUMS(cmd, c)
+		noteOddSecret(cmd, secret)
 		tally, err := once(cmd, c, admin.PutUsers, admin.Put{Inputs: []users.Input{in}})
 		if err != nil {
 			return err
@@ -123,75 +143,6 @@ func addUserCommand() *cobra.Command {
 	cmd.MarkFlagsMutuallyExclusive("secret-stdin", "keep-secret")
 	choices(cmd, "max-attitude", "read", "write")
 	return cmd
-}
-
-func importCommand() *cobra.Command {
-	var dryRun bool
-	cmd := command("import FILE.csv", "Store the users of a table, or none if it has a bad row", 1, 1, func(cmd *cobra.Command, args []string) error {
-		c, err := loadConfig(cmd)
-		if err != nil {
-			return err
-		}
-		// The table is most of the heap and stays to the end, so the usual headroom would double it.
-		debug.SetGCPercent(25)
-		data, err := os.ReadFile(args[0])
-		if err != nil {
-			return err
-		}
-		table, err := usercsv.Parse(data)
-		if err != nil {
-			return fmt.Errorf("%s: nothing was imported: %w", args[0], err)
-		}
-		debug.FreeOSMemory()
-		for _, text := range table.Notes {
-			note(cmd, "note: %s", text)
-		}
-		noteUMS(cmd, c)
-		tally := users.Tally{Added: table.Len()}
-		if !dryRun || !noStore(c) {
-			err = withStore(cmd, c, func(client *admin.Client) (err error) {
-				tally, err = importTable(cmd, client, table, dryRun)
-				return err
-			})
-		}
-		if err != nil {
-			return err
-		}
-		verb := "imported"
-		if dryRun {
-			verb = "dry run, nothing stored: would import"
-		}
-		say(cmd, "%s %d users: %d added, %d changed, %d unchanged", verb, table.Len(), tally.Added, tally.Changed, tally.Unchanged)
-		return nil
-	})
-	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "check the file and count the changes, and store nothing")
-	return cmd
-}
-
-func importTable(cmd *cobra.Command, client *admin.Client, table *usercsv.Table, dryRun bool) (total users.Tally, err error) {
-	if !dryRun {
-		if _, err := admin.BeginBatches(cmd.Context(), client, table.Len()); err != nil {
-			return total, err
-		}
-	}
-	progress := term.IsTerminal(int(os.Stderr.Fd()))
-	for from := 0; from < table.Len(); from += importChunk {
-		to := min(from+importChunk, table.Len())
-		tally, err := admin.PutUsers(cmd.Context(), client, admin.Put{Inputs: table.Inputs(from, to), DryRun: dryRun})
-		if err != nil {
-			return total, fmt.Errorf("stopped after %d of %d users; the same import is safe to run again: %w", from, table.Len(), err)
-		}
-		if total = total.Add(tally); progress {
-			fmt.Fprintf(cmd.ErrOrStderr(), "%d of %d users (%d%%)\r", to, table.Len(), to*100/table.Len())
-		}
-	}
-	if progress {
-		note(cmd, "")
-	}
-	if dryRun {
-		return total, nil
-	}
-	return total, client.Recovered(cmd.Context())
 }
 
 func listUsers(cmd *cobra.Command, _ []string) error {
@@ -232,7 +183,7 @@ func asText(cell string) string {
 }
 
 func removeUser(cmd *cobra.Command, args []string) error {
-	username := strings.TrimSpace(args[0])
+	username := usernameOf(args[0])
 	c, err := loadConfig(cmd)
 	if err != nil {
 		return err

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"errors"
 	"net/http"
 	"os"
 	"strings"
@@ -50,4 +51,21 @@ func TestSettingsThatAreStillBeingWrittenWait(t *testing.T) {
 		Must(t, f.Close())
 	})
 	Contains(t, n.introspect(n.token(alice)), `"aud":"second"`)
+}
+
+func TestBackupOfRootStaysRoots(t *testing.T) {
+	t.Parallel()
+	if os.Geteuid() != 0 {
+		t.Skip("only root can give a file away")
+	}
+	const nobody = 65534
+	n := startNode(t)
+	n.write("theirs/planted", "")
+	Must(t, errors.Join(os.Chown(n.path("theirs"), nobody, nobody), os.Chown(n.path("theirs/planted"), nobody, nobody)))
+	for _, name := range []string{"theirs/new", "theirs/planted"} {
+		n.ams("backup", n.path(name))
+		var stat unix.Stat_t
+		Must(t, unix.Stat(n.path(name), &stat))
+		Equal(t, "owner and mode of "+name, [2]uint32{stat.Uid, stat.Mode & 0o777}, [2]uint32{0, 0o600})
+	}
 }

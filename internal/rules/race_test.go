@@ -133,10 +133,28 @@ func TestKeySetFollowsAClockThatStepsBack(t *testing.T) {
 	Equal(t, "a token revoked while its key looked retired", err, jwtutil.ErrRevoked)
 }
 
-// haltingLists fails where an erasure comes to the user's lists.
+// haltingLists fails where a change comes to the user's lists.
 type haltingLists struct{ users.Lists }
 
 func (haltingLists) Erase(context.Context, string) error { return errors.New("halted") }
+
+func (haltingLists) Cap(context.Context, string, jwtutil.Attitude) error { return errors.New("halted") }
+
+func TestRetriedImportReachesTheLists(t *testing.T) {
+	s := newSystem(t)
+	defer s.close()
+	name := acl.Name{Owner: people[0], Resource: "lock"}
+	s.put(people[0], jwtutil.Read)
+	_, err := s.Service.SetList(t.Context(), as(people[0]), name, []acl.Grant{{Username: people[1], Attitude: jwtutil.Write}}, acl.AnyVersion)
+	Must(t, err)
+	inputs := []users.Input{{Username: people[0], MaxAttitude: new("write")}, {Username: people[1], Secret: new(Secret(people[1]))}}
+	_, err = users.NewDirectory(s.Store, haltingLists{}, s.Service.Ledger, s.Service.Log, s.clock.Now).Put(t.Context(), "test", inputs, false)
+	Fails(t, err, "halted")
+	_, err = s.Service.Users.Put(t.Context(), "test", inputs, false)
+	Must(t, err)
+	_, err = s.Service.Add(t.Context(), as(people[1]), jwtutil.Write, name)
+	Must(t, err)
+}
 
 func TestErasureHoldsBeforeAnyListIsTouched(t *testing.T) {
 	s := newSystem(t)

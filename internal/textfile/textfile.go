@@ -24,26 +24,37 @@ var errEncoding = errors.New("it is not text in UTF-8, UTF-16 or GBK; save it as
 
 // Decode returns the text in UTF-8, with line feeds and no byte-order mark.
 func Decode(data []byte) (string, Format, error) {
-	format := detect(data)
+	format := detect(data, func() bool { return utf8.Valid(data) })
 	if format.encoding != nil {
 		decoded, err := format.encoding.NewDecoder().Bytes(data)
-		if err != nil || bytes.ContainsRune(decoded, utf8.RuneError) {
+		if err != nil {
 			return "", format, errEncoding
 		}
 		data = decoded
 	}
-	if bytes.IndexByte(data, 0) >= 0 {
-		return "", format, errEncoding
+	if err := format.check(data); err != nil {
+		return "", format, err
 	}
 	format.crlf = bytes.Contains(data, []byte("\r\n"))
 	return strings.ReplaceAll(strings.ReplaceAll(string(data), "\r\n", "\n"), "\r", "\n"), format, nil
 }
 
-func detect(data []byte) Format {
+// check refuses decoded text that shows the encoding to be another.
+func (f Format) check(text []byte) error {
+	if bytes.IndexByte(text, 0) >= 0 || (f.encoding != nil && bytes.ContainsRune(text, utf8.RuneError)) {
+		return errEncoding
+	}
+	return nil
+}
+
+// headBytes is as much of a text as detect looks at itself.
+const headBytes = 4096
+
+func detect(data []byte, isUTF8 func() bool) Format {
 	starts := func(mark string) bool { return bytes.HasPrefix(data, []byte(mark)) }
 	// Without a mark, UTF-16 shows in the zero half of each ASCII character.
 	var zeros [2]int
-	for i, b := range data[:min(len(data), 4096)] {
+	for i, b := range data[:min(len(data), headBytes)] {
 		if b == 0 {
 			zeros[i%2]++
 		}
@@ -59,7 +70,7 @@ func detect(data []byte) Format {
 		return Format{encoding: unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)}
 	case zeros[0] > zeros[1]:
 		return Format{encoding: unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)}
-	case utf8.Valid(data):
+	case isUTF8():
 		return Format{}
 	}
 	return Format{encoding: simplifiedchinese.GB18030, GBK: true}

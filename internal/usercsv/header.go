@@ -1,8 +1,8 @@
 package usercsv
 
 import (
-	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -20,88 +20,148 @@ const (
 	columns
 )
 
-// headings are the columns' names, each followed by its other spellings as fold gives them.
-var headings = [columns][]string{
-	username:    {"username", "用户名"},
-	secretKey:   {"secret_key", "secretkey", "用户密钥"},
-	maxAttitude: {"max_attitude", "maxattitude", "最高授权属性"},
-	accountID:   {"ys7_account_id", "ys7accountid", "萤石子账号"},
-}
+var names = [columns]string{"username", "secret_key", "max_attitude", "ys7_account_id"}
 
-// maxTitleRows is how far down the header is looked for.
-const maxTitleRows = 50
+// headings are the columns' own names, and aliases their other usual ones, all as fold gives them.
+// An alias of a needed column gives way to its own name, since a table may have both.
+var (
+	headings = [columns][]string{
+		username:    {"username", "用户名"},
+		secretKey:   {"secretkey", "用户密钥"},
+		maxAttitude: {"maxattitude", "最高授权属性"},
+		accountID:   {"ys7accountid", "萤石子账号"},
+	}
+	aliases = [columns][]string{
+		username:    {"user", "phone", "phonenumber", "mobile", "mobilenumber", "mobilephone", "手机", "手机号", "手机号码", "电话", "电话号码", "账号", "用户账号"},
+		secretKey:   {"secret", "usersecret", "密钥"},
+		maxAttitude: {"attitude", "permission", "授权属性", "最大授权属性", "权限", "最高权限"},
+		accountID:   {"ys7account", "ys7subaccount", "ys7subaccountid", "subaccount", "subaccountid", "子账号", "子账号id", "萤石账号", "萤石子账号id"},
+	}
+)
+
+var (
+	remark   = regexp.MustCompile(`\([^)]*\)|\[[^\]]*\]|【[^】]*】|[*:]`)
+	variants = strings.NewReplacer("帐", "账", "账户", "账号", "帐户", "账号", "秘钥", "密钥")
+	// likeAnAccount is a heading that may stand for ys7_account_id.
+	likeAnAccount = regexp.MustCompile(`subacc|子账|^(ys7?|ezviz|萤石云?)(id|user|sub)?$|(ys7|ezviz|萤石).*(acc|账)`)
+)
 
 type header struct {
 	separator rune
 	line      int
+	cells     []string
 	// position is each column's place in a row, or -1.
 	position [columns]int
-	width    int
-	ignored  []string
+	// width is the number of cells up to the last heading, and needed up to the last that is read.
+	width, needed int
+	// ignored are the places of the other cells.
+	ignored []int
 }
 
 func fold(heading string) string {
-	return strings.ToLower(strings.Map(func(r rune) rune {
-		if r == '_' || r == '-' || unicode.IsSpace(r) {
+	text, _ := unwrap(heading, true)
+	return variants.Replace(strings.ToLower(strings.Map(func(r rune) rune {
+		if r == '_' || r == '-' || unicode.IsSpace(r) || unicode.Is(unicode.Cf, r) {
 			return -1
 		}
 		return r
-	}, width.Fold.String(heading)))
+	}, width.Fold.String(text))))
 }
 
-func columnOf(heading string) int {
+// columnOf returns a heading's column or -1, and whether it is the column's own name.
+func columnOf(heading string) (column int, own bool) {
 	folded := fold(heading)
-	return slices.IndexFunc(headings[:], func(names []string) bool { return slices.Contains(names, folded) })
+	bare := remark.ReplaceAllString(folded, "")
+	for column := range columns {
+		if slices.Contains(headings[column], bare) || slices.Contains(aliases[column], bare) {
+			return column, slices.Contains(headings[column], folded)
+		}
+	}
+	return -1, false
 }
 
-// findHeader returns the first line that names both needed columns, and the text after it.
-func findHeader(text string) (header, string, error) {
-	number := 0
-	for line := range strings.Lines(text) {
-		if number++; number > maxTitleRows {
+// asHeader returns the header that a line is, if it names both needed columns.
+func asHeader(line string, number int) (h *header, err error) {
+	for _, separator := range ",;\t|" {
+		cells, _ := newReader(strings.NewReader(quoteFormulas(line, separator)), separator).Read()
+		has := func(want int) bool {
+			return slices.ContainsFunc(cells, func(cell string) bool {
+				column, _ := columnOf(cell)
+				return column == want
+			})
+		}
+		if has(username) && has(secretKey) {
+			h = &header{separator: separator, line: number, cells: cells}
+			if err = h.place(); err != nil {
+				err = fmt.Errorf("row %d: %w", number, err)
+			}
 			break
 		}
-		text = text[len(line):]
-		for _, separator := range ",;\t|" {
-			cells, _ := newReader(line, separator).Read()
-			has := func(column int) bool {
-				return slices.ContainsFunc(cells, func(cell string) bool { return columnOf(cell) == column })
-			}
-			if has(username) && has(secretKey) {
-				h, err := parseHeader(cells)
-				h.separator, h.line = separator, number
-				if err != nil {
-					err = fmt.Errorf("row %d: %w", number, err)
-				}
-				return h, text, err
-			}
-		}
 	}
-	return header{}, "", errors.New("no header row names the columns username and secret_key (or 用户名 and 用户密钥)")
+	return h, err
 }
 
-func parseHeader(cells []string) (h header, err error) {
+func (h *header) place() error {
 	h.position = [columns]int{-1, -1, -1, -1}
-	for i, cell := range cells {
-		folded, column := fold(cell), columnOf(cell)
-		if folded == "" {
-			continue
+	var named [columns]bool
+	for i, cell := range h.cells {
+		if column, own := columnOf(cell); own {
+			named[column] = true
 		}
-		h.width = i + 1
-		if column >= 0 && h.position[column] >= 0 {
-			return h, fmt.Errorf("the column %s is there twice", headings[column][0])
+		if fold(cell) != "" {
+			h.width = i + 1
 		}
-		if column >= 0 {
-			h.position[column] = i
-			continue
-		}
-		// Ignoring a misspelt limit would give users more than was meant.
-		for _, names := range headings[maxAttitude:] {
-			if levenshtein.ComputeDistance(folded, names[1]) <= 4 {
-				return h, fmt.Errorf("unknown column %q; did you mean %s?", cell, names[0])
-			}
-		}
-		h.ignored = append(h.ignored, cell)
 	}
-	return h, nil
+	for i, cell := range h.cells[:h.width] {
+		switch column, own := columnOf(cell); {
+		case column < 0:
+			if err := mistaken(cell); err != nil {
+				return err
+			}
+			h.ignored = append(h.ignored, i)
+		case !own && named[column] && column != accountID:
+			h.ignored = append(h.ignored, i)
+		case h.position[column] >= 0:
+			return fmt.Errorf("the column %s is there twice, as %.40q and %.40q; rename one", names[column], h.cells[h.position[column]], cell)
+		default:
+			h.position[column], h.needed = i, i+1
+		}
+	}
+	return nil
+}
+
+// mistaken refuses an unknown heading that may be meant as a limit, since ignoring it would give
+// users more than was meant.
+func mistaken(heading string) error {
+	folded := remark.ReplaceAllString(fold(heading), "")
+	if len(folded) > 100 {
+		return nil
+	}
+	for column, near := range map[int]bool{
+		maxAttitude: levenshtein.ComputeDistance(folded, headings[maxAttitude][0]) <= 2,
+		accountID:   levenshtein.ComputeDistance(folded, headings[accountID][0]) <= 3 || likeAnAccount.MatchString(folded),
+	} {
+		if near {
+			return fmt.Errorf("unknown column %q; did you mean %s? Rename it, or take it out", heading, names[column])
+		}
+	}
+	return nil
+}
+
+// hiddenLimit refuses a row with an attitude in a column that is not read.
+func (h *header) hiddenLimit(cells []string, line int) error {
+	for _, i := range h.ignored {
+		if i < len(cells) && attitudeOf(cells[i]) != "" {
+			return fmt.Errorf("row %d: column %d, with the heading %.40q, would be ignored, and holds %s in row %d; name it max_attitude, or take it out",
+				h.line, i+1, h.cells[i], attitudeOf(cells[i]), line)
+		}
+	}
+	return nil
+}
+
+func (h *header) ignoredHeadings() (list []string) {
+	for _, i := range h.ignored {
+		list = append(list, fmt.Sprintf("%.40q", h.cells[i]))
+	}
+	return list
 }

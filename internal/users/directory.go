@@ -66,21 +66,24 @@ type plan struct {
 // Put stores users, all or none; no username may come twice. A new secret or a lower
 // max_attitude revokes the user's tokens, in the same write. A dry run only counts.
 func (d *Directory) Put(ctx context.Context, by string, inputs []Input, dryRun bool) (Tally, error) {
-	names := make([]string, len(inputs))
-	for i, in := range inputs {
+	for _, in := range inputs {
 		if err := in.Validate(); err != nil {
 			return Tally{}, err
 		}
-		names[i] = in.Username
 	}
-	tally, err := d.rewrite(ctx, by, names, dryRun, func(i int, old *Record) (change, error) {
+	unchanged := make([]bool, len(inputs))
+	tally, err := d.rewrite(ctx, by, usernames(inputs), dryRun, func(i int, old *Record) (change, error) {
 		next, err := inputs[i].apply(old)
+		unchanged[i] = next == nil
 		return change{next: next, revokes: next != nil && old == nil && d.mayHaveTokens(inputs[i])}, err
 	})
-	if err == nil && !dryRun && len(inputs) == 1 && tally.Unchanged == 1 && inputs[0].MaxAttitude != nil {
-		// This may be the retry of a change that failed before it reached the lists.
-		profile, _ := inputs[0].profile(Profile{})
-		err = d.lists.Cap(ctx, names[0], profile.MaxAttitude)
+	for i, in := range inputs {
+		// This may be the retry of a change that failed before it reached the lists. A change leaves
+		// an entry, which spares an import looking at the lists of all the others.
+		if err == nil && !dryRun && unchanged[i] && in.MaxAttitude != nil && (len(inputs) == 1 || d.ledger.List.Has(revocation.Record, in.Username)) {
+			profile, _ := in.profile(Profile{})
+			err = d.lists.Cap(ctx, in.Username, profile.MaxAttitude)
+		}
 	}
 	return tally, err
 }

@@ -1,0 +1,113 @@
+package cli
+
+import (
+	"fmt"
+	"os"
+	"runtime/debug"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/wonlycloud/ams/internal/admin"
+	"github.com/wonlycloud/ams/internal/usercsv"
+	"github.com/wonlycloud/ams/internal/users"
+)
+
+const importChunk = 2000
+
+func importCommand() *cobra.Command {
+	var dryRun bool
+	cmd := command("import FILE.csv", "Store the users of a table, or none if it has a bad row", 1, 1, func(cmd *cobra.Command, args []string) error {
+		c, err := loadConfig(cmd)
+		if err != nil {
+			return err
+		}
+		// The table is most of the heap and stays to the end, so the usual headroom would double it.
+		debug.SetGCPercent(25)
+		file, err := os.Open(args[0])
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		table, err := usercsv.Parse(file)
+		if err != nil {
+			return fmt.Errorf("%s: nothing was imported: %w", args[0], err)
+		}
+		debug.FreeOSMemory()
+		for _, text := range table.Notes {
+			note(cmd, "note: %s", text)
+		}
+		noteUMS(cmd, c)
+		tally := users.Tally{Added: table.Len()}
+		if !dryRun || !noStore(c) {
+			err = withStore(cmd, c, func(client *admin.Client) (err error) {
+				tally, err = importTable(cmd, client, table, dryRun)
+				return err
+			})
+		}
+		if err != nil {
+			return err
+		}
+		verb := "imported"
+		if dryRun {
+			verb = "dry run, nothing stored: would import"
+		}
+		say(cmd, "%s %d users: %d added, %d changed, %d unchanged", verb, table.Len(), tally.Added, tally.Changed, tally.Unchanged)
+		return nil
+	})
+	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "check the file, count the changes and list whom it widens, and store nothing")
+	return cmd
+}
+
+func importTable(cmd *cobra.Command, client *admin.Client, table *usercsv.Table, dryRun bool) (total users.Tally, err error) {
+	if !dryRun {
+		if _, err := admin.BeginBatches(cmd.Context(), client, table.Len()); err != nil {
+			return total, err
+		}
+	}
+	progress := term.IsTerminal(int(os.Stderr.Fd()))
+	for from := 0; from < table.Len(); from += importChunk {
+		to := min(from+importChunk, table.Len())
+		var tally users.Tally
+		inputs := table.Inputs(from, to)
+		if table.HasLimits() {
+			err = listWidenings(cmd, client, inputs)
+		}
+		if err == nil {
+			tally, err = admin.PutUsers(cmd.Context(), client, admin.Put{Inputs: inputs, DryRun: dryRun})
+		}
+		if err != nil {
+			return total, fmt.Errorf("stopped after %d of %d users; the same import is safe to run again: %w", from, table.Len(), err)
+		}
+		if total = total.Add(tally); progress {
+			fmt.Fprintf(cmd.ErrOrStderr(), "%d of %d users (%d%%)\r", to, table.Len(), to*100/table.Len())
+		}
+	}
+	if progress {
+		note(cmd, "")
+	}
+	if dryRun {
+		return total, nil
+	}
+	return total, client.Recovered(cmd.Context())
+}
+
+// listWidenings names the users to whom the inputs give more. It runs before they are stored, so
+// that none goes unnamed if the import then breaks off.
+func listWidenings(cmd *cobra.Command, client *admin.Client, inputs []users.Input) error {
+	widenings, err := admin.Widenings(cmd.Context(), client, inputs)
+	for _, w := range widenings {
+		var gains []string
+		if !w.From.MaxAttitude.Allows(w.To.MaxAttitude) {
+			gains = append(gains, fmt.Sprintf("max_attitude from %s to %s", w.From.MaxAttitude, w.To.MaxAttitude))
+		}
+		if from, to := w.From.YS7AccountID, w.To.YS7AccountID; from != "" && to == "" {
+			gains = append(gains, fmt.Sprintf("ys7_account_id from %q to the whole account", from))
+		} else if from != "" && from != to {
+			gains = append(gains, fmt.Sprintf("ys7_account_id from %q to %q", from, to))
+		}
+		say(cmd, "widens %s: %s", w.Username, strings.Join(gains, ", "))
+	}
+	return err
+}

@@ -1,0 +1,39 @@
+package users
+
+import "context"
+
+// Widening is a stored user to whom an input would give something that they lack now.
+type Widening struct {
+	Username string
+	From, To Profile
+}
+
+// Widenings returns those of the inputs, and stores nothing. Another sub-account counts as one,
+// since it has other cameras.
+func (d *Directory) Widenings(ctx context.Context, inputs []Input) (found []Widening, err error) {
+	records, err := d.store.Users(ctx, usernames(inputs)...)
+	if err != nil {
+		return nil, err
+	}
+	for i, old := range records {
+		if old == nil {
+			continue
+		}
+		next, err := inputs[i].profile(old.Profile)
+		if err != nil {
+			return nil, err
+		}
+		if !old.MaxAttitude.Allows(next.MaxAttitude) || (old.YS7AccountID != "" && old.YS7AccountID != next.YS7AccountID) {
+			found = append(found, Widening{old.Username, old.Profile, next})
+		}
+	}
+	return found, nil
+}
+
+func usernames(inputs []Input) []string {
+	names := make([]string, len(inputs))
+	for i, in := range inputs {
+		names[i] = in.Username
+	}
+	return names
+}
