@@ -41,6 +41,7 @@ func setACL(ctx context.Context, s *rules.Service, c *call) error {
 	version := c.body.integer("version", 0, acl.AnyVersion, "one that an earlier answer gave")
 	var grants []acl.Grant
 	for _, item := range c.body.list("acl") {
+		item.refuseLostLimits()
 		grants = append(grants, acl.Grant{
 			Username: item.phone("username"), Attitude: jwtutil.Attitude(item.word("attitude")),
 			Start: item.integer("start_time", 1, 0, aTime), Expire: item.integer("expire_time", 1, 0, aTime),

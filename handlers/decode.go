@@ -22,7 +22,7 @@ func parseJSON(parser *fastjson.Parser, data []byte) (*fastjson.Value, error) {
 		return nil, fault.New(fault.BadRequest, "the body is not UTF-8")
 	}
 	// Parsing limits the depth and lets some faults pass; validation does the opposite.
-	value, err := parser.ParseBytes(data)
+	value, err := parser.ParseBytes(markLoneSurrogates(data))
 	if err == nil && fastjson.ValidateBytes(data) == nil {
 		return value, nil
 	}
@@ -129,7 +129,7 @@ func (f fields) integer(name string, least, absent int64, meaning string) int64 
 		return absent
 	}
 	n, err := strconv.ParseInt(text, 10, 64)
-	if err != nil || n < least {
+	if err != nil || n < least || (len(text) == 14 && text[0] == '0') { // the last is a date that starts with its day or month
 		f.fail(name, "must be "+meaning)
 	}
 	return n

@@ -88,3 +88,37 @@ func FuzzEnvelope(f *testing.F) {
 		}
 	})
 }
+
+func TestUnknownFieldOfAnEntryIsIgnoredUnlessItMayBeALimit(t *testing.T) {
+	_, post := start(t)
+	set := func(field string) string {
+		return string(post(request("ACL_SET", `"resource":"a","expireTime":"1","acl":[{"username":"13900000002","attitude":"read",`+field+`}]`)).Body())
+	}
+	for _, name := range []string{
+		"expireTime", "Expire_Time", "expires_time", "expire_time ", "expiry", "exp", "expier_tmie", "endAt", "valid_until", "ttl", "startTime", "begin",
+		"ｅｘｐｉｒｅ＿ｔｉｍｅ", "过期时间", "Attitude", "maxUses",
+	} {
+		Contains(t, name+set(`"`+name+`":"3600"`), `"400"`, "is no field")
+	}
+	for _, field := range []string{`"jiezhi":1900000000000`, `"x":"2027-01-01 18:00"`, `"extra":{"end":5}`} {
+		Contains(t, set(field), `"400"`, "is no field")
+	}
+	for _, field := range []string{
+		`"nickname":"\ud83d"`, `"friend":true`, `"gender":"f"`, `"phone":"13900000002"`, `"userId":1900000000`, `"create_time":1900000000000`, `"expireTime":null`,
+		`"expire_time":4102444800000`, `"expire_time":"32503680000000"`, `"start_time":"946684800000"`,
+	} {
+		Contains(t, set(field), `"200"`)
+	}
+}
+
+func TestResourceTakesEveryEmojiAndNoHalfOfOne(t *testing.T) {
+	_, post := start(t)
+	for code, resources := range map[string][]string{
+		"200": {`👨\u200d👩\u200d👧`, "🏴\U000e0067\U000e0062\U000e0073\U000e0063\U000e0074\U000e007f", `❤\ufe0f`, "\U0001fae9", `\ud83d\udeaa`, "\U0002ebf0", `\\ud83d`},
+		"400": {`\ud83d`, `a\uDEAA`, `\ud83d\u0041`, `\ud83d\ud83d\udeaa`, `\\\ud83d`, `a\u202eb`, `\u200b`},
+	} {
+		for _, resource := range resources {
+			Contains(t, resource+string(post(request("ACL_SET", `"acl":[],"resource":"`+resource+`"`)).Body()), `"http_code":"`+code+`"`)
+		}
+	}
+}

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 	"unicode"
@@ -83,17 +84,51 @@ type Index interface {
 	WalkLists(ctx context.Context, cursor string) ([]List, string, error)
 }
 
+// alsoPrintable is what holds an emoji together (joiners, and the tags of a flag), and the ranges that
+// Unicode keeps for the emoji and Chinese characters that are newer than Go's tables.
+var alsoPrintable = &unicode.RangeTable{
+	R16: []unicode.Range16{{Lo: 0x200c, Hi: 0x200d, Stride: 1}},
+	R32: []unicode.Range32{
+		{Lo: 0x1f000, Hi: 0x1fffd, Stride: 1}, {Lo: 0x20000, Hi: 0x2fffd, Stride: 1},
+		{Lo: 0x30000, Hi: 0x3fffd, Stride: 1}, {Lo: 0xe0020, Hi: 0xe007f, Stride: 1},
+	},
+}
+
 // CheckResource refuses a name that is not 1 to 128 printable characters.
 func CheckResource(resource string) error {
-	unprintable := func(r rune) bool { return r == utf8.RuneError || !unicode.IsGraphic(r) }
+	unprintable := func(r rune) bool {
+		return r == utf8.RuneError || (!unicode.IsGraphic(r) && !unicode.Is(alsoPrintable, r))
+	}
 	if n := utf8.RuneCountInString(resource); n == 0 || n > maxResource || strings.ContainsFunc(resource, unprintable) {
-		return fault.New(fault.BadRequest, "resource must be 1 to %d printable characters", maxResource)
+		return fault.New(fault.BadRequest, "resource must be 1 to %d printable characters, with no half of a surrogate pair", maxResource)
 	}
 	return nil
 }
 
-// CheckGrants refuses a list that cannot be stored, and names the entry at fault.
+// CheckGrants refuses a list that cannot be set, and names the entry at fault.
 func CheckGrants(grants []Grant) error {
+	for i, g := range grants {
+		if err := cmp.Or(refuseDate("start_time", g.Start), refuseDate("expire_time", g.Expire)); err != nil {
+			return fault.New(fault.BadRequest, "acl[%d]: %v", i, err)
+		}
+	}
+	return checkStorable(grants)
+}
+
+// refuseDate refuses a time that is a date written in digits, or has a digit too many. As milliseconds
+// those lie before 2001, or from 2286 to 2983. Later ones are what programs send for "never".
+func refuseDate(field string, ms int64) error {
+	digits := strconv.FormatInt(ms, 10)
+	long, longErr := time.Parse("200601021504", digits)
+	_, shortErr := time.Parse("060102150405", digits)
+	if (ms >= 1e13 && ms < 32e12) || (longErr == nil && long.Year() < 2200) || (shortErr == nil && digits < "5") {
+		return fmt.Errorf("%s %d would be in the year %d; times are Unix milliseconds, not dates", field, ms, time.UnixMilli(ms).UTC().Year())
+	}
+	return nil
+}
+
+// checkStorable is the part of CheckGrants that holds for the lists of every release.
+func checkStorable(grants []Grant) error {
 	if len(grants) > MaxGrants {
 		return fault.New(fault.BadRequest, "acl[%d]: a list can have at most %d entries, and this one has %d", MaxGrants, MaxGrants, len(grants))
 	}
@@ -142,7 +177,7 @@ func (l List) Validate() error {
 		slices.ContainsFunc(l.Grants, func(g Grant) bool { return len(g.ID) != revocation.IDLength }) {
 		return errors.New("an access list is incomplete")
 	}
-	return cmp.Or(CheckResource(l.Resource), CheckGrants(l.Grants))
+	return cmp.Or(CheckResource(l.Resource), checkStorable(l.Grants))
 }
 
 func find(grants []Grant, username string) int {
