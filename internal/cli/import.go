@@ -87,7 +87,7 @@ func importTable(cmd *cobra.Command, client *admin.Client, table *usercsv.Table,
 	if progress {
 		note(cmd, "")
 	}
-	if dryRun {
+	if dryRun || table.Len() == 0 {
 		return total, nil
 	}
 	return total, client.Recovered(cmd.Context())

@@ -80,14 +80,14 @@ func doubt(column int, text string) error {
 	return nil
 }
 
-var wholeNumber = regexp.MustCompile(`^(\d+)[.,]0+$`)
+// wholeNumber is a username formatted as a number with all its digits. None starts with a zero, so nothing is lost.
+var wholeNumber = regexp.MustCompile(`^(?:(\d\d)[,. ]?(\d{3})[,. ]?(\d{3})[,. ]?(\d{3})(?:[.,]0+)?|(1)[.,](\d{10})[Ee]\+?10)$`)
 
 func readUsername(text string) (string, error) {
 	if name, ok := phone.Parse(text); ok {
 		return name, nil
 	}
-	// No username starts with a zero, so nothing is lost where one is formatted as a number.
-	if name, ok := phone.Parse(wholeNumber.ReplaceAllString(text, "$1")); ok {
+	if name, ok := phone.Parse(wholeNumber.ReplaceAllString(text, "$1$2$3$4$5$6")); ok {
 		return name, nil
 	}
 	if rounded.MatchString(text) && strings.Contains(text, "+") {

@@ -81,6 +81,8 @@ func TestOrdinarySpellingsGiveTheSameUser(t *testing.T) {
 		allColumns + "'18888888888,'0123,'read,'sub-1",
 		allColumns + `="18888888888",="0123",="read","=""sub-1"""`,
 		allColumns + "\u200b18888888888,0123\u200b,\ufeffread,\u202dsub-1\u202c",
+		allColumns + `"18,888,888,888.00",0123,read,sub-1`,
+		allColumns + "1.8888888888E+10,0123,read,sub-1",
 		allColumns + "+86 188 8888 8888,0123,只读,sub-1",
 		allColumns + "１８８-8888-8888,0123,ＲＥＡＤ,sub-1",
 	} {
