@@ -13,12 +13,15 @@ import (
 
 // About is a store's state at a moment of the time that orders its changes.
 type About struct {
-	Now   time.Time
+	Now time.Time
+	// Ahead says that Now is ahead of the clock.
+	Ahead bool
 	State ledger.State
 }
 
 var about = optional(define("about", func(_ context.Context, s *rules.Service, _ done) (About, error) {
-	return About{time.UnixMicro(s.Ledger.NextEpoch(0)), s.Ledger.State()}, s.Ledger.Fresh()
+	now := time.UnixMicro(s.Ledger.NextEpoch(0))
+	return About{now, now.Sub(s.Ledger.Earliest()) > ledger.MaxSkew, s.Ledger.State()}, s.Ledger.Fresh()
 }))
 
 // About describes the store. A running service of the first release has no state to tell.
@@ -41,14 +44,23 @@ func (a About) Store() string {
 // ForgetsSince reports whether the store has pruned a removal that may have come after a backup.
 func (a About) ForgetsSince(h backup.Header) bool {
 	since := h.Created
-	if born := time.UnixMicro(a.State.Born); a.State.Born != 0 && born.Before(since) && !slices.Contains(a.State.Stores, h.Store) {
+	if born := time.UnixMicro(a.State.Born); h.Ahead && born.Before(since) && a.Foreign(h) {
 		since = born // see Overlap
 	}
 	return a.State.Forgotten >= revocation.KeepUntil(since.Add(revocation.MaxTTL+ledger.MaxLead))
 }
 
-// Overlap returns the versions that both this store and another one, of which there is a backup, may
-// have given out. There are none if this store began after the backup and the clocks were right.
-func (a About) Overlap(saved *backup.Summary) ledger.Span {
+// Foreign reports whether a backup is of another store. One of the first release is taken to be of a
+// store that was upgraded from it.
+func (a About) Foreign(h backup.Header) bool {
+	return !slices.Contains(a.State.Stores, h.Store) && (h.Store != "" || a.State.Since != 0)
+}
+
+// Overlap returns the versions of this store that may be later than higher ones in another store's
+// backup. There are none unless a clock is seen to have been wrong.
+func (a About) Overlap(h backup.Header, saved *backup.Summary) ledger.Span {
+	if !a.Foreign(h) || (!h.Ahead && saved.Newest < a.Now.Add(ledger.MaxSkew).UnixMicro()) {
+		return ledger.Span{}
+	}
 	return ledger.Span{From: a.State.Born, To: saved.Newest + 1}
 }

@@ -57,7 +57,7 @@ func mergeChunk(ctx context.Context, s *rules.Service, c merging) (outdated back
 	return outdated, err
 }
 
-// liftChanges raises the store's own changes in the overlap above all of the backup. A user whom
+// liftChanges raises the store's own removals in the overlap above all of the backup. A user whom
 // both have changed there is left with neither record.
 func (c *Client) liftChanges(ctx context.Context, saved *backup.Summary, overlap ledger.Span) error {
 	if overlap.From >= overlap.To {
@@ -67,6 +67,7 @@ func (c *Client) liftChanges(ctx context.Context, saved *backup.Summary, overlap
 	if err != nil {
 		return err
 	}
+	stored := map[string]bool{}
 	return c.dump(ctx, began, func(chunk backup.Chunk) (err error) {
 		var lifted merging
 		lift := func(id string) {
@@ -74,12 +75,12 @@ func (c *Client) liftChanges(ctx context.Context, saved *backup.Summary, overlap
 			lifted.Revocations = append(lifted.Revocations, revocation.Entry{Kind: revocation.Record, ID: id, Epoch: overlap.To, Expires: expires})
 		}
 		for _, u := range chunk.Users {
-			if overlap.Has(u.Version) && u.Version < saved.Floor(u.Username) {
+			if stored[u.Username] = true; overlap.Has(u.Version) && u.Version < saved.Floor(u.Username) {
 				lift(u.Username)
 			}
 		}
 		for _, e := range chunk.Revocations {
-			if e.Kind == revocation.Record && overlap.Has(e.Epoch) && e.Epoch != saved.Floor(e.ID) {
+			if e.Kind == revocation.Record && overlap.Has(e.Epoch) && !stored[e.ID] && e.Epoch != saved.Floor(e.ID) {
 				lift(e.ID)
 			}
 		}

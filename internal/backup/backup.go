@@ -33,6 +33,8 @@ const (
 // Header says where a backup comes from. One of the first release has only the time.
 type Header struct {
 	Created time.Time `json:"created"`
+	// Ahead says that the store's versions were ahead of its clock, which must have been wrong at some time.
+	Ahead bool `json:"ahead,omitempty"`
 	// Store names the lifetime of the store, and DataDir is its folder if it is the embedded one.
 	Store   string `json:"store,omitempty"`
 	DataDir string `json:"data_dir,omitempty"`

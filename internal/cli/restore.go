@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -64,9 +63,9 @@ func (r *restoration) run(client *admin.Client) error {
 		return fmt.Errorf("nothing was restored: the store no longer remembers all removals since %s, so removed users and grants would come back; "+
 			"use a newer backup, or add --revive-removed", moment(r.header.Created))
 	}
-	foreign := !slices.Contains(about.State.Stores, r.header.Store)
+	foreign := about.Foreign(r.header)
 	var old *admin.Client
-	if foreign {
+	if foreign || r.movedFrom != "" {
 		if old, err = r.oldStore(); err != nil && r.movedFrom != "" {
 			return fmt.Errorf("nothing was restored: --moved-from %s: %w", r.movedFrom, err)
 		} else if err != nil {
@@ -80,8 +79,8 @@ func (r *restoration) run(client *admin.Client) error {
 		return err
 	}
 	var overlap ledger.Span
-	if foreign && old == nil {
-		overlap = about.Overlap(&r.summary)
+	if old == nil {
+		overlap = about.Overlap(r.header, &r.summary)
 	}
 	outdated, err := client.Restore(ctx, r.file, &r.summary, overlap)
 	if err == nil && old != nil {

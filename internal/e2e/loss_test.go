@@ -46,6 +46,9 @@ func TestNewStoreRefusesEarlierTokens(t *testing.T) {
 		n.start()
 		n.awaitLog("the store is new")
 		n.add(alice, "read").want(unavailable, "no users yet")
+		n.putUser("13700000001", `"secret_key":"s3cret-of-a-newcomer"`)
+		n.awaitRefusal(other, "")
+		Eventually(t, "an old token shows the loss", func() bool { return n.add(alice, "read").is(unavailable) })
 		for range 2 {
 			for _, token := range []string{deleted, other} {
 				Equal(t, "forward auth", n.auth(token, "").status, http.StatusUnauthorized)
@@ -72,13 +75,60 @@ func TestVolumeThatIsMountedAgain(t *testing.T) {
 	meanwhile := n.token(bob)
 	awaitVerdict(t, follower, meanwhile, nil)
 	n.admin(http.MethodPost, "/v1/users/"+bob+"/revoke", "")
+	n.admin(http.MethodDelete, "/v1/users/"+carol, "")
 	awaitVerdict(t, follower, meanwhile, verifier.ErrRevoked)
+	n.ams("backup", n.path("meanwhile"))
 	n.stop()
 	Must(t, errors.Join(os.RemoveAll(n.path("data")), os.Rename(n.path("volume"), n.path("data"))))
 	n.start()
 	n.query(bob, meanwhile).want(gone)
 	n.query(alice, before).want(ok)
 	awaitVerdict(t, follower, n.token(bob), nil)
+	n.ams("restore", n.path("meanwhile"))
+	n.add(carol, "read").want(needLogin)
+	n.token(alice)
+}
+
+func TestStandbyTakesOneBackupAfterAnother(t *testing.T) {
+	t.Parallel()
+	const own = "13700000000"
+	standby := startNode(t)
+	standby.putUser(own, `"secret_key":"s3cret-of-yesterday"`)
+	standby.putUser(own, `"secret_key":"`+Secret(own)+`"`)
+	n := startNode(t)
+	for _, guest := range []string{bob, carol} {
+		n.putUser(alice, `"secret_key":"s3cret-of-yesterday"`)
+		n.addUsers()
+		n.set(alice, "lock", grant(guest, "read")).want(ok)
+		n.ams("backup", n.path("backup"))
+		standby.ams("restore", n.path("backup"))
+		standby.send("ACL_QUERY", alice, `"resource":"lock"`).want(ok, "["+grant(guest, "read")+"]")
+		standby.token(own)
+	}
+}
+
+func TestRefillWaitsForTheNodesThatMayKnowMore(t *testing.T) {
+	t.Parallel()
+	for _, witnessSurvives := range []bool{true, false} {
+		redis := StartRedis(t)
+		c := startCluster(t, 2, "redis.url: "+redis.URL())
+		paused, witness := c.nodes[0], c.nodes[1]
+		witness.addUsers()
+		deleted, alive := witness.token(alice), witness.token(alice)
+		paused.del(alice, witness.token(alice)).want(ok) // by which it has heard of the witness
+		paused.signal(syscall.SIGSTOP)
+		time.Sleep(1500 * time.Millisecond)
+		witness.del(alice, deleted).want(ok)
+		if !witnessSurvives {
+			witness.kill()
+		}
+		redis.Kill()
+		redis.Start()
+		paused.signal(syscall.SIGCONT)
+		paused.awaitLog("Redis came back empty")
+		paused.awaitRefusal(deleted, "")
+		Equal(t, "another token passes", paused.auth(alive, "").status == http.StatusOK, witnessSurvives)
+	}
 }
 
 func TestRestoreUndoesNoRemovalOfWhatTheStoreDidNotHold(t *testing.T) {

@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	. "github.com/wonlycloud/ams/internal/testkit"
 )
@@ -39,6 +40,34 @@ func TestNodeCutOffWithTheOldMasterRefuses(t *testing.T) {
 	n.awaitLog("replicas do not confirm")
 	n.add(alice, "read").want(unavailable)
 	Equal(t, "forward auth", n.auth(token, "").status, http.StatusServiceUnavailable)
+}
+
+func TestMasterWithoutItsReplicaServesWhereNoneCanHaveTakenOver(t *testing.T) {
+	t.Parallel()
+	staysReady := func(n *node, token string) {
+		Eventually(t, "writes fail for lack of replicas", func() bool {
+			n.del(bob, n.add(bob, "read").Body.Token)
+			return strings.Contains(n.log.String(), "0 of the 1 replicas")
+		})
+		time.Sleep(3 * time.Second)
+		n.query(alice, token).want(ok)
+	}
+	old := StartRedis(t)
+	next, link := old.StartReplica(old.Address), StartLink(t, old.Address)
+	n := startCluster(t, 1, "redis: {min_replicas: 1, max_staleness: 2s, url: redis://"+link.Address+"}").nodes[0]
+	n.addUsers()
+	token := n.token(alice)
+	old.Kill()
+	promote(t, next)
+	link.Point(next.Address)
+	staysReady(n, token)
+
+	master := StartRedis(t)
+	replica := master.StartReplica(master.Address)
+	n = startCluster(t, 1, "redis: {min_replicas: 1, max_staleness: 2s, url: '"+StartSentinel(t, master).URL()+"?master_name=ams'}").nodes[0]
+	n.addUsers()
+	replica.Kill()
+	staysReady(n, n.token(alice))
 }
 
 func TestSwitchoverBehindOneAddress(t *testing.T) {

@@ -14,6 +14,8 @@ const (
 	// MaxLead is how far a node's clock may be ahead of the shared one while it issues tokens.
 	// Entries are kept that much longer, so that they outlast those tokens too.
 	MaxLead = 24 * time.Hour
+	// MaxSkew is how far clocks may differ before one of them counts as wrong.
+	MaxSkew = 30 * time.Second
 	// SeenEvery is how often State.Seen is written.
 	SeenEvery = time.Hour
 )

@@ -15,9 +15,17 @@ const (
 	UsersWhole UsersState = ""
 	// UsersNone is a store that has never had a user. It may stand in for one that was lost.
 	UsersNone UsersState = "none"
-	// UsersLost is a store that a running node saw emptied.
+	// UsersNew is one that has been given some since, and is taken to have all.
+	UsersNew UsersState = "new"
+	// UsersLost is a store that a running node saw emptied, or that met a live token of another.
 	UsersLost UsersState = "lost"
 )
+
+// Missing reports whether a user who is not stored may be a right one.
+func (u UsersState) Missing() bool { return u == UsersNone || u == UsersLost }
+
+// Unproven reports whether the store began empty, and nobody has said that it was meant to.
+func (u UsersState) Unproven() bool { return u == UsersNone || u == UsersNew }
 
 // State is what a store knows of its own past. Times are Unix seconds, and epochs microseconds.
 type State struct {

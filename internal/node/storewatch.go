@@ -10,13 +10,9 @@ import (
 	"github.com/wonlycloud/ams/internal/sweep"
 )
 
-const (
-	// maxSkew is how far the clock may be from the store's before the log says so.
-	maxSkew = 30 * time.Second
-	// catchUp is how many times faster than real time pruning follows a clock that has jumped
-	// ahead, so that one which is set right again within minutes costs no token.
-	catchUp = 10
-)
+// catchUp is how many times faster than real time pruning follows a clock that has jumped
+// ahead, so that one which is set right again within minutes costs no token.
+const catchUp = 10
 
 // storeWatch is what the log has last said of the store.
 type storeWatch struct {
@@ -44,7 +40,7 @@ func (n *node) reportStore() {
 		n.log.Info("the store has its users")
 	}
 	skew := l.Skew()
-	skewed := skew.Abs() > maxSkew
+	skewed := skew.Abs() > ledger.MaxSkew
 	if skewed && !said.skewed {
 		n.log.Error("this node's clock is far from the store's, so it misjudges the times of tokens; set the clocks",
 			slog.String("ahead_by", skew.Round(time.Second).String()))
@@ -56,10 +52,10 @@ func (n *node) reportStore() {
 
 // usersState is the store's, as far as it matters.
 func (n *node) usersState() ledger.UsersState {
-	if n.Service.Policy().AsksUMS {
-		return ledger.UsersWhole
+	if users := n.Service.Ledger.State().Users; users.Missing() && !n.Service.Policy().AsksUMS {
+		return users
 	}
-	return n.Service.Ledger.State().Users
+	return ledger.UsersWhole
 }
 
 // keepTime records the passing of time in the store, and prunes it soon after the start and then regularly.
@@ -73,6 +69,9 @@ func (n *node) keepTime(ctx context.Context) {
 			// A failure is counted, and the next second tries again.
 			if renewed, _ := n.Store.KeepTime(ctx); renewed {
 				n.log.Error("the clock has gone back to before deletions that were dropped as expired, so all tokens so far are refused; apps get new ones")
+			}
+			if n.Service.MetOtherStore.Swap(false) {
+				_ = n.Service.Users.Succeeds(ctx)
 			}
 			if !first && time.Since(pruned) >= sweep.Every {
 				limit, pruned = limit.Add(catchUp*sweep.Every), time.Now()
@@ -96,7 +95,7 @@ func (n *node) keepTime(ctx context.Context) {
 func (n *node) beginRun(ctx context.Context, firstStart bool) {
 	err := n.Store.UpdateState(ctx, func(state *ledger.State) bool {
 		// Followers may hold entries of a store that stood in for this one, as while its volume was not mounted.
-		if state.Epoch = n.Service.Ledger.NextEpoch(0); firstStart && state.Users == ledger.UsersNone {
+		if state.Epoch = n.Service.Ledger.NextEpoch(0); firstStart && state.Users.Unproven() {
 			state.Users = ledger.UsersWhole
 		}
 		return true

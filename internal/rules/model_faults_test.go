@@ -10,7 +10,6 @@ import (
 	"github.com/wonlycloud/ams/internal/acl"
 	"github.com/wonlycloud/ams/internal/admin"
 	"github.com/wonlycloud/ams/internal/backup"
-	"github.com/wonlycloud/ams/internal/ledger"
 	. "github.com/wonlycloud/ams/internal/testkit"
 	"github.com/wonlycloud/ams/jwtutil"
 )
@@ -21,7 +20,7 @@ type past struct {
 	// erased and set are what the present store has acknowledged.
 	erased map[string]bool
 	set    map[acl.Name]bool
-	// skewed says that a clock was wrong at some time. A restore may then keep out too much.
+	// skewed says that a clock was wrong at some time. A restore may then keep out, and revoke, too much.
 	skewed bool
 }
 
@@ -107,11 +106,7 @@ func (m *model) Restore(t *rapid.T) {
 	if about.ForgetsSince(header) {
 		return
 	}
-	var overlap ledger.Span
-	if about.Store() != header.Store {
-		overlap = about.Overlap(&summary)
-	}
-	_, err = client.Restore(t.Context(), bytes.NewReader(m.saved.file), &summary, overlap)
+	_, err = client.Restore(t.Context(), bytes.NewReader(m.saved.file), &summary, about.Overlap(header, &summary))
 	Must(m.t, err)
 	if m.userless = false; !m.saved.merged {
 		m.merge()
@@ -120,6 +115,10 @@ func (m *model) Restore(t *rapid.T) {
 		m.LoseStore(t)
 		return
 	}
+	m.kill(func(k *token) bool {
+		_, err := m.Service.Check(k.text)
+		return m.skewed && err != nil
+	})
 	for who, most := range m.most {
 		m.put(who, most) // which brings what their lists give into line
 	}

@@ -81,6 +81,9 @@ type Service struct {
 	Log         *logging.Log
 	Now         func() time.Time
 
+	// MetOtherStore is set by a live token that another store issued with these keys.
+	MetOtherStore atomic.Bool
+
 	policy atomic.Pointer[Policy]
 }
 

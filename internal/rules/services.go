@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"crypto/subtle"
 	"encoding/hex"
+	"errors"
 	"log/slog"
 	"net/netip"
 	"slices"
@@ -63,8 +64,15 @@ func (s *Service) Check(token string) (jwtutil.Claims, error) {
 	if err := s.Ledger.Fresh(); err != nil {
 		return jwtutil.Claims{}, err
 	}
-	p := s.Policy()
-	return p.Checker.Check(token, p.Keys, s.Now())
+	return s.check(s.Policy(), token)
+}
+
+func (s *Service) check(p *Policy, token string) (jwtutil.Claims, error) {
+	claims, err := p.Checker.Check(token, p.Keys, s.Now())
+	if err != nil && claims.Store != "" && errors.Is(err, jwtutil.ErrRevoked) && !s.Ledger.List.Scope().Includes(claims.Store, 0) {
+		s.MetOtherStore.Store(true)
+	}
+	return claims, err
 }
 
 // RevokeToken ends anyone's token. As RFC 7009 asks, one that was never valid is no error.

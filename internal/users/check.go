@@ -74,7 +74,7 @@ func (d *Directory) Check(ctx context.Context, username, secret string) (Identit
 // take ErrNeedLogin for a verdict, and log them out.
 func (d *Directory) mayBeLost(username string, state ledger.UsersState) error {
 	switch {
-	case state == ledger.UsersWhole, d.ledger.ErasedAt(username) >= max(1, d.ledger.List.Epoch(revocation.Record, username)):
+	case !state.Missing(), d.ledger.ErasedAt(username) >= max(1, d.ledger.List.Epoch(revocation.Record, username)):
 		return nil
 	case state == ledger.UsersNone:
 		return errNoUsers

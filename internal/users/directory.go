@@ -160,7 +160,7 @@ func (d *Directory) rewrite(ctx context.Context, by string, names []string, dryR
 	if err := d.capLists(ctx, p.changes, jwtutil.Write); err != nil {
 		return tally, err
 	}
-	return tally, d.declareWhole(ctx, ledger.UsersNone)
+	return tally, d.declare(ctx, ledger.UsersNew, ledger.UsersNone)
 }
 
 func (d *Directory) plan(ctx context.Context, names []string, edit editor) (plan, error) {

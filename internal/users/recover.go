@@ -42,17 +42,22 @@ func (d *Directory) Restore(ctx context.Context, by string, records []Record, ov
 // Recovered declares that the store has every user again, so that an unknown one is told so.
 func (d *Directory) Recovered(ctx context.Context, by string) error {
 	lost := d.ledger.State().Users == ledger.UsersLost
-	err := d.declareWhole(ctx, ledger.UsersNone, ledger.UsersLost)
+	err := d.declare(ctx, ledger.UsersWhole, ledger.UsersNone, ledger.UsersNew, ledger.UsersLost)
 	if err == nil && lost {
 		d.log.Audit("users_recovered", logging.By(by))
 	}
 	return err
 }
 
-func (d *Directory) declareWhole(ctx context.Context, from ...ledger.UsersState) error {
+// Succeeds declares that a store which began empty has taken the place of another, whose users it lacks.
+func (d *Directory) Succeeds(ctx context.Context) error {
+	return d.declare(ctx, ledger.UsersLost, ledger.UsersNone, ledger.UsersNew)
+}
+
+func (d *Directory) declare(ctx context.Context, to ledger.UsersState, from ...ledger.UsersState) error {
 	return d.store.UpdateState(ctx, func(state *ledger.State) bool {
 		due := slices.Contains(from, state.Users)
-		state.Users = ledger.UsersWhole
+		state.Users = to
 		return due
 	})
 }

@@ -3,6 +3,8 @@ package redisstore
 import (
 	"context"
 	"fmt"
+	"maps"
+	"slices"
 	"strconv"
 	"time"
 
@@ -113,6 +115,7 @@ func (b *Backend) read(ctx context.Context, block time.Duration) error {
 	news := pipe.XRead(ctx, &redis.XReadArgs{Streams: []string{stream, last.id}, Count: readSize, Block: block})
 	anchor := pipe.XRange(ctx, stream, last.id, last.id)
 	version, origin := pipe.HGet(ctx, b.key("revoked"), formatField), pipe.HGet(ctx, b.key(string(store.Meta)), originField)
+	nodes := pipe.HGetAll(ctx, b.key(nodesKey))
 	replication, clock := pipe.InfoMap(ctx, "replication"), pipe.Time(ctx)
 	if err := execute(ctx, pipe); err != nil {
 		return err
@@ -143,6 +146,10 @@ func (b *Backend) read(ctx context.Context, block time.Duration) error {
 	}
 	if s.replicas != b.seen.server.replicas {
 		b.warnOfReplicas(s.replicas)
+	}
+	b.seen.peers = slices.AppendSeq(b.seen.peers[:0], maps.Keys(nodes.Val()))
+	if b.options.Patient && time.Since(b.renewed) > renewEvery {
+		_ = b.renew(ctx, nodes.Val()) // a Redis that refuses writes can still be followed
 	}
 	if b.seen.server = s; count < readSize {
 		b.following.Store(true)

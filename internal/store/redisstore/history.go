@@ -53,8 +53,11 @@ type history struct {
 	// change to a list. There are several because the oldest get trimmed.
 	witnesses    []item
 	sinceWitness int
-	// blind is for how long, since the list was last whole, Redis may have taken writes unseen.
-	blind time.Duration
+	// peers are the nodes that were running.
+	peers []string
+	// Since the list was last whole, Redis has seemed to be down for some time, and for the rest
+	// this node was blind to it.
+	down, blind time.Duration
 }
 
 func (h *history) saw(next item) {
@@ -67,10 +70,11 @@ func (h *history) saw(next item) {
 	}
 }
 
-// missed counts an attempt to follow that did not make the list whole. A Redis that is down or
-// loading takes no writes from others either; a silent one may.
+// missed counts an attempt to follow that did not make the list whole.
 func (h *history) missed(took time.Duration, err error) {
-	if down := errors.Is(err, syscall.ECONNREFUSED) || redis.IsLoadingError(err); !down || took > ioTimeout {
+	if (errors.Is(err, syscall.ECONNREFUSED) || redis.IsLoadingError(err)) && took < maxBlock {
+		h.down += took
+	} else {
 		h.blind += took
 	}
 }

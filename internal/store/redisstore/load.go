@@ -46,6 +46,10 @@ func (b *Backend) load(ctx context.Context) error {
 	if err == nil && inRedis != nil {
 		err = b.writeBack(ctx, found, inRedis)
 	}
+	if err == nil {
+		// A Redis that refuses writes can still be followed, and the next renewal tries again.
+		_ = b.join(ctx, found.origin)
+	}
 	if err == nil && b.seen.last.id != "" && !b.seen.continues(found.origin, found.server) {
 		found.state, err = b.mendLoss(ctx, found)
 	}

@@ -6,7 +6,7 @@ local format, origin, mark, whereEmpty, whereUsed = unpack(ARGV)
 local found = redis.call('HGET', revoked, 'format')
 if found and found ~= format then return 'format' end
 
-local stateless = not found or redis.call('HEXISTS', meta, 'state') == 0
+local stateless = not found or not redis.call('HGET', meta, 'state')
 if stateless or redis.call('XLEN', changes) == 0 then
   redis.call('XADD', changes, '*', 'mark', mark, 'entries', '', 'lists', 0)
 end

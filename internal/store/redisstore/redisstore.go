@@ -3,7 +3,7 @@
 // After the prefix, its keys are: "revoked", a hash from kind and ID to "epoch expires",
 // with the format's version in its field "format"; "changes", a stream with one item for
 // each write; "users" and "lists", hashes of values; "index", a sorted set; "meta", a hash with
-// the ledger.State, the origin and the last beat; and "ys7:*".
+// the ledger.State, the origin and the last beat; "nodes", a hash of the running nodes; and "ys7:*".
 package redisstore
 
 import (
@@ -21,6 +21,7 @@ import (
 
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/randid"
 	"github.com/wonlycloud/ams/internal/store"
 )
 
@@ -43,7 +44,10 @@ type Backend struct {
 	ledger  *ledger.Ledger
 	log     *logging.Log
 
-	// seen and mustLoad belong to the goroutine that follows.
+	// name is this run of the node among its peers.
+	name string
+	// These belong to the goroutine that follows.
+	renewed  time.Time
 	seen     history
 	mustLoad bool
 	// origin is a random name that Redis gets when it is empty, as of the last load. Reads and writes
@@ -67,7 +71,7 @@ type Backend struct {
 // is out of reach and the options are not Patient.
 func Open(ctx context.Context, options Options, l *ledger.Ledger, log *logging.Log) (*Backend, error) {
 	b := &Backend{
-		options: options, ledger: l, log: log, mustLoad: true,
+		options: options, ledger: l, log: log, name: randid.New(), mustLoad: true,
 		beating: options.Patient && options.MinReplicas > 0, loaded: make(chan struct{}, 1),
 	}
 	b.origin.Store(new(""))
@@ -104,6 +108,7 @@ func (b *Backend) WrittenBack() uint64 { return b.writtenBack.Load() }
 
 // Close stops following.
 func (b *Backend) Close() error {
+	b.leave()
 	b.stop()
 	b.close() // which ends a read under way
 	b.running.Wait()

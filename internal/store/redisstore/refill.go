@@ -45,8 +45,12 @@ func (b *Backend) mendLoss(ctx context.Context, found opened) (state ledger.Stat
 		return state, err
 	}
 	mine, emptied := b.ledger.State(), found.origin != b.seen.origin
-	// A node that was out of touch for longer than it may serve cannot know all the deletions.
-	vouches := b.seen.blind <= b.options.MaxStaleness
+	vouches := !emptied && b.seen.blind <= b.options.MaxStaleness
+	if emptied {
+		if vouches, err = b.knowsAll(ctx); err != nil {
+			return state, err
+		}
+	}
 	err = ledger.Retry(ctx, func() error {
 		value, err := b.client().HGet(ctx, b.key(string(store.Meta)), store.StateKey).Bytes()
 		if err != nil {
@@ -58,7 +62,7 @@ func (b *Backend) mendLoss(ctx context.Context, found opened) (state ledger.Stat
 		if vouches {
 			state = state.Inherit(mine)
 		}
-		if state.Users == ledger.UsersNone && mine.Users != ledger.UsersNone {
+		if emptied && state.Users.Unproven() && mine.Users != ledger.UsersNone {
 			state.Users = ledger.UsersLost
 		}
 		state.LostWrites = b.ledger.Shared().Unix()
@@ -70,7 +74,7 @@ func (b *Backend) mendLoss(ctx context.Context, found opened) (state ledger.Stat
 		b.log.Error("Redis came back empty; this node has refilled its deletions, so live tokens go on, but users and lists need a restore")
 	default:
 		b.log.Error("Redis came back empty while this node was out of touch, so deletions may be lost; "+
-			"tokens from before are refused unless another node refills it", slog.String("out_of_touch", b.seen.blind.Round(time.Second).String()))
+			"tokens from before are refused unless another node refills it", slog.String("out_of_touch", (b.seen.blind+b.seen.down).Round(time.Millisecond).String()))
 	}
 	return state, err
 }

@@ -4,12 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/wonlycloud/ams/internal/store"
 )
 
-// beatField, in the table Meta, is written for the replicas to confirm.
+// beatField, in the table Meta, is written for the replicas to confirm. It holds the master's id, and
+// the most replicas that it has had.
 const beatField = "beat"
 
 // beat is one attempt to show that the master is still the one that the replicas follow. A master
@@ -17,9 +20,10 @@ const beatField = "beat"
 type beat struct {
 	began  time.Time
 	server string
-	// alone is a master that has never had a replica, so that none can have replaced it.
-	alone bool
-	err   error
+	// current says that no other server can have taken over from it.
+	current bool
+	// err is nil if redis.min_replicas have all its writes.
+	err error
 }
 
 func (b *Backend) tooFewReplicas(confirmed int) error {
@@ -36,33 +40,49 @@ func (b *Backend) beatRegularly(ctx context.Context) {
 		if ctx.Err() != nil {
 			return
 		}
-		if b.lastBeat.Store(&next); next.err == nil || next.alone {
+		if b.lastBeat.Store(&next); next.current {
 			b.goodBeat.Store(&next)
 		}
-		if b.following.Load() && !next.alone {
+		if next.current {
+			trouble.report(nil)
+		} else if b.following.Load() {
 			trouble.report(next.err)
 		}
 		sleep(ctx, b.block())
 	}
 }
 
+// beat needs as many replicas as redis.min_replicas, or as this master has ever had: one that was just
+// promoted has fewer, and nothing newer than itself. Failing that, the Sentinels' word will do.
 func (b *Backend) beat(ctx context.Context) beat {
 	next, meta := beat{began: time.Now()}, b.key(string(store.Meta))
 	pipe := b.client().Pipeline()
-	info, before := pipe.InfoMap(ctx, "replication"), pipe.HExists(ctx, meta, beatField)
-	if _, next.err = pipe.Exec(ctx); next.err != nil {
+	info, stats, before := pipe.InfoMap(ctx, "replication"), pipe.InfoMap(ctx, "stats"), pipe.HGet(ctx, meta, beatField)
+	if next.err = execute(ctx, pipe); next.err != nil {
 		return next
 	}
-	if s := serverOf(info); !s.replicated && !before.Val() {
-		next.server, next.alone, next.err = s.id, true, b.tooFewReplicas(0)
+	s, most := serverOf(info), b.options.MinReplicas
+	id, count, _ := strings.Cut(before.Val(), " ")
+	switch {
+	case id == s.id:
+		most, _ = strconv.Atoi(count)
+	case id == "" && !s.replicated,
+		// Redis 7 has a former id after a restart too, but has then received nothing as a replica.
+		id == s.formerID && stats.Item("Stats", "total_net_repl_input_bytes") != "0":
+		most = 0
+	}
+	if most = max(most, int(s.replicas)); most == 0 && !s.replicated {
+		next.server, next.current, next.err = s.id, true, b.tooFewReplicas(0)
 		return next
 	}
-	pipe.HSet(ctx, meta, beatField, next.began.UnixMicro())
-	wait := pipe.Do(ctx, "wait", b.options.MinReplicas, b.options.ReplicaTimeout.Milliseconds())
+	needed := min(most, b.options.MinReplicas)
+	pipe.HSet(ctx, meta, beatField, fmt.Sprintf("%s %d", s.id, most))
+	wait := pipe.Do(ctx, "wait", needed, min(b.options.ReplicaTimeout, b.options.MaxStaleness/4).Milliseconds())
 	info = pipe.InfoMap(ctx, "replication")
-	if _, next.err = pipe.Exec(ctx); next.err == nil {
+	if next.err = execute(ctx, pipe); next.err == nil {
 		confirmed, _ := wait.Int()
-		next.server, next.err = serverOf(info).id, b.tooFewReplicas(confirmed)
+		next.server, next.err = s.id, b.tooFewReplicas(confirmed)
+		next.current = serverOf(info).id == s.id && (confirmed >= needed || (b.sentinels != nil && b.sentinels.agree()))
 	}
 	return next
 }
@@ -79,7 +99,7 @@ func (b *Backend) confirm(asked time.Time, s server) {
 		}
 		age = max(age, time.Since(good.began))
 	}
-	b.seen.blind = age
+	b.seen.blind, b.seen.down = max(0, age-b.block()), 0
 	b.ledger.Confirm(age)
 }
 

@@ -40,6 +40,8 @@ type view struct {
 	master string
 	epoch  int64
 	err    error
+	// backed is when it last saw the master up, and a majority of Sentinels.
+	backed time.Time
 }
 
 func watchSentinels(ctx context.Context, options *redis.FailoverOptions, moved func()) *sentinels {
@@ -97,6 +99,9 @@ func (s *sentinels) ask(ctx context.Context, client *redis.SentinelClient) (v vi
 		return view{err: errors.Join(errors.New("it names no master"), err)}
 	}
 	v.master = net.JoinHostPort(address[0], address[1])
+	if asked := time.Now(); about["flags"] == "master" && client.CkQuorum(ctx, s.options.MasterName).Err() == nil {
+		v.backed = asked
+	}
 	return v
 }
 
@@ -119,6 +124,18 @@ func (s *sentinels) note(address string, v view) bool {
 		s.first = time.Now()
 	}
 	return before != ""
+}
+
+// agree reports whether a Sentinel that would know of a failover has just named the master.
+func (s *sentinels) agree() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, v := range s.views {
+		if v.master == s.current && time.Since(v.backed) < 5*sentinelPoll {
+			return true
+		}
+	}
+	return false
 }
 
 // master returns the master's address. It waits only until one has been named for the first time.
