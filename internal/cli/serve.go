@@ -3,7 +3,6 @@ package cli
 import (
 	"context"
 	"crypto/tls"
-	"errors"
 	"fmt"
 	"net/http"
 	"os"
@@ -20,7 +19,6 @@ import (
 	"github.com/wonlycloud/ams/internal/metrics"
 	"github.com/wonlycloud/ams/internal/node"
 	"github.com/wonlycloud/ams/internal/outbound"
-	"github.com/wonlycloud/ams/internal/textfile"
 	"github.com/wonlycloud/ams/verifier"
 )
 
@@ -80,27 +78,13 @@ func agentCommand() *cobra.Command {
 	return cmd
 }
 
-func serviceCredentials() (name, secret string, err error) {
-	name, secret = os.Getenv("AMS_SERVICE_NAME"), os.Getenv("AMS_SERVICE_SECRET")
-	if file := os.Getenv("AMS_SERVICE_SECRET_FILE"); file != "" && secret == "" {
-		data, err := os.ReadFile(file)
-		if err == nil {
-			secret, err = textfile.Line(data)
-		}
-		if err != nil {
-			return "", "", fmt.Errorf("AMS_SERVICE_SECRET_FILE: %w", err)
-		}
-	}
-	if name == "" || secret == "" {
-		err = errors.New("set AMS_SERVICE_NAME and AMS_SERVICE_SECRET to those of a service with the role verify")
-	}
-	return name, secret, err
-}
-
 func (f *agentFlags) run(ctx context.Context, log *logging.Log, registry *metrics.Registry) error {
-	name, secret, err := serviceCredentials()
+	account, warnings, err := config.ServiceAccount()
 	if err != nil {
 		return err
+	}
+	for _, warning := range warnings {
+		log.Warn(warning)
 	}
 	if !config.Loopback(f.listen) && !f.allowPlaintext {
 		return fmt.Errorf("--listen %s is not a HOST:PORT on loopback, and tokens would cross the network in the clear; add --allow-plaintext if that is meant", f.listen)
@@ -115,7 +99,7 @@ func (f *agentFlags) run(ctx context.Context, log *logging.Log, registry *metric
 			return fmt.Errorf("--ca-file: %w", err)
 		}
 	}
-	v, err := verifier.Follow(f.upstream, name, secret, f.config)
+	v, err := verifier.Follow(f.upstream, account.Name, account.Secret, f.config)
 	if err != nil {
 		return err
 	}

@@ -38,7 +38,7 @@ type Config struct {
 	Limits                 Limits
 	LogLevel               slog.Level
 
-	// Warnings are about settings that work, and are probably not what was meant.
+	// Warnings are about settings that work, and are probably not what was meant. Warn adds one.
 	Warnings []string
 	// Files are those that were read, or tried.
 	Files Files

@@ -1,20 +1,23 @@
 package config
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"strings"
+	"unicode"
 
 	"go.yaml.in/yaml/v3"
 )
 
-// maxLeaves and maxPath end the expansion of aliases that refer to each other.
+// These end the expansion of aliases that refer to each other.
 const (
-	maxLeaves = 10_000
-	maxPath   = 200
+	maxNodes = 10_000
+	maxPath  = 200
+	maxBytes = 2 * maxFileBytes
 )
+
+const noMerging = "merging with << is not supported; write the settings out here"
 
 // leaf is one value of the file, under a path such as keys[0].file. It keeps the text as
 // written: YAML's own typing would turn the secret 0123 into 83.
@@ -23,22 +26,33 @@ type leaf struct {
 	line       int
 	// empty is a null, [] or {}, which leaves the default.
 	empty bool
+	// quoted is a value whose ends its writer marked, so that it holds no comment.
+	quoted bool
+	// escaped is one that a backslash changed, and folded one that took in the next line.
+	escaped, folded bool
+	// bare is a name in { } with nothing after it, which may be the rest of a secret with a comma.
+	bare bool
+	// refused is one whose problem has been reported.
+	refused bool
 }
 
 type flattener struct {
-	leaves   []leaf
-	seen     map[string]int
-	problems []error
+	leaves       []leaf
+	seen         map[string]int
+	problems     []error
+	source       source
+	nodes, bytes int
+	tooLarge     error
 }
 
 func flatten(text string) ([]leaf, error) {
 	decoder := yaml.NewDecoder(strings.NewReader(text))
-	f := flattener{seen: map[string]int{}}
+	f := flattener{seen: map[string]int{}, source: newSource(text)}
 	for {
 		var doc yaml.Node
 		err := decoder.Decode(&doc)
 		if errors.Is(err, io.EOF) {
-			return f.leaves, errors.Join(f.problems...)
+			return f.leaves, Report(f.problems...)
 		}
 		if err != nil {
 			return nil, syntaxError(err, text)
@@ -48,46 +62,30 @@ func flatten(text string) ([]leaf, error) {
 		case len(f.leaves) > 0:
 			return nil, fmt.Errorf("line %d: a second YAML document starts here; remove its ---", doc.Line)
 		case root.Kind != yaml.MappingNode:
-			return nil, fmt.Errorf(`line %d: expected settings of the form "name: value"%s`, root.Line, hint(text))
+			return nil, fmt.Errorf(`line %d: expected settings of the form "name: value"%s`, root.Line, f.source.hints())
 		case len(root.Content) > 0:
-			f.walk("", root)
+			if f.walk("", root); f.tooLarge != nil {
+				return nil, f.tooLarge
+			}
 		}
 	}
-}
-
-func syntaxError(err error, text string) error {
-	if strings.Contains(err.Error(), "anchor") {
-		// The message would quote the value, which may be a secret.
-		return errors.New("not valid YAML: put a value that starts with * or & in quotes")
-	}
-	return fmt.Errorf("not valid YAML: %s%s", strings.TrimPrefix(err.Error(), "yaml: "),
-		cmp.Or(hint(text), "; check the indentation, and put values with punctuation in quotes"))
-}
-
-func hint(text string) string {
-	number := 0
-	for line := range strings.Lines(text) {
-		number++
-		line, _, _ = strings.Cut(line, "#")
-		if name, _, _ := strings.Cut(line, ":"); strings.Contains(name, "：") {
-			return fmt.Sprintf(`; line %d has a full-width colon, where ": " is needed`, number)
-		}
-		if strings.HasPrefix(strings.TrimLeft(line, " "), "\t") && strings.TrimSpace(line) != "" {
-			return fmt.Sprintf("; line %d is indented with a tab, where spaces are needed", number)
-		}
-	}
-	return ""
 }
 
 func (f *flattener) fail(node *yaml.Node, path, problem string) {
 	f.problems = append(f.problems, fmt.Errorf("%s (line %d): %s", shown(path), node.Line, problem))
 }
 
+// refuse is fail for a value, which is then not missed as well.
+func (f *flattener) refuse(node *yaml.Node, path, problem string) {
+	f.fail(node, path, problem)
+	f.leaves = append(f.leaves, leaf{path: path, line: node.Line, empty: true, refused: true})
+}
+
 func (f *flattener) walk(path string, node *yaml.Node) {
-	if len(f.seen) > maxLeaves || len(path) > maxPath {
-		if len(f.problems) == 0 {
-			f.fail(node, path, "the file is too large or nested too deeply")
-		}
+	if f.nodes++; f.tooLarge == nil && (f.nodes > maxNodes+1 || f.bytes > maxBytes || len(path) > maxPath) {
+		f.tooLarge = fmt.Errorf("line %d: the file is too large or nested too deeply; write the settings out without aliases", node.Line)
+	}
+	if f.tooLarge != nil {
 		return
 	}
 	if first, twice := f.seen[path]; twice {
@@ -100,16 +98,30 @@ func (f *flattener) walk(path string, node *yaml.Node) {
 	}
 	switch {
 	case node.Kind == yaml.ScalarNode && (!strings.HasPrefix(node.Tag, "!!") || (node.Anchor != "" && node.Value == "")):
-		f.fail(node, path, "put a value that starts with ! or & in quotes")
+		f.refuse(node, path, "put a value that starts with ! or & in quotes")
+	case node.Kind == yaml.MappingNode && len(node.Content) > 0 && node.Content[0].Kind == yaml.MappingNode: // {{ name }}
+		f.refuse(node, path, placeholderSlip(path))
 	case len(node.Content) == 0:
-		f.leaves = append(f.leaves, leaf{path, node.Value, node.Line, node.Kind != yaml.ScalarNode || node.Tag == "!!null"})
+		f.bytes += len(node.Value)
+		f.leaves = append(f.leaves, leaf{
+			path: path, text: node.Value, line: node.Line, empty: node.Kind != yaml.ScalarNode || node.Tag == "!!null",
+			quoted: node.Style&^yaml.TaggedStyle != 0, escaped: f.source.escaped(node), folded: f.source.folded(node),
+		})
 	case node.Kind == yaml.SequenceNode:
 		for i, item := range node.Content {
 			f.walk(fmt.Sprintf("%s[%d]", path, i), item)
 		}
 	default:
 		for i := 0; i < len(node.Content); i += 2 {
-			f.walk(strings.TrimPrefix(path+"."+node.Content[i].Value, "."), node.Content[i+1])
+			name, value, before := node.Content[i], node.Content[i+1], len(f.leaves)
+			child := strings.TrimPrefix(path+"."+name.Value, ".")
+			if name.Value == "<<" {
+				f.refuse(name, child, noMerging)
+				continue
+			}
+			if f.walk(child, value); len(f.leaves) > before && value.Kind == yaml.ScalarNode {
+				f.leaves[before].bare = node.Style&yaml.FlowStyle != 0 && value.Tag == "!!null" && value.Value == ""
+			}
 		}
 	}
 }
@@ -117,8 +129,13 @@ func (f *flattener) walk(path string, node *yaml.Node) {
 // shown cuts a path where it stops looking like a name. In {secret:abc}, which lacks a
 // space, YAML takes the secret for part of the name.
 func shown(path string) string {
-	if i := strings.IndexAny(path, ":：= \n"); i >= 0 {
-		return path[:i] + "…"
+	const most = 80
+	inName := false
+	for i, r := range path {
+		if i > most || strings.ContainsRune(":：﹕∶=＝；，", r) || (inName && (unicode.IsSpace(r) || isQuote(r))) {
+			return path[:i] + "…"
+		}
+		inName = unicode.IsLetter(r) || unicode.IsDigit(r) || (inName && r != '.')
 	}
 	return path
 }

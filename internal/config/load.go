@@ -19,32 +19,34 @@ import (
 // Load reads a settings file and the environment. A file that is optional and absent gives
 // the defaults.
 //
-// The error lists every problem, one to a line. The Config is never nil: beside an error it
+// The error lists the problems, one to a line. The Config is never nil: beside an error it
 // holds what could be read, so that the caller can look for further problems.
 func Load(path string, optional bool) (*Config, error) {
-	return (&Config{Path: path, Files: Files{}}).load(optional)
+	c := &Config{Path: path, Files: Files{}}
+	return c, Report(c.load(optional))
 }
 
 // LoadOther is Load for the settings of another service, which this process's environment says nothing of.
 func LoadOther(path string) (*Config, error) {
-	return (&Config{Path: path, Files: Files{}, fileOnly: true}).load(false)
+	c := &Config{Path: path, Files: Files{}, fileOnly: true}
+	return c, Report(c.load(false))
 }
 
-func (c *Config) load(optional bool) (*Config, error) {
+func (c *Config) load(optional bool) error {
 	path := c.Path
 	absolute, err := filepath.Abs(path)
 	if err != nil {
-		return c, err
+		return err
 	}
 	c.Path = absolute
 	data, err := c.Files.Read(c.Path)
 	if c.Found = err == nil; err != nil && (!optional || !errors.Is(err, fs.ErrNotExist)) {
-		return c, fmt.Errorf("settings file: %w", err)
+		return fmt.Errorf("settings file: %w", err)
 	}
 	if c.Text, c.Format, err = textfile.Decode(data); err != nil {
-		return c, fmt.Errorf("%s: %w", path, err)
+		return fmt.Errorf("%s: %w", path, err)
 	}
-	return c, c.parse()
+	return c.parse()
 }
 
 // WithText returns the settings that the same file would give with other contents.
@@ -56,14 +58,13 @@ func (c *Config) WithText(text string) (*Config, error) {
 func (c *Config) parse() error {
 	leaves, err := flatten(c.Text)
 	if err != nil && leaves == nil {
-		return fmt.Errorf("%s: %w", c.Path, err)
+		return Report(fmt.Errorf("%s: %w", c.Path, err))
 	}
 	r := newReader(c, leaves)
 	if version := r.number("version", Version); version > Version {
 		return fmt.Errorf("%s has version %d, and this AMS reads version %d; upgrade AMS", c.Path, version, Version)
 	}
 	r.readListeners()
-	c.DataDir = r.path("data_dir", "data")
 	c.Token = Token{
 		Issuer: r.text("token.issuer", "http://127.0.0.1:10200"), Audience: r.text("token.audience", "ams"),
 		TTL: r.duration("token.ttl", "2h", "1s", "30d"), Leeway: r.duration("token.leeway", "30s", "0s", "5m"),
@@ -71,6 +72,7 @@ func (c *Config) parse() error {
 	r.readKeys()
 	r.readUpstreams()
 	r.readRedis()
+	r.readDataDir()
 	r.readServices()
 	c.Limits.Issue = r.number("limits.issue_per_minute", 60)
 	c.Limits.Set = r.number("limits.set_per_minute", c.Limits.Issue)
@@ -81,7 +83,8 @@ func (c *Config) parse() error {
 	}
 	_ = c.LogLevel.UnmarshalText([]byte(r.choice("log.level", "info", "debug", "info", "warn", "error"))) // slog knows all four
 	r.refuseUnknown()
-	return errors.Join(append([]error{err}, r.problems...)...)
+	r.warnOfDoubts()
+	return Report(err, &r.problems)
 }
 
 func (r *reader) readListeners() {
@@ -90,7 +93,7 @@ func (r *reader) readListeners() {
 	if c.Listen == c.InternalListen && !strings.HasSuffix(c.Listen, ":0") {
 		r.fail("internal_listen", "must differ from listen: its routes are not for the open internet")
 	}
-	c.TLS.CertFile, c.TLS.KeyFile = r.path("tls.cert_file", ""), r.path("tls.key_file", "")
+	c.TLS.CertFile, c.TLS.KeyFile = r.file("tls.cert_file"), r.file("tls.key_file")
 	r.together("tls.cert_file", c.TLS.CertFile, "tls.key_file", c.TLS.KeyFile)
 	c.TLS.MinVersion = tlsVersions[r.choice("tls.min_version", "1.2", slices.Sorted(maps.Keys(tlsVersions))...)]
 	if c.TLS.SessionSecret = r.secret("tls.session_secret"); c.TLS.SessionSecret != "" && len(c.TLS.SessionSecret) < 32 {
@@ -109,7 +112,7 @@ func (r *reader) readListeners() {
 		}
 		switch {
 		case err != nil:
-			r.fail("trusted_proxies", "%q is not an IP address or a range such as 10.0.0.0/8", word)
+			r.fail("trusted_proxies", "%.60q is not an IP address or a range such as 10.0.0.0/8", word)
 		case prefix.Bits() == 0:
 			r.fail("trusted_proxies", "%s would let every client choose its own address; list the proxies alone", word)
 		default:
@@ -128,7 +131,7 @@ func (r *reader) together(path, value, otherPath, other string) {
 
 func (r *reader) readKeys() {
 	for _, item := range r.items("keys", ".file") {
-		key := Key{File: r.path(item+".file", ""), SignFrom: r.moment(item + ".sign_from"), RetireAt: r.moment(item + ".retire_at")}
+		key := Key{File: r.file(item + ".file"), SignFrom: r.moment(item + ".sign_from"), RetireAt: r.moment(item + ".retire_at")}
 		if key.File == "" {
 			r.fail(item+".file", "is needed")
 		}
@@ -144,10 +147,10 @@ var plainOrigin = regexp.MustCompile(`^(?i:https?)://([A-Za-z0-9_.-]+|\[[0-9A-Fa
 func (r *reader) readUpstreams() {
 	c := r.config
 	c.UMS = UMS{
-		URL:     strings.TrimSpace(r.secret("ums.url")),
+		URL:     r.secret("ums.url"),
 		Timeout: r.duration("ums.timeout", "3s", "10ms", "1m"), CacheTTL: r.duration("ums.cache_ttl", "60s", "0s", "7d"),
 	}
-	if c.UMS.URL != "" && c.UMS.URL != unreadable {
+	if c.UMS.URL != "" {
 		r.checkEndpoint("ums.url", c.UMS.URL)
 	}
 	c.YS7 = YS7{
@@ -168,12 +171,16 @@ func (r *reader) readUpstreams() {
 
 func (r *reader) readRedis() {
 	redis := Redis{
-		URL: strings.TrimSpace(r.secret("redis.url")), Password: r.secret("redis.password"), Prefix: r.text("redis.prefix", "ams:"),
-		CAFile: r.path("redis.ca_file", ""), CertFile: r.path("redis.cert_file", ""), KeyFile: r.path("redis.key_file", ""),
+		URL: r.secret("redis.url"), Password: r.secret("redis.password"), Prefix: r.text("redis.prefix", "ams:"),
 		MinReplicas:    r.number("redis.min_replicas", 0),
 		ReplicaTimeout: r.duration("redis.replica_timeout", "1s", "10ms", "5s"),
 		MaxStaleness:   r.duration("redis.max_staleness", "60s", "500ms", "1d"),
 	}
+	file := r.file
+	if redis.URL == "" {
+		file = func(path string) string { return r.path(path, "") } // they are not read
+	}
+	redis.CAFile, redis.CertFile, redis.KeyFile = file("redis.ca_file"), file("redis.cert_file"), file("redis.key_file")
 	r.together("redis.cert_file", redis.CertFile, "redis.key_file", redis.KeyFile)
 	if redis.URL != "" && redis.CAFile+redis.CertFile != "" && !strings.HasPrefix(redis.URL, "rediss://") {
 		r.fail("redis.url", "must start with rediss:// to use redis.ca_file or redis.cert_file")
@@ -193,11 +200,11 @@ func (r *reader) readServices() {
 		}
 		if s.Secret == "" {
 			r.fail(item+".secret", `is needed; make one with "openssl rand -hex 32"`)
-		} else if len(s.Secret) < 16 {
+		} else if len(s.Secret) < minSecret {
 			r.warn("%s.secret has fewer than 16 characters, and could be guessed", item)
 		}
 		if len(s.Roles) == 0 || slices.ContainsFunc(s.Roles, func(role string) bool { return role != "verify" && role != "admin" }) {
-			r.fail(item+".roles", "must list verify, admin or both, not %q", s.Roles)
+			r.fail(item+".roles", "must list verify, admin or both, not %.20q", s.Roles)
 		}
 		c.Services = append(c.Services, s)
 	}

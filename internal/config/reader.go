@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"os"
@@ -26,17 +27,32 @@ type reader struct {
 	leaves   []leaf
 	environ  []string
 	known    map[string]bool
-	problems []error
+	problems report
+	// byPath finds a leaf, and lines the first line of any path that is set or holds one that is.
+	byPath map[string]leaf
+	lines  map[string]int
+	// doubts are slips by path. They end as warnings, unless the setting fails.
+	doubts map[string]string
+	// settled are the paths whose cause has been reported, so that its effects are not.
+	settled map[string]bool
 }
 
 func newReader(config *Config, leaves []leaf) *reader {
-	values := viper.NewWithOptions(viper.KeyDelimiter("::"))
-	for _, l := range leaves {
+	r := &reader{
+		config: config, values: viper.NewWithOptions(viper.KeyDelimiter("::")), leaves: leaves, known: map[string]bool{},
+		byPath: map[string]leaf{}, lines: map[string]int{}, doubts: map[string]string{}, settled: map[string]bool{},
+	}
+	for _, l := range slices.Backward(leaves) {
 		if !l.empty {
-			values.SetDefault(l.path, l.text)
+			r.values.SetDefault(l.path, l.text)
+		}
+		r.byPath[l.path], r.settled[l.path] = l, l.refused
+		for i, c := range l.path + "." {
+			if c == '.' || c == '[' {
+				r.lines[l.path[:i]] = l.line
+			}
 		}
 	}
-	r := &reader{config: config, values: values, leaves: leaves, known: map[string]bool{}}
 	if !config.fileOnly {
 		r.environ = os.Environ()
 	}
@@ -47,29 +63,61 @@ func (r *reader) fromEnv(path string) bool {
 	return !r.config.fileOnly && os.Getenv(envName(path)) != ""
 }
 
-// lookup returns a setting's text, and whether it is set.
-func (r *reader) lookup(path string) (string, bool) {
+// lookup returns a setting, which is empty if it is not set.
+func (r *reader) lookup(path string) leaf {
 	r.known[path] = true
+	l := r.byPath[path]
 	if r.fromEnv(path) {
 		r.values.MustBindEnv(path, envName(path))
+		l = leaf{}
 	}
-	return r.values.GetString(path), r.values.IsSet(path)
+	l.path, l.text, l.empty = path, r.values.GetString(path), !r.values.IsSet(path)
+	return l
 }
 
-// fail notes a problem and where the setting came from.
-func (r *reader) fail(path, format string, args ...any) {
-	where := ""
+// where names a setting and where it came from.
+func (r *reader) where(path string) string {
 	if r.fromEnv(path) {
-		where = " (" + envName(path) + ")"
-	} else if i := slices.IndexFunc(r.leaves, func(l leaf) bool { return within(l.path, path) }); i >= 0 {
-		where = fmt.Sprintf(" (line %d)", r.leaves[i].line)
+		return shown(path) + " (" + envName(path) + ")"
 	}
-	r.problems = append(r.problems, fmt.Errorf("%s%s: %s", shown(path), where, fmt.Sprintf(format, args...)))
+	if line, ok := r.lines[path]; ok {
+		return fmt.Sprintf("%s (line %d)", shown(path), line)
+	}
+	return shown(path)
 }
 
-func (r *reader) warn(format string, args ...any) {
-	r.config.Warnings = append(r.config.Warnings, fmt.Sprintf(format, args...))
+// fail notes a problem. A slip in the same setting is the likelier cause, and is told instead.
+func (r *reader) fail(path, format string, args ...any) {
+	if r.doubts[path] != "" {
+		r.refuseDoubt(path, "")
+	} else if !r.settled[path] {
+		r.problems.add(fmt.Errorf("%s: %s", r.where(path), fmt.Sprintf(format, args...)))
+	}
 }
+
+// doubt notes the first slip in a setting.
+func (r *reader) doubt(path, slip string) {
+	if slip != "" && r.doubts[path] == "" && !r.settled[path] {
+		r.doubts[path] = slip
+	}
+}
+
+// refuseDoubt makes a setting's slip a problem.
+func (r *reader) refuseDoubt(path, consequence string) {
+	slip := r.doubts[path]
+	delete(r.doubts, path)
+	r.fail(path, "%s%s", slip, consequence)
+	r.settled[path] = true
+}
+
+// warnOfDoubts reports the slips that were not refused.
+func (r *reader) warnOfDoubts() {
+	for _, path := range slices.Sorted(maps.Keys(r.doubts)) {
+		r.warn("%s: %s", r.where(path), r.doubts[path])
+	}
+}
+
+func (r *reader) warn(format string, args ...any) { r.config.Warn(fmt.Sprintf(format, args...)) }
 
 // within reports whether path is parent or lies under it.
 func within(path, parent string) bool {
@@ -86,7 +134,7 @@ func (r *reader) items(list, firstField string) (paths []string) {
 			name, value, _ := strings.Cut(pair, "=")
 			return value != "" && strings.HasPrefix(name+"_", envName(item)+"_")
 		})
-		if !inEnv && !slices.ContainsFunc(r.leaves, func(l leaf) bool { return within(l.path, item) }) {
+		if _, inFile := r.lines[item]; !inEnv && !inFile {
 			return paths
 		}
 		paths = append(paths, item)
@@ -96,17 +144,24 @@ func (r *reader) items(list, firstField string) (paths []string) {
 // refuseUnknown reports what the file sets and nothing reads.
 func (r *reader) refuseUnknown() {
 	known := slices.Sorted(maps.Keys(r.known))
+	file := newSource(r.config.Text)
 	for _, l := range r.leaves {
+		if r.known[l.path] || l.refused || r.settled[section(l.path)] {
+			continue
+		}
 		parent := slices.IndexFunc(known, func(k string) bool { return within(l.path, k) })
 		child := slices.IndexFunc(known, func(k string) bool { return within(k, l.path) })
 		switch {
-		case r.known[l.path] || (child >= 0 && l.empty):
+		case child >= 0 && l.empty:
+		case len(r.problems.first) == maxMessages:
+			r.problems.more++
 		case parent >= 0:
 			r.fail(known[parent], "must be a single value; put one that starts with [ or { in quotes")
+			r.settled[known[parent]] = true
 		case child >= 0:
-			r.fail(l.path, "must hold settings such as %s, not a value", known[child])
+			r.fail(l.path, "must hold settings such as %s, not a value%s", known[child], file.nameHint(l.line))
 		default:
-			r.fail(l.path, "unknown setting%s", suggest(shown(l.path), known))
+			r.refuseName(l, known, file)
 		}
 	}
 	names := make([]string, len(known))
@@ -125,6 +180,28 @@ func (r *reader) refuseUnknown() {
 	}
 }
 
+// refuseName reports an unknown setting, and a section that is unknown as a whole only once.
+func (r *reader) refuseName(l leaf, known []string, file source) {
+	name, top := shown(l.path), section(l.path)
+	near := suggest(name, known)
+	hint := file.nameHint(l.line)
+	if !slices.ContainsFunc(known, func(k string) bool { return within(k, top) }) {
+		hint = cmp.Or(hint, file.nameHint(r.lines[top]))
+		defer func() { r.settled[top] = true }()
+	}
+	switch {
+	case l.bare && near == "":
+		r.problems.add(fmt.Errorf("line %d: a name in { } has no value; put a value that holds a comma in quotes", l.line))
+		return
+	case hint != "":
+	case strings.Contains(l.path, "："):
+		hint = `; it has a full-width colon, where ": " is needed`
+	case strings.Contains(l.path, ":"):
+		hint = "; it needs a space after its colon"
+	}
+	r.fail(l.path, "unknown setting%s%s", hint, near)
+}
+
 func nearest(name string, known []string) (best string, distance int) {
 	distance = len(name) + 1
 	for _, k := range known {
@@ -136,7 +213,7 @@ func nearest(name string, known []string) (best string, distance int) {
 }
 
 func suggest(path string, known []string) string {
-	path = strings.ToLower(path)
+	path = strings.ToLower(tidy(path))
 	if near, distance := nearest(path, known); distance <= max(2, len(path)/4) {
 		return "; did you mean " + near + "?"
 	}

@@ -1,7 +1,6 @@
 package config
 
 import (
-	"errors"
 	"fmt"
 	"net"
 	"regexp"
@@ -11,94 +10,85 @@ import (
 	"time"
 
 	"github.com/wonlycloud/ams/internal/outbound"
-	"github.com/wonlycloud/ams/internal/textfile"
 )
 
 // text returns a setting without the spaces around it. One that has a default cannot be empty.
+// A slip stays in the value, since tokens and stores may depend on it.
 func (r *reader) text(path, fallback string) string {
-	value, set := r.lookup(path)
-	if value = strings.TrimSpace(value); value != "" {
+	l := r.lookup(path)
+	if value := strings.TrimSpace(l.text); value != "" {
+		r.doubt(path, l.slip(false))
 		return value
 	}
-	if set && fallback != "" {
+	if !l.empty && fallback != "" {
 		r.fail(path, "is empty; leave it out for the default, %s", fallback)
 	}
 	return fallback
 }
 
-func (r *reader) path(path, fallback string) string { return r.config.Resolve(r.text(path, fallback)) }
-
-// unreadable takes the place of a secret whose file was reported, which would otherwise be reported
-// again as missing or short.
-const unreadable = "a stand-in for an unreadable secret"
-
-// secret returns a setting exactly as written, or the line in the file that its _file form names.
-func (r *reader) secret(path string) string {
-	value, _ := r.lookup(path)
-	file := r.path(path+"_file", "")
-	if file == "" || (r.fromEnv(path) && !r.fromEnv(path+"_file")) {
+// term is text for a value with a fixed syntax, such as a number. Quotes, full-width forms and
+// invisible characters cannot change the meaning of one, so they go.
+func (r *reader) term(path, fallback string) string {
+	value := r.text(path, fallback)
+	l := r.lookup(path)
+	if r.doubts[path] == "" {
 		return value
 	}
-	if value != "" && r.fromEnv(path) == r.fromEnv(path+"_file") {
-		r.fail(path, "is set, and so is %s_file; keep one", path)
-	}
-	data, err := r.config.Files.Read(file)
-	if err == nil {
-		if value, err = textfile.Line(data); err == nil && value == "" {
-			err = errors.New("it is empty")
-		}
-		if err != nil {
-			err = fmt.Errorf("%s: %w", file, err)
+	l.escaped = false
+	if l.text = tidy(wideComment.ReplaceAllString(value, "")); l.text != "" {
+		delete(r.doubts, path)
+		if r.doubt(path, l.slip(false)); r.doubts[path] == "" {
+			return l.text
 		}
 	}
-	if err != nil {
-		r.fail(path+"_file", "%v", err)
-		return unreadable
-	}
-	return value
+	r.refuseDoubt(path, "")
+	return fallback
 }
 
-// words returns a list, which may also be one value with commas, as in the environment.
+// words returns a list of terms, which may also be one value with commas, as in the environment.
 func (r *reader) words(path string) (words []string) {
-	joined := r.text(path, "")
+	values := []leaf{r.lookup(path)}
 	for _, item := range r.items(path, "") {
-		if word := r.text(item, ""); !r.fromEnv(path) {
-			joined += "," + word
+		if l := r.lookup(item); !r.fromEnv(path) {
+			values = append(values, l)
 		}
 	}
-	for word := range strings.SplitSeq(joined, ",") {
-		if word = strings.TrimSpace(word); word != "" {
-			words = append(words, word)
+	for _, l := range values {
+		for word := range strings.SplitSeq(narrow(l.text), ",") {
+			if l.text = tidy(word); l.text != "" {
+				r.doubt(path, l.slip(false))
+				words = append(words, l.text)
+			}
 		}
 	}
 	return words
 }
 
 func (r *reader) choice(path, fallback string, choices ...string) string {
-	value := strings.ToLower(r.text(path, fallback))
+	value := strings.ToLower(r.term(path, fallback))
 	if !slices.Contains(choices, value) {
-		r.fail(path, "must be one of %s, not %q", strings.Join(choices, ", "), value)
+		r.fail(path, "must be one of %s, not %.60q", strings.Join(choices, ", "), value)
 		return fallback
 	}
 	return value
 }
 
 func (r *reader) flag(path string) bool {
-	switch value := strings.ToLower(r.text(path, "false")); value {
+	switch value := strings.ToLower(r.term(path, "false")); value {
 	case "true", "yes", "on", "1":
 		return true
 	case "false", "no", "off", "0":
 	default:
-		r.fail(path, "must be true or false, not %q", value)
+		r.fail(path, "must be true or false, not %.60q", value)
 	}
 	return false
 }
 
 func (r *reader) number(path string, fallback int) int {
-	value := r.text(path, strconv.Itoa(fallback))
+	value := r.term(path, strconv.Itoa(fallback))
 	n, err := strconv.ParseUint(value, 10, 31)
 	if err != nil {
-		r.fail(path, "must be a whole number from 0 to 2147483647, not %q", value)
+		r.fail(path, "must be a whole number from 0 to 2147483647, not %.60q", value)
 		return fallback
 	}
 	return int(n)
@@ -118,13 +108,13 @@ func ParseDuration(text string) (time.Duration, error) {
 	}
 	d, err := time.ParseDuration(rest)
 	if err != nil || d < 0 {
-		return 0, fmt.Errorf("%q is not a duration such as 90s, 15m, 2h or 7d", text)
+		return 0, fmt.Errorf("%.60q is not a duration such as 90s, 15m, 2h or 7d", text)
 	}
 	return d, nil
 }
 
 func (r *reader) duration(path, fallback, least, most string) time.Duration {
-	d, err := ParseDuration(r.text(path, fallback))
+	d, err := ParseDuration(r.term(path, fallback))
 	low, _ := ParseDuration(least)
 	high, _ := ParseDuration(most)
 	if err == nil && (d < low || d > high) {
@@ -139,19 +129,19 @@ func (r *reader) duration(path, fallback, least, most string) time.Duration {
 
 // moment demands a time zone: nodes in different zones must switch keys together.
 func (r *reader) moment(path string) time.Time {
-	value := r.text(path, "")
+	value := r.term(path, "")
 	t, err := time.Parse(time.RFC3339, strings.ToUpper(strings.Replace(value, " ", "T", 1)))
 	if err != nil && value != "" {
-		r.fail(path, "%q is not a time with a zone, such as 2027-01-01T00:00:00Z or 2027-01-01T08:00:00+08:00", value)
+		r.fail(path, "%.60q is not a time with a zone, such as 2027-01-01T00:00:00Z or 2027-01-01T08:00:00+08:00", value)
 	}
 	return t
 }
 
 func (r *reader) address(path, fallback string) string {
-	value := r.text(path, fallback)
+	value := r.term(path, fallback)
 	_, port, err := net.SplitHostPort(value)
 	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
-		r.fail(path, "must be HOST:PORT, such as %s, not %q", fallback, value)
+		r.fail(path, "must be HOST:PORT, such as %s, not %.60q", fallback, value)
 		return fallback
 	}
 	return value

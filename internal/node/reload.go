@@ -81,7 +81,7 @@ func (n *node) reload() (config.Files, error) {
 	if names := needRestart(n.started.Config, next.Config); err == nil && len(names) > 0 {
 		n.log.Warn("these settings changed, and take effect only after a restart", "settings", names)
 	}
-	return next.Files, err
+	return next.Files, config.Report(err)
 }
 
 // checkWhole refuses settings that are valid and look unfinished. The first half of a YAML

@@ -23,6 +23,9 @@ type Settings struct {
 	Ring jwtutil.Ring
 	// Certificate is nil without TLS.
 	Certificate *tls.Certificate
+
+	// needsKey says that a start would make the first key.
+	needsKey bool
 }
 
 // LoadSettings reads all that a node needs, and changes nothing. Like config.Load it reports
@@ -37,25 +40,28 @@ func loadSettings(path string, optional bool, now time.Time, inForce jwtutil.Rin
 	s := &Settings{Config: c}
 	var keysErr, certErr, redisErr error
 	if s.Ring, keysErr = keyfile.Load(c); errors.Is(keysErr, keyfile.ErrNoKey) {
-		keysErr = nil
+		s.needsKey, keysErr = true, nil
 	} else if _, ok := s.Ring.Signer(now); keysErr == nil && !ok && len(s.Ring) > 0 {
 		keysErr = errors.New(`keys: no signer: each key is public only, retired, or waits for its sign_from; add one with "ams keys rotate"`)
 		if onlyWithdraws(inForce, s.Ring, now) {
-			c.Warnings, keysErr = append(c.Warnings, keysErr.Error()), nil
+			c.Warn(keysErr.Error())
+			keysErr = nil
 		}
 	}
 	if s.Certificate, certErr = loadCertificate(c.Files, "tls", c.TLS.CertFile, c.TLS.KeyFile); s.Certificate != nil {
 		if end := s.Certificate.Leaf.NotAfter; end.Before(now) {
-			c.Warnings = append(c.Warnings, "tls.cert_file: the certificate expired at "+end.Format(time.RFC3339))
+			c.Warn("tls.cert_file: the certificate expired at " + end.Format(time.RFC3339))
 		}
 	}
 	if c.Redis.URL != "" {
 		_, redisErr = redisOptions(c)
 	}
 	if configErr == nil && keysErr == nil {
-		c.Warnings = append(c.Warnings, keyfile.Review(c, s.Ring, now)...)
+		for _, warning := range keyfile.Review(c, s.Ring, now) {
+			c.Warn(warning)
+		}
 	}
-	return s, errors.Join(configErr, keysErr, certErr, redisErr)
+	return s, config.Report(configErr, keysErr, certErr, redisErr)
 }
 
 // onlyWithdraws reports whether a ring only takes keys away, and keeps one that is still to sign.
@@ -112,7 +118,7 @@ func redisOptions(c *config.Config) (redisstore.Options, error) {
 		MinReplicas: r.MinReplicas, ReplicaTimeout: r.ReplicaTimeout, MaxStaleness: r.MaxStaleness,
 	}
 	var urlErr, caErr error
-	if err := redisstore.CheckURL(r.URL); err != nil {
+	if err := redisstore.CheckURL(r.URL); err != nil && r.URL != config.Refused {
 		urlErr = fmt.Errorf("redis.url: %w", err)
 	}
 	if r.CAFile != "" {
