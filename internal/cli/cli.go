@@ -37,7 +37,7 @@ func Main() int {
 		return fmt.Errorf("%w; see %q", err, cmd.CommandPath()+" --help")
 	})
 	if err := root.Execute(); err != nil {
-		fmt.Fprintln(os.Stderr, "ams: "+strings.ReplaceAll(err.Error(), "\n", "\n     "))
+		fmt.Fprintln(os.Stderr, "ams: "+strings.ReplaceAll(config.Printable(err.Error()), "\n", "\n     "))
 		return 1
 	}
 	return 0
@@ -88,7 +88,7 @@ func say(cmd *cobra.Command, format string, args ...any) {
 }
 
 func note(cmd *cobra.Command, format string, args ...any) {
-	fmt.Fprintf(cmd.ErrOrStderr(), format+"\n", args...)
+	fmt.Fprintln(cmd.ErrOrStderr(), config.Printable(fmt.Sprintf(format, args...)))
 }
 
 func commandLog(cmd *cobra.Command) *logging.Log {
@@ -127,21 +127,26 @@ func errNoStore(c *config.Config) error {
 }
 
 func configCommand() *cobra.Command {
-	return group("config", "Work with the settings", command("check", "Report every problem in the settings and the files they name", 0, 0,
-		func(cmd *cobra.Command, _ []string) error {
-			s, err := loadSettings(cmd)
-			for _, warning := range s.Warnings {
-				say(cmd, "warning: %s", warning)
-			}
-			switch {
-			case err != nil:
-			case s.Found:
-				say(cmd, "ok: %s", s.Path)
-			default:
-				say(cmd, "ok: there is no %s, so the defaults apply", s.Path)
-			}
+	var strict bool
+	check := command("check", "Report every problem in the settings and the files they name", 0, 0, func(cmd *cobra.Command, _ []string) error {
+		s, err := loadSettings(cmd)
+		for _, warning := range s.Warnings {
+			say(cmd, "warning: %s", warning)
+		}
+		switch err = config.Report(err, s.CheckFolders(cmd.Context())); {
+		case err != nil:
 			return err
-		}))
+		case strict && len(s.Warnings) > 0:
+			return errors.New("the settings have warnings, which --strict does not allow")
+		case s.Found:
+			say(cmd, "ok: %s", config.Printable(s.Path))
+		default:
+			say(cmd, "ok: there is no %s, so the defaults apply", config.Printable(s.Path))
+		}
+		return nil
+	})
+	check.Flags().BoolVar(&strict, "strict", false, "fail on a warning too")
+	return group("config", "Work with the settings", check)
 }
 
 func buildVersion() string {
