@@ -1,6 +1,7 @@
 # The settings of AMS. Every one is optional, and the values here are the defaults.
 # Relative paths start at this file's folder. AMS_TOKEN_TTL and the like override any single
 # value, and each secret also has a _file form. "ams config check" reports all problems at once.
+# ${NAME} is not filled in. Use ASCII quotes, and single ones for a Windows path: 'D:\ams'.
 # A running service takes changes within 2 s, except those marked (restart).
 version: 1
 
