@@ -1,4 +1,5 @@
-# The settings of AMS. Every one is optional, and the values here are the defaults.
+# The settings of AMS. Every one is optional, and the values here are the defaults
+# except for token.separate_shared.
 # Relative paths start at this file's folder. AMS_TOKEN_TTL and the like override any single
 # value, and each secret also has a _file form. "ams config check" reports all problems at once.
 # ${NAME} is not filled in. Use ASCII quotes, and single ones for a Windows path: 'D:\ams'.
@@ -7,6 +8,8 @@ version: 1
 
 listen: 127.0.0.1:10200          # the apps' protocol and the public keys (restart)
 internal_listen: 127.0.0.1:10201 # metrics and the routes for services; keep it private (restart)
+internal_url: ""                 # where services reach internal_listen, for discovery to name
+failure_body: false              # true gives a failed message "body": {}, which old apps need
 
 tls:
   cert_file: ""      # turns HTTPS on (restart); a renewed certificate needs none
@@ -23,6 +26,9 @@ token:
   audience: ams
   ttl: 2h     # at most 30d
   leeway: 30s # for clocks that differ; at most 5m
+  # A guest's token gets the audience "ams:shared", so that a verifier which knows nothing of
+  # sharing cannot take it for an owner's. Upgrade all nodes, agents and verifiers first.
+  separate_shared: true
 
 # The schedule of signing keys, which "ams keys rotate" keeps. With none listed, the first
 # start makes keys/default.pem. An entry has a file, and may have sign_from and retire_at.

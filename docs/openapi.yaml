@@ -57,6 +57,34 @@ paths:
                   issuer: {type: string}
                   jwks_uri: {type: string}
                   id_token_signing_alg_values_supported: {type: array, items: {$ref: "#/components/schemas/Algorithm"}}
+                  introspection_endpoint: &endpoint {type: string, description: Only with internal_url.}
+                  revocation_endpoint: *endpoint
+                  introspection_endpoint_auth_methods_supported: &words {type: array, items: {type: string}}
+                  revocation_endpoint_auth_methods_supported: *words
+  /.well-known/oauth-authorization-server:
+    get:
+      tags: [public, internal]
+      operationId: serverMetadata
+      summary: RFC 8414. If the issuer has a path, that may follow. AMS has no OAuth flow, so those lists are empty.
+      responses:
+        "200":
+          description: The issuer, and where its keys and endpoints are.
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [issuer, jwks_uri, response_types_supported]
+                properties:
+                  issuer: {type: string}
+                  jwks_uri: {type: string}
+                  response_types_supported: *words
+                  grant_types_supported: *words
+                  scopes_supported: *words
+                  introspection_endpoint: *endpoint
+                  revocation_endpoint: *endpoint
+                  introspection_endpoint_auth_methods_supported: *words
+                  revocation_endpoint_auth_methods_supported: *words
   /healthz:
     get:
       tags: [public, internal, agent]
@@ -93,7 +121,7 @@ paths:
         - {name: attitude, in: query, description: The least attitude., schema: {$ref: "#/components/schemas/Attitude"}}
         - {name: resource, in: query, description: Demands a token shared for this resource., schema: {type: string}}
         - {name: owner, in: query, description: "Demands that this user shared the token, or that a plain one is theirs.", schema: {type: string}}
-        - {name: plain, in: query, description: Lets a plain token pass although resource is set., schema: {type: string, enum: [allow]}}
+        - {name: plain, in: query, description: "Lets a plain token pass although resource is set; with read, of any attitude.", schema: {type: string, enum: [allow, read]}}
       responses:
         "200":
           description: The token may pass.
@@ -105,6 +133,63 @@ paths:
         "401": {$ref: "#/components/responses/Unauthorized"}
         "403": {$ref: "#/components/responses/Error"}
         "503": {$ref: "#/components/responses/Error"}
+  /v1/auth/{attitude}:
+    get:
+      tags: [internal, agent]
+      operationId: pathAuth
+      summary: Forward auth for plain tokens, with any method. Any further path and any query are ignored.
+      security: [{user: []}]
+      parameters:
+        - {name: attitude, in: path, required: true, schema: {$ref: "#/components/schemas/Attitude"}}
+      responses:
+        "200":
+          description: The token may pass.
+          headers:
+            X-Ams-Username: {required: true, schema: {type: string}}
+            X-Ams-Attitude: {required: true, schema: {$ref: "#/components/schemas/Attitude"}}
+            X-Ams-Owner: {description: "Always sent, and empty.", schema: {}}
+            X-Ams-Resource: {description: "Always sent, and empty.", schema: {}}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "403": {$ref: "#/components/responses/Error"}
+        "503": {$ref: "#/components/responses/Error"}
+  /v1/check:
+    post:
+      tags: [internal, agent]
+      operationId: check
+      summary: Checks a token that came in JSON. The outcome is in the answer, not in the HTTP status.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              required: [token]
+              properties:
+                token: {type: string}
+                attitude: {$ref: "#/components/schemas/Attitude"}
+                resource: {type: string}
+                owner: {$ref: "#/components/schemas/Phone"}
+                plain: {type: string, enum: [allow, read]}
+      responses:
+        "200":
+          description: The outcome as the app protocol words it, and on success whose token it is.
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [http_code, return_string]
+                properties:
+                  http_code: {type: string, enum: ["200", "400", "401", "403", "404", "503"]}
+                  return_string: {type: string}
+                  return_message: {type: string}
+                  username: {$ref: "#/components/schemas/Phone"}
+                  attitude: {$ref: "#/components/schemas/Attitude"}
+                  expire_time: {$ref: "#/components/schemas/Milliseconds"}
+                  owner: {$ref: "#/components/schemas/Phone"}
+                  resource: {type: string}
+        default: {$ref: "#/components/responses/Error"}
   /v1/introspect:
     post:
       tags: [internal]
@@ -260,6 +345,9 @@ components:
             required: [token]
             properties:
               token: {type: string}
+              resource: {type: string, description: "For introspection with token.separate_shared, the resource of a shared token."}
+              client_id: {type: string, description: "With client_secret, in place of HTTP Basic."}
+              client_secret: {type: string}
   responses:
     Envelope:
       description: An answer of the app protocol. Every value in it is a string.

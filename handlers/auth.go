@@ -1,11 +1,14 @@
 package handlers
 
 import (
+	"bytes"
+	"errors"
 	"net/http"
 	"net/url"
 	"strings"
 
 	"github.com/gofiber/fiber/v2"
+	"github.com/valyala/fasthttp"
 
 	"github.com/wonlycloud/ams/internal/bearer"
 	"github.com/wonlycloud/ams/internal/fault"
@@ -23,6 +26,35 @@ func (s *server) forwardAuth(c *fiber.Ctx) error {
 	if err != nil {
 		return err
 	}
+	return s.admit(c, need, false)
+}
+
+// pathAuth is forward auth for gateways that add the client's own path or query to the request. The
+// router matches the target as it was sent, so nothing after the attitude can change the demand.
+func pathAuth(attitude jwtutil.Attitude) func(*server, *fiber.Ctx) error {
+	return func(s *server, c *fiber.Ctx) error {
+		if rest := c.Path()[len(authPath+attitude):]; rest != "" && rest[0] != '/' {
+			return fiber.ErrNotFound
+		}
+		return s.admit(c, jwtutil.Need{Attitude: attitude}, true)
+	}
+}
+
+const authPath = "/v1/auth/"
+
+// withAnyMethod lets forward auth see the methods that Fiber does not know, such as WebDAV's.
+func withAnyMethod(next fasthttp.RequestHandler) fasthttp.RequestHandler {
+	return func(c *fasthttp.RequestCtx) {
+		if !c.IsGet() && !c.IsHead() && bytes.HasPrefix(c.URI().PathOriginal(), []byte(authPath[:len(authPath)-1])) {
+			c.Request.Header.SetMethod(fiber.MethodGet)
+		}
+		next(c)
+	}
+}
+
+// admit answers forward auth. With allHeaders it sends the unset ones empty, so that a gateway which
+// copies them has one to put in the place of the client's.
+func (s *server) admit(c *fiber.Ctx, need jwtutil.Need, allHeaders bool) error {
 	claims, err := s.verifyRequest(c, need)
 	if err != nil {
 		status, challenge := bearer.Refusal(err)
@@ -34,7 +66,7 @@ func (s *server) forwardAuth(c *fiber.Ctx) error {
 	c.Set(fiber.HeaderCacheControl, "no-store")
 	c.Set("X-Ams-Username", claims.Username)
 	c.Set("X-Ams-Attitude", string(claims.Attitude))
-	if claims.Resource != "" {
+	if claims.Resource != "" || allHeaders {
 		c.Set("X-Ams-Owner", claims.Owner)
 		c.Set("X-Ams-Resource", strings.ReplaceAll(url.QueryEscape(claims.Resource), "+", "%20"))
 	}
@@ -59,16 +91,34 @@ func parseNeed(c *fiber.Ctx) (need jwtutil.Need, err error) {
 		}
 		return string(args.Peek(name))
 	}
-	attitude, plain := arg("attitude"), arg("plain")
-	if need.Resource, need.Owner = arg("resource"), arg("owner"); known != args.Len() {
+	d := demand{attitude: arg("attitude"), resource: arg("resource"), owner: arg("owner"), plain: arg("plain"), namesOwner: args.Has("owner")}
+	if known != args.Len() {
 		return need, fault.New(fault.Denied, "/v1/auth takes attitude, resource, owner and plain, each at most once")
 	}
-	if need.Owner == "" && args.Has("owner") {
-		return need, fault.New(fault.Denied, "in the query of /v1/auth, owner is empty")
+	if need, err = d.need(); err != nil {
+		err = fault.New(fault.Denied, "in the query of /v1/auth, %v", err)
 	}
-	need.Attitude, need.AllowPlain = jwtutil.Attitude(strings.ToLower(strings.TrimSpace(attitude))), plain == "allow"
-	if (need.Attitude != "" && !need.Attitude.Allows(jwtutil.Read)) || (plain != "" && !need.AllowPlain) {
-		return need, fault.New(fault.Denied, "in the query of /v1/auth, attitude must be read or write, and plain must be allow")
+	return need, err
+}
+
+// demand is a need as a request spells it.
+type demand struct {
+	attitude, resource, owner, plain string
+	namesOwner                       bool
+}
+
+func (d demand) need() (jwtutil.Need, error) {
+	need := jwtutil.Need{
+		Attitude: jwtutil.Attitude(strings.ToLower(strings.TrimSpace(d.attitude))), Resource: d.resource, Owner: d.owner,
+		AllowPlain: d.plain == "allow", PlainRead: d.plain == "read",
+	}
+	switch {
+	case d.namesOwner && d.owner == "":
+		return need, errors.New("owner is empty") // as when the service found none on record
+	case need.Attitude != "" && !need.Attitude.Allows(jwtutil.Read):
+		return need, errors.New("attitude must be read or write")
+	case d.plain != "" && !need.AllowPlain && !need.PlainRead:
+		return need, errors.New("plain must be allow or read")
 	}
 	return need, nil
 }

@@ -7,17 +7,25 @@ import (
 	"github.com/wonlycloud/ams/internal/jsontext"
 )
 
-// appendEnvelope appends an answer of the app protocol: a failure, or for a nil one a success
-// with the body, if there is any.
+// appendEnvelope appends an answer of the app protocol: a failure, or for a nil one a success,
+// with the body if there is any.
 func appendEnvelope(dst []byte, h header, code int, failure *fault.Error, body []byte) []byte {
 	dst = jsontext.Strings(append(dst, `{"AMS":{"header":{`...), "api_version", apiVersion, "message_type", h.answerType, "seq_id", h.seqID)
 	if failure != nil {
 		dst = jsontext.Strings(dst, "http_code", strconv.Itoa(code), "return_string", outcomes[failure.Kind].returnString, "return_message", failure.Message)
-		return append(dst, "}}}"...)
+	} else {
+		dst = jsontext.Strings(dst, "http_code", "200", "return_string", outcomes[fault.None].returnString)
 	}
-	dst = append(jsontext.Strings(dst, "http_code", "200", "return_string", outcomes[fault.None].returnString), '}')
-	if len(body) > 0 {
+	if dst = append(dst, '}'); len(body) > 0 {
 		dst = append(append(dst, `,"body":`...), body...)
 	}
 	return append(dst, "}}"...)
+}
+
+// appendFailureBody appends the body of a failed message, which some screens of the app read before the outcome.
+func (s *server) appendFailureBody(dst []byte) []byte {
+	if s.service.Policy().FailureBody {
+		return append(dst, "{}"...)
+	}
+	return dst
 }

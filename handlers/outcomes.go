@@ -70,7 +70,7 @@ func (s *server) refuse(c *fiber.Ctx, on place, err error) error {
 	}
 	c.Status(status)
 	if on == public {
-		return send(c, appendEnvelope(nil, header{answerType: errorAnswer}, status, f, nil))
+		return send(c, appendEnvelope(nil, header{answerType: errorAnswer}, status, f, s.appendFailureBody(nil)))
 	}
 	if f.Kind == fault.NeedLogin {
 		c.Set(fiber.HeaderWWWAuthenticate, `Basic realm="ams"`)

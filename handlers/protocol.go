@@ -72,7 +72,7 @@ func (s *server) message(c *fiber.Ctx) error {
 	var failure *fault.Error
 	if err != nil {
 		failure = s.explain(err)
-		outcome = failure.Kind
+		outcome, call.out = failure.Kind, s.appendFailureBody(call.out[:0])
 	}
 	call.envelope = appendEnvelope(call.envelope[:0], header{kind.answerType, seqID}, outcomes[outcome].code, failure, call.out)
 	err = send(c, call.envelope)

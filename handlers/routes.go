@@ -58,8 +58,12 @@ type route struct {
 var routes = []route{
 	{fiber.MethodPost, "/", public, anyone, "", (*server).message}, // each message checks its own credentials
 	{anyMethod, "/v1/auth", internal | agent, anyone, "auth", (*server).forwardAuth},
+	{anyMethod, authPath + "read*", internal | agent, anyone, "auth", pathAuth(jwtutil.Read)},
+	{anyMethod, authPath + "write*", internal | agent, anyone, "auth", pathAuth(jwtutil.Write)},
+	{fiber.MethodPost, "/v1/check", internal | agent, anyone, "", (*server).check},
 	{fiber.MethodGet, "/.well-known/jwks.json", public | internal, anyone, "jwks", (*server).jwks},
 	{fiber.MethodGet, "/.well-known/openid-configuration", public | internal, anyone, "discovery", (*server).discovery},
+	{fiber.MethodGet, "/.well-known/oauth-authorization-server/*", public | internal, anyone, "discovery", (*server).serverMetadata},
 	{fiber.MethodGet, "/healthz", public | internal | agent, anyone, "", (*server).healthz},
 	{fiber.MethodGet, "/readyz", public | internal | agent, anyone, "", (*server).readyz},
 	{fiber.MethodGet, "/metrics", internal | agent, anyone, "", (*server).showMetrics},
@@ -83,10 +87,11 @@ type server struct {
 	logRate  *rate.Limiter
 	metrics  *metrics.Registry
 	messages map[string]*messageType
+	checks   *metrics.Requests
 }
 
 func newServer(registry *metrics.Registry, log *logging.Log) *server {
-	return &server{log: log, logRate: rate.NewLimiter(5, 50), metrics: registry}
+	return &server{log: log, logRate: rate.NewLimiter(5, 50), metrics: registry, checks: registry.Requests("check")}
 }
 
 // Node returns the apps of a node's two listeners. Long polls end when stopping is done.
@@ -126,6 +131,9 @@ func (s *server) app(on place) *fiber.App {
 		ErrorHandler: func(c *fiber.Ctx, err error) error { return s.refuse(c, on, err) },
 	})
 	app.Server().CloseOnShutdown, app.Server().SecureErrorLogMessage = true, true
+	if on != public {
+		app.Server().Handler = withAnyMethod(app.Server().Handler)
+	}
 	for _, r := range routes {
 		switch {
 		case r.on&on == 0:

@@ -3,8 +3,6 @@ package handlers
 import (
 	"context"
 	"encoding/json"
-	"net/http"
-	"net/url"
 	"strconv"
 	"strings"
 	"time"
@@ -14,43 +12,10 @@ import (
 
 	"github.com/wonlycloud/ams/internal/fault"
 	"github.com/wonlycloud/ams/internal/jsontext"
-	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/internal/users"
-	"github.com/wonlycloud/ams/jwtutil"
 )
 
 const maxWait = 60 * time.Second
-
-func basicAuth(c *fiber.Ctx) (name, secret string) {
-	r := http.Request{Header: http.Header{fiber.HeaderAuthorization: {c.Get(fiber.HeaderAuthorization)}}}
-	name, secret, _ = r.BasicAuth() // decoding makes copies
-	return name, secret
-}
-
-// signIn takes a secret form-encoded too, as OAuth libraries send it (RFC 6749, 2.3.1).
-func (s *server) signIn(c *fiber.Ctx, role rules.Role) error {
-	name, secret := basicAuth(c)
-	decoded, _ := url.QueryUnescape(secret)
-	return s.service.Authorize(s.clientAddress(c), role, name, secret, decoded)
-}
-
-// actor names the service that signed in, for the audit.
-func actor(c *fiber.Ctx) string {
-	name, _ := basicAuth(c)
-	return "service:" + name
-}
-
-func formToken(c *fiber.Ctx) (string, error) {
-	data, err := body(c)
-	if err != nil {
-		return "", err
-	}
-	form, err := url.ParseQuery(string(data))
-	if tokens := form["token"]; err == nil && len(tokens) == 1 && tokens[0] != "" {
-		return strings.TrimSpace(tokens[0]), nil
-	}
-	return "", fault.New(fault.BadRequest, "the body must be a form with one token: token=TOKEN")
-}
 
 func sendJSON[T any](c *fiber.Ctx, value T) error {
 	data, err := json.Marshal(value)
@@ -58,32 +23,6 @@ func sendJSON[T any](c *fiber.Ctx, value T) error {
 		return err
 	}
 	return send(c, data)
-}
-
-func (s *server) introspect(c *fiber.Ctx) error {
-	token, err := formToken(c)
-	if err != nil {
-		return err
-	}
-	c.Set(fiber.HeaderCacheControl, "no-store")
-	claims, err := s.service.Check(token)
-	if fault.KindOf(err) == fault.Unavailable {
-		return err
-	}
-	if err != nil {
-		return send(c, []byte(`{"active":false}`))
-	}
-	scope := "read"
-	if claims.Attitude == jwtutil.Write {
-		scope = "read write"
-	}
-	return sendJSON(c, struct {
-		Active    bool   `json:"active"`
-		TokenType string `json:"token_type"`
-		Scope     string `json:"scope"`
-		Subject   string `json:"sub"`
-		jwtutil.Claims
-	}{true, "Bearer", scope, claims.Username, claims})
 }
 
 func (s *server) feed(c *fiber.Ctx) error {
@@ -100,14 +39,6 @@ func (s *server) feed(c *fiber.Ctx) error {
 		return err
 	}
 	return sendJSON(c, page)
-}
-
-func (s *server) revoke(c *fiber.Ctx) error {
-	token, err := formToken(c)
-	if err != nil {
-		return err
-	}
-	return s.service.RevokeToken(context.Background(), actor(c), token)
 }
 
 func pathUsername(c *fiber.Ctx) string { return strings.Clone(c.Params("username")) }

@@ -7,9 +7,7 @@ import (
 
 	"github.com/wonlycloud/ams/internal/fault"
 	"github.com/wonlycloud/ams/internal/jsontext"
-	"github.com/wonlycloud/ams/internal/listener"
 	"github.com/wonlycloud/ams/internal/metrics"
-	"github.com/wonlycloud/ams/internal/outbound"
 )
 
 const keysCacheControl = "public, max-age=300"
@@ -24,25 +22,6 @@ func (s *server) jwks(c *fiber.Ctx) error {
 		return nil
 	}
 	return c.Type("json").Send(keys.JWKS)
-}
-
-// discovery lists all three algorithms, whichever are in use: a library reads it once, and
-// would otherwise refuse the key of a later rotation.
-func (s *server) discovery(c *fiber.Ctx) error {
-	issuer := s.service.Policy().Checker.Issuer
-	base := strings.TrimRight(issuer, "/")
-	if outbound.CheckURL(issuer) == nil {
-		c.Set(fiber.HeaderCacheControl, keysCacheControl)
-	} else {
-		// The issuer is only a name, so the keys are wherever the caller found this.
-		base = listener.Scheme(c.Context().Conn()) + "://" + string(c.Request().Host())
-		c.Set(fiber.HeaderCacheControl, "no-store")
-	}
-	return c.JSON(struct {
-		Issuer     string   `json:"issuer"`
-		JWKSURI    string   `json:"jwks_uri"`
-		Algorithms []string `json:"id_token_signing_alg_values_supported"`
-	}{issuer, base + "/.well-known/jwks.json", []string{"ES256", "EdDSA", "RS256"}})
 }
 
 func (s *server) healthz(c *fiber.Ctx) error { return send(c, jsontext.Object(nil, "status", "ok")) }

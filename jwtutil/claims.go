@@ -27,6 +27,14 @@ func (a Attitude) Allows(need Attitude) bool {
 	return (a == Write && need == Write) || ((a == Write || a == Read) && need == Read)
 }
 
+// Scope returns the attitude as OAuth writes it, which is the claim "scope".
+func (a Attitude) Scope() string {
+	if a == Write {
+		return "read write"
+	}
+	return string(a)
+}
+
 // Claims are a token's contents. Times are Unix seconds.
 type Claims struct {
 	Issuer    string   `json:"iss"`
@@ -54,7 +62,7 @@ type Claims struct {
 // appendJSON appends a token's payload.
 func (c *Claims) appendJSON(dst []byte) []byte {
 	dst = jsontext.Strings(append(dst, '{'), "iss", c.Issuer, "aud", c.Audience,
-		"sub", c.Username, "username", c.Username, "attitude", string(c.Attitude), "jti", c.ID)
+		"sub", c.Username, "username", c.Username, "attitude", string(c.Attitude), "scope", c.Attitude.Scope(), "jti", c.ID)
 	if c.Owner != "" || c.Resource != "" || c.Grant != "" {
 		dst = jsontext.Strings(dst, "owner", c.Owner, "resource", c.Resource, "grant", c.Grant)
 		dst = jsontext.Int(dst, "lists_epoch", c.ListsEpoch)
@@ -83,12 +91,15 @@ type Need struct {
 	// AllowPlain lets a plain token pass although Resource is set, for a route that
 	// owners use too. The service then checks that the user owns the resource.
 	AllowPlain bool
+	// PlainRead is AllowPlain, and a plain token needs only Read, whatever Attitude demands of a shared
+	// one. That is a door's rule, since the app unlocks with a Read token.
+	PlainRead bool
 }
 
 // Check returns an error that wraps ErrForbidden unless c meets the need.
 func (n Need) Check(c Claims) error {
 	attitude, owner, shared := n.Attitude, c.Owner, c.Resource != ""
-	if attitude == "" {
+	if attitude == "" || (attitude == Write && n.PlainRead && !shared) {
 		attitude = Read
 	}
 	if !shared {
@@ -102,7 +113,7 @@ func (n Need) Check(c Claims) error {
 		why = "it is shared for one resource, and the request names none"
 	case shared && n.Resource != c.Resource:
 		why = "it is shared for another resource"
-	case !shared && n.Resource != "" && !n.AllowPlain:
+	case !shared && n.Resource != "" && !n.AllowPlain && !n.PlainRead:
 		why = "it is a plain token, and one shared for the resource is needed"
 	case n.Owner != "" && n.Owner != owner:
 		why = "it comes from another owner"

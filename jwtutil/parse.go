@@ -10,6 +10,10 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 )
 
+// SharedAudienceSuffix may follow the audience of a shared token, so that a verifier which knows
+// nothing of sharing refuses it. A Checker takes a shared token with or without.
+const SharedAudienceSuffix = ":shared"
+
 // signed is a token whose signature, issuer, audience and shape were good.
 type signed struct {
 	kid       string
@@ -78,6 +82,9 @@ func parse(token string, keys Ring, issuer, audience string) (*signed, error) {
 	if err != nil {
 		return nil, err
 	}
+	if !slices.Contains(p.Aud, audience) {
+		audience += SharedAudienceSuffix
+	}
 	// What every later check reads is kept together, since each separate string is a cache miss.
 	together := p.Username + p.Jti + string(p.Attitude)
 	username, id, attitude := together[:len(p.Username)], together[len(p.Username):][:len(p.Jti)], together[len(p.Username)+len(p.Jti):]
@@ -127,7 +134,7 @@ func (p *payload) check(issuer, audience string) error {
 		return invalid(fmt.Sprintf("its format (ver %d) is newer than this program; upgrade it", p.Ver))
 	case issuer == "" || p.Iss != issuer:
 		return invalid(fmt.Sprintf("its issuer (iss) is %.100q, not %q", p.Iss, issuer))
-	case audience == "" || !slices.Contains(p.Aud, audience):
+	case audience == "" || (!slices.Contains(p.Aud, audience) && (!shared || !slices.Contains(p.Aud, audience+SharedAudienceSuffix))):
 		return invalid(fmt.Sprintf("its audience (aud) is not %q", audience))
 	case p.Exp == 0:
 		return invalid("it has no expiry (exp)")

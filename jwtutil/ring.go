@@ -51,7 +51,7 @@ func (r Ring) find(kid string) *Key {
 	return nil
 }
 
-// Sign returns a token with the claims as given, plus sub and ver.
+// Sign returns a token with the claims as given, plus sub, scope and ver.
 func (r Ring) Sign(c Claims, now time.Time) (string, error) {
 	key, ok := r.Signer(now)
 	if !ok {

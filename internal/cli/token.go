@@ -67,8 +67,9 @@ func tokenCommand() *cobra.Command {
 		out.SetEscapeHTML(false)
 		return out.Encode(struct {
 			Subject string `json:"sub"`
+			Scope   string `json:"scope"`
 			jwtutil.Claims
-		}{claims.Username, claims})
+		}{claims.Username, claims.Attitude.Scope(), claims})
 	})
 	verify.Flags().StringVar(&source, "jwks", "", "take the keys from this JWKS or PEM `file or URL`, not from the settings")
 	verify.Flags().StringVar(&issuer, "issuer", "", "expect this issuer, not token.issuer")

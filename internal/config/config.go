@@ -25,18 +25,21 @@ type Config struct {
 	Found  bool
 
 	Listen, InternalListen string
-	TLS                    TLS
-	AllowPlaintext         bool
-	TrustedProxies         []netip.Prefix
-	DataDir                string
-	Token                  Token
-	Keys                   []Key
-	UMS                    UMS
-	YS7                    YS7
-	Redis                  Redis
-	Services               []Service
-	Limits                 Limits
-	LogLevel               slog.Level
+	// InternalURL is where services reach InternalListen, without a slash at its end, or empty.
+	InternalURL    string
+	FailureBody    bool
+	TLS            TLS
+	AllowPlaintext bool
+	TrustedProxies []netip.Prefix
+	DataDir        string
+	Token          Token
+	Keys           []Key
+	UMS            UMS
+	YS7            YS7
+	Redis          Redis
+	Services       []Service
+	Limits         Limits
+	LogLevel       slog.Level
 
 	// Warnings are about settings that work, and are probably not what was meant. Warn adds one.
 	Warnings []string
@@ -58,6 +61,7 @@ type TLS struct {
 type Token struct {
 	Issuer, Audience string
 	TTL, Leeway      time.Duration
+	SeparateShared   bool
 }
 
 // Key is an entry of the schedule.

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"unicode"
 
+	"github.com/wonlycloud/ams/internal/outbound"
 	"github.com/wonlycloud/ams/internal/textfile"
 )
 
@@ -68,7 +69,9 @@ func (c *Config) parse() error {
 	c.Token = Token{
 		Issuer: r.text("token.issuer", "http://127.0.0.1:10200"), Audience: r.text("token.audience", "ams"),
 		TTL: r.duration("token.ttl", "2h", "1s", "30d"), Leeway: r.duration("token.leeway", "30s", "0s", "5m"),
+		SeparateShared: r.flag("token.separate_shared"),
 	}
+	c.FailureBody = r.flag("failure_body")
 	r.readKeys()
 	r.readUpstreams()
 	r.readRedis()
@@ -92,6 +95,11 @@ func (r *reader) readListeners() {
 	c.Listen, c.InternalListen = r.address("listen", "127.0.0.1:10200"), r.address("internal_listen", "127.0.0.1:10201")
 	if c.Listen == c.InternalListen && !strings.HasSuffix(c.Listen, ":0") {
 		r.fail("internal_listen", "must differ from listen: its routes are not for the open internet")
+	}
+	if c.InternalURL = strings.TrimRight(r.term("internal_url", ""), "/"); c.InternalURL != "" {
+		if outbound.CheckURL(c.InternalURL) != nil || strings.ContainsAny(c.InternalURL, "@?#") {
+			r.fail("internal_url", "must be a URL such as https://ams.internal:10201, with no password or query, since it is published")
+		}
 	}
 	c.TLS.CertFile, c.TLS.KeyFile = r.file("tls.cert_file"), r.file("tls.key_file")
 	r.together("tls.cert_file", c.TLS.CertFile, "tls.key_file", c.TLS.KeyFile)

@@ -25,9 +25,9 @@ func load(t *testing.T, text string) (*Config, error) {
 func TestShippedFileStatesTheDefaults(t *testing.T) {
 	shipped, err := Load("../../config.yaml", false)
 	Must(t, err)
-	defaults, err := shipped.WithText("")
+	defaults, err := shipped.WithText("token.separate_shared: true")
 	Must(t, err)
-	shipped.Text, shipped.Files = "", Files{}
+	shipped.Text, shipped.Files = defaults.Text, Files{}
 	if !reflect.DeepEqual(shipped, defaults) {
 		t.Fatalf("got %+v, want %+v", shipped, defaults)
 	}

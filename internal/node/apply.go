@@ -19,7 +19,8 @@ import (
 func (n *node) apply(s *Settings) error {
 	service, old, previous := n.Service, n.settings.Load(), n.Service.Policy()
 	p := &rules.Policy{
-		Keys: s.Ring, TTL: s.Token.TTL, AsksUMS: s.UMS.URL != "",
+		Keys: s.Ring, TTL: s.Token.TTL, SeparateShared: s.Token.SeparateShared, InternalURL: s.InternalURL, FailureBody: s.FailureBody,
+		AsksUMS:         s.UMS.URL != "",
 		SubAccountsOnly: s.YS7.SubAccountsOnly, Accounts: s.Services, TrustedProxies: s.TrustedProxies,
 	}
 	if old != nil {

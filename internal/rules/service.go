@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"math"
 	"net/netip"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -30,6 +31,8 @@ type Policy struct {
 	Keys    jwtutil.Ring
 	Checker *jwtutil.Checker
 	TTL     time.Duration
+	// SeparateShared gives shared tokens an audience of their own.
+	SeparateShared bool
 
 	Source users.Source
 	// AsksUMS says that stored users are not consulted.
@@ -43,6 +46,8 @@ type Policy struct {
 
 	Accounts       []config.Service
 	TrustedProxies []netip.Prefix
+	InternalURL    string
+	FailureBody    bool
 
 	published atomic.Pointer[publishedKeys]
 }
@@ -84,7 +89,8 @@ type Service struct {
 	// MetOtherStore is set by a live token that another store issued with these keys.
 	MetOtherStore atomic.Bool
 
-	policy atomic.Pointer[Policy]
+	policy  atomic.Pointer[Policy]
+	advised sync.Once
 }
 
 // Policy returns the policy in force.

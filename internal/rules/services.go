@@ -28,11 +28,15 @@ const (
 	RoleAdmin  Role = "admin"
 )
 
-// Authorize fails with a NeedLogin fault unless one of the secrets is the named service's,
-// and with a Denied one unless that service has the role.
-func (s *Service) Authorize(address netip.Addr, role Role, name string, secrets ...string) error {
-	accounts := s.Policy().Accounts
-	i := slices.IndexFunc(accounts, func(a config.Service) bool { return a.Name == name })
+// Authorize returns the service with the first of the names that any has. It fails with a NeedLogin
+// fault unless one of the secrets is that service's, and with a Denied one unless it has the role.
+func (s *Service) Authorize(address netip.Addr, role Role, names, secrets []string) (string, error) {
+	accounts, i := s.Policy().Accounts, -1
+	for _, name := range names {
+		if i < 0 {
+			i = slices.IndexFunc(accounts, func(a config.Service) bool { return a.Name == name })
+		}
+	}
 	account := config.Service{Name: "unknown"} // a name that is not configured may be a misplaced secret
 	if i >= 0 {
 		account = accounts[i]
@@ -49,13 +53,13 @@ func (s *Service) Authorize(address netip.Addr, role Role, name string, secrets 
 	case i < 0 || !right:
 		err = fault.New(fault.NeedLogin, "unknown service or wrong secret; sign in with HTTP Basic")
 	case !slices.Contains(account.Roles, string(role)):
-		err = fault.New(fault.Denied, "the service %s lacks the role %s", name, role)
+		err = fault.New(fault.Denied, "the service %s lacks the role %s", account.Name, role)
 	default:
-		return nil
+		return account.Name, nil
 	}
 	s.Log.Audit("sign_in_refused", slog.String("service", account.Name),
 		slog.String("address", address.String()), slog.String("reason", fault.KindOf(err).String()))
-	return err
+	return "", err
 }
 
 // Check verifies anyone's token. It fails as jwtutil.Checker.Check does, or with an
@@ -73,6 +77,31 @@ func (s *Service) check(p *Policy, token string) (jwtutil.Claims, error) {
 		s.MetOtherStore.Store(true)
 	}
 	return claims, err
+}
+
+// Introspect is Check for a caller that may know nothing of sharing. Where shared tokens are kept
+// separate, one passes only if the caller names its resource and no other.
+func (s *Service) Introspect(token string, resources []string) (jwtutil.Claims, error) {
+	claims, err := s.Check(token)
+	p := s.Policy()
+	separate := claims.Resource != "" && (p.SeparateShared || claims.Audience != p.Checker.Audience)
+	if err == nil && separate && !slices.Equal(resources, []string{claims.Resource}) {
+		err = jwtutil.ErrForbidden
+	}
+	return claims, err
+}
+
+// VerdictKind returns the outcome for an error of a check. One that is no verdict on the token is Unavailable.
+func VerdictKind(err error) fault.Kind {
+	switch {
+	case errors.Is(err, jwtutil.ErrInvalid):
+		return fault.InvalidToken
+	case errors.Is(err, jwtutil.ErrExpired), errors.Is(err, jwtutil.ErrRevoked):
+		return fault.TokenGone
+	case errors.Is(err, jwtutil.ErrForbidden):
+		return fault.Denied
+	}
+	return fault.Unavailable
 }
 
 // RevokeToken ends anyone's token. As RFC 7009 asks, one that was never valid is no error.

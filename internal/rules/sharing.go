@@ -53,6 +53,14 @@ func (s *Service) narrow(ctx context.Context, p *Policy, claims *jwtutil.Claims,
 		return fault.New(fault.Denied, "the owner may not share %s", claims.Attitude)
 	}
 	claims.Owner, claims.Resource, claims.Grant = share.Owner, share.Resource, grant.ID
+	if p.SeparateShared {
+		claims.Audience += jwtutil.SharedAudienceSuffix
+	} else {
+		s.advised.Do(func() {
+			s.Log.Warn("a verifier that checks only iss, aud and exp takes a shared token for a plain one; " +
+				"set token.separate_shared: true once all nodes, agents and verifiers are upgraded")
+		})
+	}
 	return nil
 }
 

@@ -90,10 +90,8 @@ func (s *Service) Query(ctx context.Context, c Caller, token string) (jwtutil.Cl
 	switch {
 	case claims.Username != "" && claims.Username != id.Username:
 		err = errOtherUsers // whether it has ended is none of the caller's business
-	case errors.Is(err, jwtutil.ErrInvalid):
-		err = fault.New(fault.InvalidToken, "%v", err)
 	case err != nil:
-		err = fault.New(fault.TokenGone, "%v", err)
+		err = fault.New(VerdictKind(err), "%v", err)
 	case !id.MaxAttitude.Allows(claims.Attitude):
 		err = fault.New(fault.TokenGone, "token exceeds the user's max_attitude, which was lowered")
 	default:

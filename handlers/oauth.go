@@ -1,0 +1,139 @@
+package handlers
+
+import (
+	"context"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"github.com/gofiber/fiber/v2"
+
+	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/listener"
+	"github.com/wonlycloud/ams/internal/outbound"
+	"github.com/wonlycloud/ams/internal/rules"
+	"github.com/wonlycloud/ams/jwtutil"
+)
+
+type actorKey struct{}
+
+// signIn takes HTTP Basic, as it is or form-encoded as OAuth libraries send it, or else a form's
+// client_id and client_secret (RFC 6749, 2.3.1).
+func (s *server) signIn(c *fiber.Ctx, role rules.Role) error {
+	r := http.Request{Header: http.Header{fiber.HeaderAuthorization: {c.Get(fiber.HeaderAuthorization)}}}
+	name, secret, basic := r.BasicAuth() // decoding makes copies
+	decodedName, _ := url.QueryUnescape(name)
+	decodedSecret, _ := url.QueryUnescape(secret)
+	names, secrets := []string{name, decodedName}, []string{secret, decodedSecret}
+	if !basic && c.Method() == fiber.MethodPost {
+		form, _ := readForm(c)
+		names, secrets = []string{form.Get("client_id")}, []string{form.Get("client_secret")}
+	}
+	name, err := s.service.Authorize(s.clientAddress(c), role, names, secrets)
+	c.Locals(actorKey{}, "service:"+name)
+	return err
+}
+
+// actor names the service that signed in, for the audit.
+func actor(c *fiber.Ctx) string {
+	name, _ := c.Locals(actorKey{}).(string)
+	return name
+}
+
+func readForm(c *fiber.Ctx) (url.Values, error) {
+	data, err := body(c)
+	if err != nil {
+		return nil, err
+	}
+	form, err := url.ParseQuery(string(data))
+	if tokens := form["token"]; err != nil || len(tokens) != 1 || tokens[0] == "" {
+		return form, fault.New(fault.BadRequest, "the body must be a form with one token: token=TOKEN")
+	}
+	form.Set("token", strings.TrimSpace(form.Get("token")))
+	return form, nil
+}
+
+func (s *server) introspect(c *fiber.Ctx) error {
+	form, err := readForm(c)
+	if err != nil {
+		return err
+	}
+	c.Set(fiber.HeaderCacheControl, "no-store")
+	claims, err := s.service.Introspect(form.Get("token"), form["resource"])
+	if err != nil && fault.KindOf(err) != fault.Unavailable {
+		return send(c, []byte(`{"active":false}`))
+	}
+	if err != nil {
+		return err
+	}
+	return sendJSON(c, struct {
+		Active    bool   `json:"active"`
+		TokenType string `json:"token_type"`
+		Scope     string `json:"scope"`
+		Subject   string `json:"sub"`
+		jwtutil.Claims
+	}{true, "Bearer", claims.Attitude.Scope(), claims.Username, claims})
+}
+
+func (s *server) revoke(c *fiber.Ctx) error {
+	form, err := readForm(c)
+	if err != nil {
+		return err
+	}
+	return s.service.RevokeToken(context.Background(), actor(c), form.Get("token"))
+}
+
+// metadata is what OpenID's discovery and RFC 8414 have in common.
+type metadata struct {
+	Issuer  string `json:"issuer"`
+	JWKSURI string `json:"jwks_uri"`
+
+	Introspection     string   `json:"introspection_endpoint,omitempty"`
+	IntrospectionAuth []string `json:"introspection_endpoint_auth_methods_supported,omitempty"`
+	Revocation        string   `json:"revocation_endpoint,omitempty"`
+	RevocationAuth    []string `json:"revocation_endpoint_auth_methods_supported,omitempty"`
+}
+
+func (s *server) metadata(c *fiber.Ctx) metadata {
+	p := s.service.Policy()
+	base := strings.TrimRight(p.Checker.Issuer, "/")
+	if outbound.CheckURL(base) == nil {
+		c.Set(fiber.HeaderCacheControl, keysCacheControl)
+	} else {
+		// The issuer is only a name, so the keys are wherever the caller found this.
+		base = listener.Scheme(c.Context().Conn()) + "://" + string(c.Request().Host())
+		c.Set(fiber.HeaderCacheControl, "no-store")
+	}
+	m := metadata{Issuer: p.Checker.Issuer, JWKSURI: base + "/.well-known/jwks.json"}
+	if p.InternalURL != "" {
+		methods := []string{"client_secret_basic", "client_secret_post"}
+		m.Introspection, m.IntrospectionAuth = p.InternalURL+"/v1/introspect", methods
+		m.Revocation, m.RevocationAuth = p.InternalURL+"/v1/revoke", methods
+	}
+	return m
+}
+
+// discovery lists all three algorithms, whichever are in use: a library reads it once, and
+// would otherwise refuse the key of a later rotation.
+func (s *server) discovery(c *fiber.Ctx) error {
+	return c.JSON(struct {
+		metadata
+		Algorithms []string `json:"id_token_signing_alg_values_supported"`
+	}{s.metadata(c), []string{"ES256", "EdDSA", "RS256"}})
+}
+
+// serverMetadata is RFC 8414's document, whose address ends with the issuer's path. Its lists of
+// flows are empty, since tokens come only through the app protocol.
+func (s *server) serverMetadata(c *fiber.Ctx) error {
+	if rest := strings.Trim(c.Params("*"), "/"); rest != "" {
+		if issuer, err := url.Parse(s.service.Policy().Checker.Issuer); err != nil || rest != strings.Trim(issuer.EscapedPath(), "/") {
+			return fiber.ErrNotFound
+		}
+	}
+	return c.JSON(struct {
+		metadata
+		ResponseTypes []string `json:"response_types_supported"`
+		GrantTypes    []string `json:"grant_types_supported"`
+		Scopes        []string `json:"scopes_supported"`
+	}{s.metadata(c), []string{}, []string{}, []string{"read", "write"}})
+}
