@@ -50,6 +50,7 @@ func (v *Verifier) setKeys(jwks []byte) error {
 	keys, err := jwtutil.ParseJWKS(jwks)
 	if err == nil {
 		v.keys.Store(&keys)
+		v.watches.review(nil, true)
 	}
 	return err
 }
@@ -148,9 +149,12 @@ func (v *Verifier) merge(answer outbound.Answer) (page revocation.Page, err erro
 		return page, errors.New("the answer is not a page of the feed")
 	}
 	v.checker.Revoked.Add(page.Entries...)
-	if page.Scope != nil {
+	old := v.checker.Revoked.Scope()
+	rescoped := page.Scope != nil && (old == nil || old.Since != page.Scope.Since || old.Pruned != page.Scope.Pruned || !slices.Equal(old.Stores, page.Scope.Stores))
+	if rescoped {
 		v.checker.Revoked.SetScope(*page.Scope)
 	}
+	v.watches.review(page.Entries, rescoped)
 	if page.Keys != nil {
 		err = v.setKeys(page.Keys)
 	}

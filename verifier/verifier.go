@@ -76,7 +76,8 @@ type Verifier struct {
 	checker jwtutil.Checker
 	keys    atomic.Pointer[jwtutil.Ring]
 	// link is nil where the keys are fixed.
-	link *link
+	link    *link
+	watches watches
 }
 
 func newVerifier(config Config) (*Verifier, error) {
@@ -99,6 +100,7 @@ func newVerifier(config Config) (*Verifier, error) {
 	}
 	v := &Verifier{config: config, checker: jwtutil.Checker{Issuer: config.Issuer, Audience: config.Audience, Leeway: config.Leeway}}
 	v.keys.Store(&jwtutil.Ring{})
+	v.watches.v = v
 	return v, nil
 }
 

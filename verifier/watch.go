@@ -1,0 +1,249 @@
+package verifier
+
+import (
+	"container/heap"
+	"context"
+	"encoding/base64"
+	"encoding/json"
+	"errors"
+	"hash/maphash"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+	"unique"
+
+	"github.com/wonlycloud/ams/jwtutil"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+// maxNap bounds how long a step of the clock goes unnoticed.
+const maxNap = time.Second
+
+// Watch is Verify for a connection that stays open. The context that it returns is cancelled the
+// moment the token ends, and context.Cause then wraps ErrRevoked, ErrExpired, ErrUnknownKey or
+// ErrStale. It also ends with ctx.
+//
+// Call stop when the connection closes, as with context.WithCancel. After an error the context is
+// done already, with that error as its cause.
+func (v *Verifier) Watch(ctx context.Context, token string, need Need) (claims Claims, alive context.Context, stop context.CancelFunc, err error) {
+	alive, cancel := context.WithCancelCause(ctx)
+	if claims, err = v.Verify(ctx, token, need); err != nil {
+		cancel(err)
+		return Claims{}, alive, func() {}, err
+	}
+	w := &watch{
+		cancel: cancel, kid: unique.Make(kidOf(token)), store: unique.Make(claims.Store),
+		ids:   [3]string{claims.ID, claims.Username, claims.Grant},
+		epoch: claims.Epoch, listsEpoch: claims.ListsEpoch, issuedAt: claims.IssuedAt, expiresAt: claims.ExpiresAt,
+		end: time.Unix(claims.ExpiresAt, 0).UnixNano(),
+	}
+	if claims.Grant == "" {
+		w.end += int64(v.config.Leeway)
+	}
+	if err := v.watches.add(w); err != nil {
+		return Claims{}, alive, func() {}, err
+	}
+	return claims, alive, func() { v.watches.stop(w) }, nil
+}
+
+// kidOf reads a token that has been verified.
+func kidOf(token string) string {
+	var header struct{ Kid string }
+	segment, _, _ := strings.Cut(token, ".")
+	data, _ := base64.RawURLEncoding.DecodeString(segment)
+	_ = json.Unmarshal(data, &header)
+	return header.Kid
+}
+
+// watch is as much of a token as can end it.
+type watch struct {
+	cancel     context.CancelCauseFunc
+	kid, store unique.Handle[string]
+	// ids are its jti, username and grant, and links chain it to the other watches of each.
+	ids   [3]string
+	links [3]struct{ prev, next *watch }
+
+	epoch, listsEpoch, issuedAt, expiresAt int64
+	// end is in Unix nanoseconds, and place its index in the queue, or -1.
+	end   int64
+	place int
+}
+
+var indexed = []revocation.Kind{revocation.Token, revocation.User, revocation.Grant}
+
+// queue is a heap of watches by their end.
+type queue []*watch
+
+func (q queue) Len() int           { return len(q) }
+func (q queue) Less(i, j int) bool { return q[i].end < q[j].end }
+func (q queue) Swap(i, j int)      { q[i], q[j], q[i].place, q[j].place = q[j], q[i], j, i }
+
+func (q *queue) Push(item any) {
+	w, _ := item.(*watch)
+	w.place, *q = len(*q), append(*q, w)
+}
+
+func (q *queue) Pop() any {
+	last := len(*q) - 1
+	w := (*q)[last]
+	(*q)[last], *q, w.place = nil, (*q)[:last], -1
+	return w
+}
+
+// watches share one timer. An entry finds its watches through the chains, and only what concerns
+// all tokens (the keys, the scope, lost lists, staleness) walks them all.
+type watches struct {
+	v *Verifier
+
+	mu    sync.Mutex
+	queue queue
+	// chains holds the first watch for the hash of an id. Ids that collide only share a chain.
+	chains [3]map[uint64]*watch
+	timer  *time.Timer
+}
+
+var seed = maphash.MakeSeed()
+
+func (ws *watches) add(w *watch) error {
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	heap.Push(&ws.queue, w)
+	for i, id := range w.ids {
+		if id == "" {
+			continue
+		}
+		if ws.chains[i] == nil {
+			ws.chains[i] = map[uint64]*watch{}
+		}
+		key := maphash.String(seed, id)
+		if first := ws.chains[i][key]; first != nil {
+			w.links[i].next, first.links[i].prev = first, w
+		}
+		ws.chains[i][key] = w
+	}
+	// The token may have ended since it was verified.
+	err := ws.judge(w)
+	if w.place == 0 {
+		ws.schedule()
+	}
+	return err
+}
+
+func (ws *watches) stop(w *watch) {
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	ws.finish(w, nil)
+}
+
+func (ws *watches) finish(w *watch, cause error) {
+	if w.place < 0 {
+		return
+	}
+	heap.Remove(&ws.queue, w.place)
+	for i, link := range w.links {
+		if link.next != nil {
+			link.next.links[i].prev = link.prev
+		}
+		switch key := maphash.String(seed, w.ids[i]); {
+		case w.ids[i] == "":
+		case link.prev != nil:
+			link.prev.links[i].next = link.next
+		case link.next != nil:
+			ws.chains[i][key] = link.next
+		default:
+			delete(ws.chains[i], key)
+		}
+	}
+	clear(w.links[:])
+	w.cancel(cause)
+}
+
+// judge ends a watch whose key is gone or whose token is revoked, and returns why.
+func (ws *watches) judge(w *watch) (cause error) {
+	claims := Claims{
+		ID: w.ids[0], Username: w.ids[1], Grant: w.ids[2], Store: w.store.Value(),
+		Epoch: w.epoch, ListsEpoch: w.listsEpoch, IssuedAt: w.issuedAt, ExpiresAt: w.expiresAt,
+	}
+	switch list := ws.v.checker.Revoked; {
+	case !slices.ContainsFunc(*ws.v.keys.Load(), func(k jwtutil.Key) bool { return k.ID() == w.kid.Value() }):
+		cause = ErrUnknownKey
+	case list != nil && claims.RevokedIn(list):
+		cause = ErrRevoked
+	default:
+		return nil
+	}
+	ws.finish(w, cause)
+	return cause
+}
+
+// review judges the watches that the entries name, or all of them.
+func (ws *watches) review(entries []revocation.Entry, all bool) {
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	for _, e := range entries {
+		i := slices.Index(indexed, e.Kind)
+		if i < 0 {
+			all = true
+			continue
+		}
+		for w := ws.chains[i][maphash.String(seed, e.ID)]; w != nil; {
+			next := w.links[i].next
+			_ = ws.judge(w)
+			w = next
+		}
+	}
+	if all {
+		for _, w := range slices.Clone(ws.queue) {
+			_ = ws.judge(w)
+		}
+	}
+}
+
+// schedule sets the timer for the first end, or for when the verifier would go stale.
+func (ws *watches) schedule() {
+	if len(ws.queue) == 0 {
+		return
+	}
+	config := &ws.v.config
+	now := config.Now()
+	nap := min(maxNap, time.Duration(ws.queue[0].end-now.UnixNano()))
+	if ws.v.link != nil && !config.InsecureIgnoreStaleness {
+		nap = min(nap, ws.v.Synced().Add(config.MaxStaleness+time.Millisecond).Sub(now))
+	}
+	if ws.timer == nil {
+		ws.timer = time.AfterFunc(nap, ws.tick)
+	} else {
+		ws.timer.Reset(nap)
+	}
+}
+
+func (ws *watches) tick() {
+	ws.mu.Lock()
+	defer ws.mu.Unlock()
+	now := ws.v.config.Now()
+	for len(ws.queue) > 0 && ws.queue[0].end <= now.UnixNano() {
+		ws.finish(ws.queue[0], ErrExpired)
+	}
+	for stale := ws.v.readyAt(now); stale != nil && len(ws.queue) > 0; {
+		ws.finish(ws.queue[len(ws.queue)-1], stale)
+	}
+	ws.schedule()
+}
+
+// ReturnString returns what the app is to be told of an error of Verify or the cause of a watch's
+// end, letter for letter as it matches them. It gets a new token on the two that say that this one
+// is invalid or does not exist. After any other refusal it tries again at once, so delay those.
+func ReturnString(err error) string {
+	switch {
+	case err == nil:
+		return "RETURN_SUCCESS_OK_STRING"
+	case errors.Is(err, ErrInvalid):
+		return "RETURN_INVALID_TOKEN_STRING"
+	case errors.Is(err, ErrExpired), errors.Is(err, ErrRevoked):
+		return "RETURN_TOKEN_NOT_EXISTS_STRING"
+	case errors.Is(err, ErrForbidden):
+		return "RETURN_PERMISSION_DENIED_STRING"
+	}
+	return "RETURN_SERVICE_UNAVAILABLE_STRING"
+}
