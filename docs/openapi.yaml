@@ -494,6 +494,7 @@ components:
             body:
               description: Absent from a failure, and from the answer to DEL.
               oneOf:
+                - {title: "A failure, with failure_body", type: object, maxProperties: 0}
                 - title: ADD
                   type: object
                   additionalProperties: false

@@ -11,6 +11,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/gofiber/fiber/v2"
 
@@ -19,7 +20,7 @@ import (
 
 // Following the feed is the way that learns of deletions. This needs a running AMS.
 func ExampleFollow() {
-	openDoor := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusNoContent) })
+	showStatus := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusNoContent) })
 
 	v, err := verifier.Follow("http://127.0.0.1:10201", "doorbell", os.Getenv("AMS_SERVICE_SECRET"),
 		verifier.Config{Issuer: "http://127.0.0.1:10200", Audience: "ams"})
@@ -27,7 +28,7 @@ func ExampleFollow() {
 		log.Fatal(err)
 	}
 	defer v.Close()
-	http.Handle("POST /open", v.Require(verifier.Need{Attitude: verifier.Write})(openDoor))
+	http.Handle("GET /status", v.Require(verifier.Need{Attitude: verifier.Read})(showStatus))
 
 	log.Print(http.ListenAndServe("127.0.0.1:8080", nil))
 }
@@ -56,7 +57,7 @@ func ExampleVerifier_RequireFunc() {
 	owners := map[string]string{"lock-1": "13900000001"}
 	guard := v.RequireFunc(func(r *http.Request) verifier.Need {
 		lock := r.PathValue("lock")
-		return verifier.Need{Attitude: verifier.Write, Resource: lock, Owner: cmp.Or(owners[lock], "nobody"), AllowPlain: true}
+		return verifier.Need{Attitude: verifier.Write, Resource: lock, Owner: cmp.Or(owners[lock], "nobody"), PlainRead: true}
 	})
 	mux := http.NewServeMux()
 	mux.Handle("POST /locks/{lock}/open", guard(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -73,6 +74,33 @@ func ExampleVerifier_RequireFunc() {
 	// Output:
 	// 200 opened for 18888888888
 	// 403 token does not allow this: it is shared for another resource
+}
+
+// A connection that stays open is cut the moment that its token ends.
+func ExampleVerifier_Watch() {
+	v, err := verifier.FromKeys(publicKeys, verifier.Config{Issuer: "https://ams.example", Audience: "ams"})
+	if err != nil {
+		log.Fatal(err)
+	}
+	serve := func(ctx context.Context, token string, closed <-chan struct{}) string {
+		door := verifier.Need{Attitude: verifier.Write, Resource: "lock-1", Owner: "18888888888", PlainRead: true}
+		_, alive, stop, err := v.Watch(ctx, token, door)
+		if err != nil {
+			return verifier.ReturnString(err)
+		}
+		defer stop()
+		select {
+		case <-alive.Done():
+			return verifier.ReturnString(context.Cause(alive))
+		case <-closed:
+			return ""
+		}
+	}
+	fmt.Println(serve(context.Background(), issue(verifier.Claims{Attitude: verifier.Read, ExpiresAt: time.Now().Unix() + 1}), nil))
+	fmt.Println(serve(context.Background(), sharedToken, nil))
+	// Output:
+	// RETURN_TOKEN_NOT_EXISTS_STRING
+	// RETURN_PERMISSION_DENIED_STRING
 }
 
 func Example_fiber() {
@@ -99,9 +127,9 @@ func Example_fiber() {
 	hello := func(c *fiber.Ctx) error { return c.SendString(fmt.Sprint("hello ", c.Locals("username"))) }
 	app := fiber.New()
 	app.Get("/status", require(verifier.Need{}), hello)
-	app.Get("/open", require(verifier.Need{Attitude: verifier.Write}), hello)
+	app.Get("/settings", require(verifier.Need{Attitude: verifier.Write}), hello)
 
-	for _, path := range []string{"/status", "/open"} {
+	for _, path := range []string{"/status", "/settings"} {
 		r := httptest.NewRequest(http.MethodGet, path, nil)
 		r.Header.Set("Authorization", "Bearer "+readToken)
 		resp, err := app.Test(r, -1)

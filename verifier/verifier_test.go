@@ -1,6 +1,7 @@
 package verifier_test
 
 import (
+	"cmp"
 	"errors"
 	"log/slog"
 	"net/http"
@@ -28,7 +29,7 @@ func must[T any](value T, err error) T {
 
 func issue(c jwtutil.Claims) string {
 	c.Issuer, c.Audience, c.Username, c.ID = config.Issuer, config.Audience, "18888888888", randid.New()
-	c.ExpiresAt = time.Now().Add(time.Hour).Unix()
+	c.ExpiresAt = cmp.Or(c.ExpiresAt, time.Now().Add(time.Hour).Unix())
 	return must(ring.Sign(c, time.Now()))
 }
 

@@ -1,11 +1,13 @@
 package e2e
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
 	"os"
 	"regexp"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -61,6 +63,46 @@ func followers(nodes ...*node) (verifiers []*verifier.Verifier) {
 func BenchmarkDeletionReaches100Verifiers(b *testing.B) {
 	n := startNode(b, noLimits)
 	reach(b, "DEL", followers(n), verifier.Need{}, func() string { return n.token(alice) }, func(token string) { n.del(alice, token).want(ok) })
+}
+
+// BenchmarkWatching measures from DEL's answer to the signal, with 100,000 tokens of as many users watched.
+func BenchmarkWatching(b *testing.B) {
+	const count = 100_000
+	n := benchNode(b, "ES256", noLimits)
+	n.start()
+	v, mint := n.follower(), n.minter()
+	heap := func() float64 {
+		runtime.GC()
+		var stats runtime.MemStats
+		runtime.ReadMemStats(&stats)
+		return float64(stats.HeapAlloc)
+	}
+	tokens, stops := make([]string, count), make([]context.CancelFunc, count)
+	for i := range tokens {
+		tokens[i] = mint(strconv.Itoa(13000000000 + i))
+		_, err := v.Verify(b.Context(), tokens[i], verifier.Need{}) // which fills the memory of signatures
+		Must(b, err)
+	}
+	before := heap()
+	for i, token := range tokens {
+		_, alive, stop, err := v.Watch(context.Background(), token, verifier.Need{})
+		Must(b, err)
+		stops[i] = stop
+		alive.Done() // which makes its channel
+	}
+	b.ReportMetric((heap()-before)/count, "B/watch")
+	var times []float64
+	for i, token := range tokens[:500] {
+		_, alive, _, err := v.Watch(context.Background(), token, verifier.Need{})
+		Must(b, err)
+		n.del(benchUser(i), token).want(ok)
+		start := time.Now()
+		<-alive.Done()
+		times = append(times, since(start))
+	}
+	runtime.KeepAlive(stops)
+	b.ReportMetric(median(times), "ms-p50")
+	b.ReportMetric(percentile(times, 99), "ms-p99")
 }
 
 // The verifiers follow the two nodes that did not answer, so those nodes refuse no later than they do.
