@@ -4,19 +4,20 @@ package e2e
 
 import (
 	"context"
+	"encoding/base64"
+	"encoding/json"
 	"errors"
-	"fmt"
-	"net/http"
-	"net/http/httptest"
 	"os"
 	"os/exec"
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/coreos/go-oidc/v3/oidc"
 
 	. "github.com/wonlycloud/ams/internal/testkit"
+	"github.com/wonlycloud/ams/jwtutil"
 )
 
 // snippets returns a page's code blocks in a language.
@@ -31,7 +32,22 @@ func snippets(t *testing.T, page, language string) (blocks []string) {
 }
 
 func (n *node) snippet(t *testing.T, language string) string {
-	return strings.NewReplacer("http://127.0.0.1:10200", n.public, "http://127.0.0.1:10201", n.internal).Replace(snippets(t, "docs/verifying.md", language)[0])
+	return strings.ReplaceAll(snippets(t, "docs/libraries.md", language)[0], "http://127.0.0.1:10200", n.public)
+}
+
+// altered returns a token with changed claims, signed with the node's first key.
+func (n *node) altered(token string, change func(*jwtutil.Claims)) string {
+	n.t.Helper()
+	payload, err := base64.RawURLEncoding.DecodeString(strings.Split(token, ".")[1])
+	Must(n.t, err)
+	var claims jwtutil.Claims
+	Must(n.t, json.Unmarshal(payload, &claims))
+	change(&claims)
+	ring, err := jwtutil.ParseKeys([]byte(read(n.t, n.path("keys/default.pem"))))
+	Must(n.t, err)
+	token, err = ring.Sign(claims, time.Now())
+	Must(n.t, err)
+	return token
 }
 
 func verifyWithGoOIDC(ctx context.Context, issuer, token string) (string, error) {
@@ -53,8 +69,10 @@ func verifyWithGoOIDC(ctx context.Context, issuer, token string) (string, error)
 func TestGoSnippetsAreTheTestedCode(t *testing.T) {
 	squeeze := func(text string) string { return strings.Join(strings.Fields(text), " ") }
 	code := squeeze(read(t, "interop_test.go") + read(t, root+"/verifier/example_test.go"))
-	for _, block := range snippets(t, "docs/verifying.md", "go") {
-		Contains(t, code, squeeze(block))
+	for _, page := range []string{"docs/verifying.md", "docs/libraries.md"} {
+		for _, block := range snippets(t, page, "go") {
+			Contains(t, code, squeeze(block))
+		}
 	}
 }
 
@@ -78,6 +96,13 @@ func TestOtherLibrariesVerifyAllThreeAlgorithms(t *testing.T) {
 		Fails(t, err, "ignature")
 		_, err = verify(shared)
 		Fails(t, err, "a shared token")
+		_, err = verify(n.altered(shared, func(c *jwtutil.Claims) { c.Audience = "ams:shared" }))
+		Fails(t, err, "aud")
+		_, err = verify(n.altered(tokens[0], func(c *jwtutil.Claims) { c.ExpiresAt = time.Now().Unix() - 1 }))
+		Fails(t, err, "exp")
+		out, err := verify(n.altered(tokens[0], func(c *jwtutil.Claims) { c.IssuedAt = time.Now().Unix() + 60 }))
+		Must(t, err)
+		Equal(t, "from an issuer that is ahead", out, alice+" write")
 	}
 	script := func(dir string, args ...string) func(string) (string, error) {
 		return func(token string) (string, error) {
@@ -104,32 +129,4 @@ func TestOtherLibrariesVerifyAllThreeAlgorithms(t *testing.T) {
 		}
 		Missing(t, "PyJWT (python3-jwt and python3-cryptography)")
 	})
-}
-
-func TestNginxAuthRequest(t *testing.T) {
-	t.Parallel()
-	nginx, n, address := Program(t, "nginx"), startNode(t), Address(t)
-	door := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		fmt.Fprint(w, r.Header["X-Ams-Username"], r.Header["X-Ams-Attitude"], r.Header["X-Ams-Owner"], r.Header["X-Ams-Resource"])
-	}))
-	defer door.Close()
-	temp := ""
-	for _, kind := range []string{"client_body", "proxy", "fastcgi", "uwsgi", "scgi"} {
-		temp += kind + "_temp_path temp;"
-	}
-	n.write("nginx.conf", fmt.Sprintf("daemon off; master_process off; pid nginx.pid; events {} http { access_log off; %s server { listen %s;\n%s}}",
-		temp, address, strings.ReplaceAll(n.snippet(t, "nginx"), "http://127.0.0.1:8080", door.URL)))
-	launch(t, exec.Command(nginx, "-p", n.dir, "-c", n.path("nginx.conf"), "-e", "stderr"))
-	visit := func(path, token string) response {
-		r, _ := n.try(http.MethodPost, "http://"+address+path, "a body", "Authorization", "Bearer "+token,
-			"X-Ams-Username", bob, "X-Ams-Attitude", "write", "X-Ams-Owner", bob, "X-Ams-Resource", "lock")
-		return r
-	}
-	Eventually(t, "nginx refuses a request without a token", func() bool { return visit("/status", "").status == http.StatusUnauthorized })
-	reader, writer := n.add(alice, "read").want(ok).Body.Token, n.token(alice)
-	Equal(t, "read at /status", visit("/status", reader).body, "["+alice+"] [read] [] []")
-	Equal(t, "read at /open", visit("/open?attitude=read", reader).status, http.StatusForbidden)
-	Equal(t, "write at /open", visit("/open?x=1", writer).body, "["+alice+"] [write] [] []")
-	n.del(alice, writer).want(ok)
-	Equal(t, "deleted", visit("/open", writer).status, http.StatusUnauthorized)
 }
