@@ -1,0 +1,73 @@
+import { TokenError } from "./errors.js";
+
+/** What a token's holder may do. "write" includes "read". */
+export type Attitude = "read" | "write";
+
+/** The contents of a valid token. Times are Unix seconds. */
+export interface Claims {
+  readonly username: string;
+  readonly attitude: Attitude;
+  readonly issuedAt: number;
+  readonly expiresAt: number;
+  /** The claim `jti`. */
+  readonly id: string;
+  /** Orders the token among its user's revocations. */
+  readonly epoch: number;
+  /** Names the store that keeps the token's deletion. */
+  readonly store: string;
+  /** Who shared the token. AMS does not know whether they own the resource. Empty in a plain token. */
+  readonly owner: string;
+  /** The one resource that a shared token is good for. Empty in a plain token. */
+  readonly resource: string;
+  readonly grant: string;
+  readonly listsEpoch: number;
+}
+
+/**
+ * What a service demands of a valid token. `{}` accepts any plain token and no shared one.
+ *
+ * A misspelt member refuses every token, and so does an `owner` or `resource` that is there but
+ * empty or undefined: a failed look-up must not drop a demand.
+ */
+export interface Need {
+  /** The least attitude; "read" by default. */
+  attitude?: Attitude;
+  /** Demands a token shared for exactly this resource. */
+  resource?: string;
+  /** Demands that this user shared the token, or that a plain one is theirs. */
+  owner?: string;
+  /**
+   * Lets a plain token pass although `resource` is set; name the `owner` too, or anyone's does.
+   * With "read" a plain token needs only read, whatever `attitude` demands of a shared one.
+   */
+  plain?: "allow" | "read";
+}
+
+const members = new Set(["attitude", "resource", "owner", "plain"]);
+const attitudes = new Set([undefined, "read", "write"]);
+const plains = new Set([undefined, "allow", "read"]);
+
+export function checkNeed(need: Need, claims: Claims): void {
+  const why = flawOf(need) ?? unmet(need, claims);
+  if (why) throw new TokenError("forbidden", why);
+}
+
+function flawOf(need: Need): string | undefined {
+  if (need instanceof Promise) return "the need is a promise; await it first";
+  if (!Object.keys(need).every((name) => members.has(name))) return "the need has an unknown member";
+  if (!attitudes.has(need.attitude) || !plains.has(need.plain)) return "the need's attitude or plain is unknown";
+  if ("owner" in need && !need.owner) return "the need's owner is empty";
+  if ("resource" in need && !need.resource) return "the need's resource is empty";
+  return undefined;
+}
+
+function unmet(need: Need, claims: Claims): string | undefined {
+  const shared = claims.resource !== "";
+  const needsWrite = need.attitude === "write" && (shared || need.plain !== "read");
+  if (needsWrite && claims.attitude !== "write") return `its attitude is ${claims.attitude}`;
+  if (shared && !need.resource) return "it is shared for one resource, and the request names none";
+  if (shared && need.resource !== claims.resource) return "it is shared for another resource";
+  if (!shared && need.resource && !need.plain) return "it is a plain token, and one shared for the resource is needed";
+  if (need.owner && need.owner !== (shared ? claims.owner : claims.username)) return "it comes from another owner";
+  return undefined;
+}

@@ -1,0 +1,76 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { checkUrl, get, type Answer } from "./http.js";
+import { Fields } from "./json.js";
+import { parseJwks, type Ring } from "./keys.js";
+import { RefusedError, type Round } from "./link.js";
+import type { Settings } from "./options.js";
+import { nameOf, type Entry, type Scope } from "./revocations.js";
+
+const FEED_VERSION = 1;
+const KINDS = new Set(["token", "user", "grant", "lists", "record"]);
+const LONG_POLL_MS = 20_000;
+// After this many empty pages in a row that came at once, each request is preceded by a pause.
+const HASTY_PAGES = 4;
+const HASTY_MS = 50;
+
+/** What a page changes. The keys and the scope replace the old ones. */
+export interface Change {
+  entries?: Entry[];
+  scope?: Scope;
+  keys?: Ring;
+}
+
+const notAPage = () => new Error("the answer is not a page of the feed");
+
+export function feedRound(url: string, service: string, secret: string, settings: Settings, take: (change: Change) => void): Round {
+  if (!service || !secret) throw new TypeError("the feed needs a service's name and secret");
+  checkUrl(url);
+  const feed = `${url.replace(/\/+$/, "")}/v1/revocations`;
+  const headers = { authorization: `Basic ${Buffer.from(`${service}:${secret}`).toString("base64")}` };
+  let cursor = "";
+  let current = false;
+  let hasty = 0;
+  return async (signal, urgent) => {
+    if (hasty >= HASTY_PAGES && !urgent) await sleep(HASTY_MS, undefined, { signal });
+    const waitMs = urgent || !current ? 0 : Math.floor(Math.min(LONG_POLL_MS, settings.maxStalenessMs / 3));
+    const query = new URLSearchParams({ cursor, wait: `${waitMs / 1000}s` });
+    const asked = performance.now();
+    const { keys, ...page } = readPage(await get(settings.fetch, `${feed}?${query.toString()}`, headers, waitMs, signal));
+    // The deletions count even where the keys turn out to be unreadable.
+    take({ entries: page.entries, scope: page.scope });
+    if (keys !== undefined) take({ keys: parseJwks(new Fields(keys, notAPage)) });
+    const idle = page.entries.length === 0 || page.cursor === cursor;
+    hasty = idle && performance.now() - asked < HASTY_MS ? hasty + 1 : 0;
+    ({ cursor, current } = page);
+    return current;
+  };
+}
+
+function readPage({ status, body }: Answer) {
+  if (status === 401 || status === 403) {
+    throw new RefusedError("AMS refuses this service; check its name, its secret and that it has the role verify");
+  }
+  if (status === 404) throw new Error("there is no feed at this address; use that of AMS's internal_listen");
+  if (status !== 200) throw new Error(`the feed has HTTP status ${status}`);
+  const page = Fields.parse(body, notAPage);
+  const version = page.integer("version");
+  if (version > FEED_VERSION) throw new Error(`the feed has version ${version}, which is newer than this verifier; upgrade it`);
+  if (version < 1 || !page.string("cursor")) throw notAPage();
+  const scope = page.object("scope");
+  return {
+    cursor: page.string("cursor"),
+    current: page.boolean("current"),
+    entries: page.objects("entries").map(readEntry),
+    scope: scope && { stores: scope.strings("stores"), since: scope.integer("since"), pruned: scope.integer("pruned") },
+    keys: page.raw("keys"),
+  };
+}
+
+function readEntry(entry: Fields): Entry {
+  const kind = entry.string("kind");
+  const id = entry.string("id");
+  if (!kind || !id) throw notAPage();
+  // Skipping it would let revoked tokens pass.
+  if (!KINDS.has(kind)) throw new Error(`unknown kind of revocation ${JSON.stringify(kind.slice(0, 20))}; upgrade this verifier`);
+  return { name: nameOf(kind, id), epoch: entry.integer("epoch"), expires: entry.integer("expires") };
+}
