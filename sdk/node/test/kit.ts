@@ -31,8 +31,9 @@ export function codeOf(error: unknown): string {
 export const verdict = (attempt: Promise<unknown>) => attempt.then(() => "ok", codeOf);
 
 export async function eventually(holds: () => boolean): Promise<void> {
-  for (const deadline = Date.now() + 20_000; !holds(); await sleep(5)) {
+  for (const deadline = Date.now() + 20_000; !holds(); ) {
     assert.ok(Date.now() < deadline, `never true: ${holds.toString()}`);
+    await sleep(5);
   }
 }
 
