@@ -1,0 +1,173 @@
+package com.wonlycloud.ams;
+
+import java.io.IOException;
+import java.lang.System.Logger;
+import java.lang.System.Logger.Level;
+import java.net.http.HttpClient;
+import java.time.Duration;
+import java.time.Instant;
+import java.util.Objects;
+import java.util.Optional;
+import java.util.concurrent.CountDownLatch;
+import java.util.concurrent.ThreadLocalRandom;
+import java.util.concurrent.TimeUnit;
+
+/** Runs rounds one after another. Since a refetch is a round too, an old key set can never overtake a newer one. */
+final class Link {
+  static final String REFUSED = "AMS refuses this service; check its name, its secret and that it has the role verify";
+
+  private static final Logger LOG = System.getLogger(Verifier.class.getName());
+  private static final long REFETCH_COOLDOWN_MILLIS = 5000;
+  private static final long REFETCH_WAIT_MILLIS = 2000;
+  private static final long FIRST_RETRY_MILLIS = 50;
+  private static final long MAX_RETRY_MILLIS = 1000;
+
+  private final Config config;
+  private final HttpClient client;
+  private volatile Instant synced;
+  private volatile String problem;
+
+  // The monitor guards these.
+  private Round round;
+  private boolean closed;
+  private boolean urgent;
+  private long lastRefetch;
+  private CountDownLatch refetched;
+
+  /** Where keys and revocations come from. */
+  interface Source {
+    /**
+     * Asks AMS once, and returns whether that left the verifier up to date. Unless it is urgent it may wait
+     * for a change first. An answer that it cannot read is an IllegalArgumentException.
+     */
+    boolean ask(Round round, boolean urgent) throws IOException, InterruptedException;
+  }
+
+  Link(Config config) {
+    this.config = config;
+    client = Objects.requireNonNullElseGet(config.httpClient, () -> HttpClient.newBuilder()
+        .version(HttpClient.Version.HTTP_1_1).followRedirects(HttpClient.Redirect.NEVER)
+        .connectTimeout(Duration.ofSeconds(5)).build());
+    round = new Round(client);
+  }
+
+  void start(Source source) {
+    var thread = new Thread(() -> run(source), "ams-link");
+    thread.setDaemon(true);
+    thread.start();
+  }
+
+  synchronized void close() {
+    closed = true;
+    round.cut();
+    notifyAll();
+  }
+
+  Optional<Instant> synced() {
+    return Optional.ofNullable(synced);
+  }
+
+  boolean isReady() {
+    Instant last = synced;
+    return last != null && (config.ignoreStaleness
+        || Duration.between(last, config.clock.instant()).compareTo(config.maxStaleness) <= 0);
+  }
+
+  void requireReady() throws RefusedException {
+    if (!isReady()) {
+      String why = problem;
+      throw new RefusedException(Refusal.STALE,
+          "cannot verify tokens: not up to date with AMS" + (why == null ? "" : ": " + why));
+    }
+  }
+
+  synchronized void awaitReady(Duration timeout) throws InterruptedException, RefusedException {
+    long start = System.nanoTime();
+    long limit = TimeUnit.NANOSECONDS.convert(timeout);
+    while (!isReady() && !closed && !REFUSED.equals(problem) && System.nanoTime() - start < limit) {
+      TimeUnit.NANOSECONDS.timedWait(this, limit - (System.nanoTime() - start));
+    }
+    requireReady();
+  }
+
+  /** Waits for the latest urgent round, which it starts unless one began within the cooldown. */
+  void refetch() {
+    CountDownLatch done;
+    long wait;
+    synchronized (this) {
+      if (closed) {
+        return;
+      }
+      long now = config.clock.millis();
+      if (refetched == null || !urgent && Math.abs(now - lastRefetch) >= REFETCH_COOLDOWN_MILLIS) {
+        lastRefetch = now;
+        urgent = true;
+        refetched = new CountDownLatch(1);
+        round.cut();
+      }
+      done = refetched;
+      wait = REFETCH_WAIT_MILLIS - Math.abs(now - lastRefetch);
+    }
+    try {
+      done.await(wait, TimeUnit.MILLISECONDS);
+    } catch (InterruptedException e) {
+      Thread.currentThread().interrupt();
+    }
+  }
+
+  private void run(Source source) {
+    long retry = FIRST_RETRY_MILLIS;
+    while (true) {
+      var next = new Round(client);
+      CountDownLatch waiting;
+      synchronized (this) {
+        if (closed) {
+          return;
+        }
+        round = next;
+        waiting = urgent ? refetched : null;
+        urgent = false;
+      }
+      try {
+        if (ask(source, next, waiting)) {
+          retry = FIRST_RETRY_MILLIS;
+        } else {
+          next.pause(ThreadLocalRandom.current().nextLong(retry / 2, retry));
+          retry = Math.min(2 * retry, MAX_RETRY_MILLIS);
+        }
+      } catch (InterruptedException e) {
+        LOG.log(Level.TRACE, "a round gave way to a refetch, or to close");
+      }
+    }
+  }
+
+  private boolean ask(Source source, Round next, CountDownLatch waiting) throws InterruptedException {
+    try {
+      // After a failure the first sign of life counts, not the first change.
+      report(source.ask(next, waiting != null || problem != null), null);
+      return true;
+    } catch (IOException | RuntimeException e) {
+      report(false, Objects.requireNonNullElse(e.getMessage(), e.toString()));
+      return false;
+    } finally {
+      if (waiting != null) {
+        waiting.countDown();
+      }
+    }
+  }
+
+  private void report(boolean current, String failure) {
+    if (failure != null && problem == null) {
+      LOG.log(Level.WARNING, "cannot follow AMS; trying again: " + failure);
+    } else if (failure == null && problem != null) {
+      LOG.log(Level.INFO, "in touch with AMS again");
+    }
+    synchronized (this) {
+      if (current) {
+        synced = config.clock.instant();
+      }
+      problem = failure;
+      notifyAll();
+    }
+  }
+}

@@ -1,0 +1,90 @@
+package com.wonlycloud.ams;
+
+import java.util.Objects;
+
+/**
+ * What a service demands of a valid token. Start from {@link #READ} or {@link #WRITE}. A null is
+ * thrown out, so that a missing parameter cannot drop a demand.
+ *
+ * @param attitude the least attitude
+ * @param resource demands a token shared for exactly this; while it is empty, shared tokens are refused
+ * @param owner unless empty, demands that this user shared the token, or that a plain one is theirs
+ * @param plain what becomes of a plain token where a resource is named
+ */
+public record Need(Attitude attitude, String resource, String owner, Plain plain) {
+  /** Any plain token, and no shared one. */
+  public static final Need READ = new Need(Attitude.READ, "", "", Plain.REFUSE);
+  /** A plain token with {@code write}. */
+  public static final Need WRITE = new Need(Attitude.WRITE, "", "", Plain.REFUSE);
+
+  /** Whoever lets plain tokens pass must check that the user owns the resource, say with {@link #withOwner}. */
+  public enum Plain {
+    /** Only a token shared for the resource passes. */
+    REFUSE,
+    /** A plain token with the attitude passes too. */
+    ALLOW,
+    /** A plain token passes too, and needs only {@code read}. The app unlocks with such a token. */
+    READ
+  }
+
+  /**
+   * Makes a need from parts that are not null.
+   *
+   * @param attitude the least attitude
+   * @param resource the resource, or empty
+   * @param owner the owner, or empty
+   * @param plain the rule for plain tokens
+   */
+  public Need {
+    Objects.requireNonNull(attitude, "attitude");
+    Objects.requireNonNull(resource, "resource");
+    Objects.requireNonNull(owner, "owner");
+    Objects.requireNonNull(plain, "plain");
+  }
+
+  /**
+   * {@return this need, for tokens shared for one resource}
+   *
+   * @param name the resource
+   */
+  public Need withResource(String name) {
+    return new Need(attitude, name, owner, plain);
+  }
+
+  /**
+   * {@return this need, for tokens that come from one owner}
+   *
+   * @param username the owner
+   */
+  public Need withOwner(String username) {
+    return new Need(attitude, resource, username, plain);
+  }
+
+  /**
+   * {@return this need, with another rule for plain tokens}
+   *
+   * @param rule the rule
+   */
+  public Need withPlain(Plain rule) {
+    return new Need(attitude, resource, owner, rule);
+  }
+
+  void check(Claims claims) throws RefusedException {
+    boolean shared = claims.shared();
+    String why;
+    if (attitude == Attitude.WRITE && claims.attitude() != Attitude.WRITE && (shared || plain != Plain.READ)) {
+      why = "its attitude is read";
+    } else if (shared && resource.isEmpty()) {
+      why = "it is shared for one resource, and the request names none";
+    } else if (shared && !resource.equals(claims.resource())) {
+      why = "it is shared for another resource";
+    } else if (!shared && !resource.isEmpty() && plain == Plain.REFUSE) {
+      why = "it is a plain token, and one shared for the resource is needed";
+    } else if (!owner.isEmpty() && !owner.equals(shared ? claims.owner() : claims.username())) {
+      why = "it comes from another owner";
+    } else {
+      return;
+    }
+    throw new RefusedException(Refusal.FORBIDDEN, "token does not allow this: " + why);
+  }
+}

@@ -1,0 +1,90 @@
+package com.wonlycloud.ams;
+
+import java.io.ByteArrayOutputStream;
+import java.io.IOException;
+import java.net.URI;
+import java.net.URISyntaxException;
+import java.net.http.HttpClient;
+import java.net.http.HttpHeaders;
+import java.net.http.HttpRequest;
+import java.net.http.HttpResponse;
+import java.time.Duration;
+import java.util.concurrent.CompletableFuture;
+import java.util.concurrent.CountDownLatch;
+import java.util.concurrent.ExecutionException;
+import java.util.concurrent.TimeUnit;
+import java.util.concurrent.TimeoutException;
+
+/** One turn of asking AMS. Another thread may cut it short, and its waits then throw an InterruptedException. */
+final class Round {
+  private static final Duration TIMEOUT = Duration.ofSeconds(5);
+  private static final int MAX_ANSWER_BYTES = 32 << 20;
+
+  private final HttpClient client;
+  private final CountDownLatch cut = new CountDownLatch(1);
+  private final CompletableFuture<Answer> answer = new CompletableFuture<>();
+
+  record Answer(int status, HttpHeaders headers, byte[] body) {}
+
+  Round(HttpClient client) {
+    this.client = client;
+  }
+
+  /** Leaves the text out of its error, since it may hold a secret. */
+  static URI address(String text) {
+    URI uri;
+    try {
+      uri = new URI(text);
+    } catch (URISyntaxException e) {
+      uri = null;
+    }
+    if (uri == null || uri.getHost() == null || !"http".equals(uri.getScheme()) && !"https".equals(uri.getScheme())) {
+      throw new IllegalArgumentException("the address of AMS must be a URL that starts with https:// or http://");
+    }
+    return uri;
+  }
+
+  void cut() {
+    cut.countDown();
+    answer.complete(null);
+  }
+
+  void pause(long millis) throws InterruptedException {
+    if (cut.await(millis, TimeUnit.MILLISECONDS)) {
+      throw new InterruptedException();
+    }
+  }
+
+  /** Sends the round's one request. The time limit covers the body too, which the JDK's own does not. */
+  Answer get(HttpRequest.Builder request, Duration wait) throws IOException, InterruptedException {
+    var body = new ByteArrayOutputStream();
+    var handler = HttpResponse.BodyHandlers.ofByteArrayConsumer(chunk -> chunk.ifPresent(bytes -> {
+      if (body.size() + bytes.length > MAX_ANSWER_BYTES) {
+        answer.completeExceptionally(new IOException("the answer is longer than 32 MiB"));
+      } else {
+        body.writeBytes(bytes);
+      }
+    }));
+    var exchange = client.sendAsync(request.build(), handler);
+    exchange.whenComplete((response, failure) -> {
+      if (failure == null) {
+        answer.complete(new Answer(response.statusCode(), response.headers(), body.toByteArray()));
+      } else {
+        answer.completeExceptionally(failure);
+      }
+    });
+    try {
+      Answer got = answer.get(wait.plus(TIMEOUT).toMillis(), TimeUnit.MILLISECONDS);
+      if (got == null) {
+        throw new InterruptedException();
+      }
+      return got;
+    } catch (ExecutionException e) {
+      throw new IOException("the request failed: " + e.getCause(), e);
+    } catch (TimeoutException e) {
+      throw new IOException("AMS did not answer in time", e);
+    } finally {
+      exchange.cancel(true);
+    }
+  }
+}
