@@ -1,0 +1,91 @@
+//go:build unix
+
+package e2e
+
+import (
+	"context"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	. "github.com/wonlycloud/ams/internal/testkit"
+)
+
+const (
+	debianMaven = "/usr/share/maven-repo"
+	gsonJar     = "/usr/share/java/gson.jar"
+)
+
+// runJavaTool returns what a program prints, and fails the test unless it succeeds.
+func runJavaTool(t *testing.T, dir string, env []string, program string, args ...string) string {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, program, args...)
+	var complaints strings.Builder
+	cmd.Dir, cmd.Env, cmd.Stderr, cmd.WaitDelay = dir, append(os.Environ(), env...), &complaints, time.Second
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%s: %v\n%s%s", program, err, out, &complaints)
+	}
+	return string(out)
+}
+
+// buildJava builds and unit-tests a copy of sdk/java from Debian's packages, and returns its target folder.
+func buildJava(t *testing.T) string {
+	Program(t, "javac")
+	mvn := Program(t, "mvn")
+	for _, artifact := range []string{
+		"com/google/code/gson/gson/2.10", "junit/junit/4.x", "org/apache/tomcat/embed/tomcat-embed-core/10.x",
+		"org/apache/tomcat/tomcat-servlet-api/10.x", "org/apache/maven/plugins/maven-compiler-plugin/3.10.1",
+		"org/apache/maven/plugins/maven-jar-plugin/3.3.0", "org/apache/maven/plugins/maven-resources-plugin/3.3.0",
+		"org/apache/maven/plugins/maven-surefire-plugin/2.22.3",
+	} {
+		if _, err := os.Stat(filepath.Join(debianMaven, artifact)); err != nil {
+			Missing(t, artifact+" (see .ci/java)")
+		}
+	}
+	dir := t.TempDir()
+	for _, part := range []string{"java", "testdata"} {
+		Must(t, os.CopyFS(filepath.Join(dir, part), os.DirFS("../../sdk/"+part)))
+	}
+	target := filepath.Join(dir, "java", "target")
+	Must(t, os.RemoveAll(target))
+	// Maven may write to its repository, so it gets a tree of links.
+	runJavaTool(t, dir, nil, "cp", "-rs", debianMaven, "repository")
+	out := runJavaTool(t, filepath.Dir(target), nil, mvn, "--offline", "--batch-mode", "-Pdebian", "-Dmaven.repo.local=../repository", "package")
+	Equal(t, "unit tests ran", regexp.MustCompile(`Tests run: [1-9].*SharedCasesTest`).MatchString(out), true)
+	return target
+}
+
+func TestJavaVerifier(t *testing.T) {
+	t.Parallel()
+	java := Program(t, "java")
+	target := buildJava(t)
+	const jar = "ams-verifier-0.1.0.jar"
+
+	t.Run("follows a real node", func(t *testing.T) {
+		path := strings.Join([]string{filepath.Join(target, jar), filepath.Join(target, "test-classes"), gsonJar}, ":")
+		followsARealNode(t, exec.Command(java, "-cp", path, "com.wonlycloud.ams.Probe"))
+	})
+
+	t.Run("the README's program runs in an empty folder", func(t *testing.T) {
+		dir := t.TempDir()
+		program := regexp.MustCompile("(?s)```java\n(.*?)```").FindStringSubmatch(read(t, "../../sdk/java/README.md"))[1]
+		for name, data := range map[string]string{"Door.java": program, jar: read(t, filepath.Join(target, jar)), "gson.jar": read(t, gsonJar)} {
+			Must(t, os.WriteFile(filepath.Join(dir, name), []byte(data), 0o600))
+		}
+		n := startNode(t, noLimits, "ys7.base_url: http://"+Address(t))
+		for user, want := range map[string]string{alice: "open for " + alice, bob: "RETURN_PERMISSION_DENIED_STRING"} {
+			env := []string{
+				"AMS_URL=" + n.internal, "AMS_ISSUER=" + n.issuer, "AMS_SERVICE_SECRET=" + serviceSecret,
+				"OWNER=" + alice, "TOKEN=" + n.token(user),
+			}
+			Equal(t, "what it prints", runJavaTool(t, dir, env, java, "-cp", jar+":gson.jar", "Door.java"), want+"\n")
+		}
+	})
+}

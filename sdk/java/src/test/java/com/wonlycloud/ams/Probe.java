@@ -1,0 +1,46 @@
+package com.wonlycloud.ams;
+
+import java.io.BufferedReader;
+import java.io.IOException;
+import java.io.InputStreamReader;
+import java.nio.charset.StandardCharsets;
+import java.time.Duration;
+import java.util.Locale;
+import java.util.Map;
+
+/** A verifier behind the lines that sdk/testdata/README.md describes. */
+public final class Probe {
+  private Probe() {}
+
+  public static void main(String[] args) throws IOException {
+    Map<String, String> env = System.getenv();
+    Config config = new Config(env.get("AMS_ISSUER"), "ams")
+        .withMaxStaleness(Duration.ofSeconds(Long.parseLong(env.get("AMS_MAX_STALENESS"))));
+    try (var verifier = Verifier.follow(
+            env.get("AMS_URL"), env.get("AMS_SERVICE_NAME"), env.get("AMS_SERVICE_SECRET"), config);
+        var in = new BufferedReader(new InputStreamReader(System.in, StandardCharsets.UTF_8))) {
+      in.lines().forEach(line -> answer(verifier, line.split(" ")));
+    }
+  }
+
+  static String verdict(RefusedException e) {
+    return e.refusal().name().toLowerCase(Locale.ROOT);
+  }
+
+  private static void answer(Verifier verifier, String[] words) {
+    String id = words[1];
+    Need need = Need.READ.withResource(words.length > 3 ? words[3] : "");
+    try {
+      if ("watch".equals(words[0])) {
+        Watch watch = verifier.watch(words[2], need);
+        System.out.println(id + " ok");
+        watch.ended().thenAccept(cause -> System.out.println(id + "-ended " + verdict(cause)));
+      } else {
+        verifier.verify(words[2], need);
+        System.out.println(id + " ok");
+      }
+    } catch (RefusedException e) {
+      System.out.println(id + " " + verdict(e));
+    }
+  }
+}
