@@ -36,10 +36,6 @@ func (v *Verifier) Watch(ctx context.Context, token string, need Need) (claims C
 		cancel: cancel, kid: unique.Make(kidOf(token)), store: unique.Make(claims.Store),
 		ids:   [3]string{claims.ID, claims.Username, claims.Grant},
 		epoch: claims.Epoch, listsEpoch: claims.ListsEpoch, issuedAt: claims.IssuedAt, expiresAt: claims.ExpiresAt,
-		end: time.Unix(claims.ExpiresAt, 0).UnixNano(),
-	}
-	if claims.Grant == "" {
-		w.end += int64(v.config.Leeway)
 	}
 	if err := v.watches.add(w); err != nil {
 		return Claims{}, alive, func() {}, err
@@ -65,29 +61,40 @@ type watch struct {
 	links [3]struct{ prev, next *watch }
 
 	epoch, listsEpoch, issuedAt, expiresAt int64
-	// end is in Unix nanoseconds, and place its index in the queue, or -1.
-	end   int64
+	// place is its index in the queue, or -1.
 	place int
 }
 
 var indexed = []revocation.Kind{revocation.Token, revocation.User, revocation.Grant}
 
-// queue is a heap of watches by their end.
-type queue []*watch
-
-func (q queue) Len() int           { return len(q) }
-func (q queue) Less(i, j int) bool { return q[i].end < q[j].end }
-func (q queue) Swap(i, j int)      { q[i], q[j], q[i].place, q[j].place = q[j], q[i], j, i }
-
-func (q *queue) Push(item any) {
-	w, _ := item.(*watch)
-	w.place, *q = len(*q), append(*q, w)
+// end is when the token expires, in Unix nanoseconds.
+func (ws *watches) end(w *watch) int64 {
+	if w.ids[2] != "" {
+		return w.expiresAt * 1e9
+	}
+	return w.expiresAt*1e9 + int64(ws.v.config.Leeway)
 }
 
-func (q *queue) Pop() any {
-	last := len(*q) - 1
-	w := (*q)[last]
-	(*q)[last], *q, w.place = nil, (*q)[:last], -1
+// Len, Less, Swap, Push and Pop make the queue a heap by the watches' end.
+func (ws *watches) Len() int           { return len(ws.queue) }
+func (ws *watches) Less(i, j int) bool { return ws.end(ws.queue[i]) < ws.end(ws.queue[j]) }
+
+func (ws *watches) Swap(i, j int) {
+	q := ws.queue
+	q[i], q[j] = q[j], q[i]
+	q[i].place, q[j].place = i, j
+}
+
+func (ws *watches) Push(item any) {
+	w, _ := item.(*watch)
+	w.place, ws.queue = len(ws.queue), append(ws.queue, w)
+}
+
+func (ws *watches) Pop() any {
+	last := len(ws.queue) - 1
+	w := ws.queue[last]
+	ws.queue[last] = nil
+	ws.queue, w.place = ws.queue[:last], -1
 	return w
 }
 
@@ -97,7 +104,7 @@ type watches struct {
 	v *Verifier
 
 	mu    sync.Mutex
-	queue queue
+	queue []*watch
 	// chains holds the first watch for the hash of an id. Ids that collide only share a chain.
 	chains [3]map[uint64]*watch
 	timer  *time.Timer
@@ -108,7 +115,7 @@ var seed = maphash.MakeSeed()
 func (ws *watches) add(w *watch) error {
 	ws.mu.Lock()
 	defer ws.mu.Unlock()
-	heap.Push(&ws.queue, w)
+	heap.Push(ws, w)
 	for i, id := range w.ids {
 		if id == "" {
 			continue
@@ -140,7 +147,7 @@ func (ws *watches) finish(w *watch, cause error) {
 	if w.place < 0 {
 		return
 	}
-	heap.Remove(&ws.queue, w.place)
+	heap.Remove(ws, w.place)
 	for i, link := range w.links {
 		if link.next != nil {
 			link.next.links[i].prev = link.prev
@@ -207,7 +214,7 @@ func (ws *watches) schedule() {
 	}
 	config := &ws.v.config
 	now := config.Now()
-	nap := min(maxNap, time.Duration(ws.queue[0].end-now.UnixNano()))
+	nap := min(maxNap, time.Duration(ws.end(ws.queue[0])-now.UnixNano()))
 	if ws.v.link != nil && !config.InsecureIgnoreStaleness {
 		nap = min(nap, ws.v.Synced().Add(config.MaxStaleness+time.Millisecond).Sub(now))
 	}
@@ -222,7 +229,7 @@ func (ws *watches) tick() {
 	ws.mu.Lock()
 	defer ws.mu.Unlock()
 	now := ws.v.config.Now()
-	for len(ws.queue) > 0 && ws.queue[0].end <= now.UnixNano() {
+	for len(ws.queue) > 0 && ws.end(ws.queue[0]) <= now.UnixNano() {
 		ws.finish(ws.queue[0], ErrExpired)
 	}
 	for stale := ws.v.readyAt(now); stale != nil && len(ws.queue) > 0; {
