@@ -2,17 +2,51 @@
 package atomicfile
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"runtime"
+	"syscall"
+	"time"
 )
 
 // Create makes a file of mode 0600 from what fill writes. It fails with fs.ErrExist
 // rather than replace one.
 func Create(path string, fill func(*os.File) error) error {
-	return write(path, forFoldersOwner(fill), os.Link)
+	return write(path, forFoldersOwner(fill), func(temp, path string) error {
+		err := link(temp, path)
+		if err == nil || errors.Is(err, fs.ErrExist) {
+			return err
+		}
+		return renameUnlessThere(temp, path)
+	})
+}
+
+// link is replaced in tests.
+var link = os.Link
+
+// renameUnlessThere is for volumes without hard links. A folder beside the file keeps two makers
+// apart, and one that a crash left behind lapses.
+func renameUnlessThere(temp, path string) error {
+	lock := filepath.Join(filepath.Dir(path), "."+filepath.Base(path)+".lock")
+	for err := os.Mkdir(lock, 0o700); err != nil; err = os.Mkdir(lock, 0o700) {
+		if !errors.Is(err, fs.ErrExist) {
+			return err
+		}
+		if info, err := os.Stat(lock); err == nil && time.Since(info.ModTime()).Abs() > 10*time.Second {
+			if err := os.Remove(lock); err != nil && !errors.Is(err, fs.ErrNotExist) {
+				return err
+			}
+		}
+		time.Sleep(5 * time.Millisecond)
+	}
+	defer os.Remove(lock)
+	if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
+		return &fs.PathError{Op: "create", Path: path, Err: cmp.Or(err, fs.ErrExist)}
+	}
+	return os.Rename(temp, path)
 }
 
 // Replace makes or replaces a file. A new one has mode 0600; an existing one keeps its
@@ -31,7 +65,29 @@ func Replace(path string, fill func(*os.File) error) error {
 			return err
 		}
 		return fill(f)
-	}, os.Rename)
+	}, func(temp, path string) error {
+		if err := os.Rename(temp, path); !errors.Is(err, syscall.EBUSY) && !errors.Is(err, syscall.EXDEV) {
+			return err
+		}
+		return overwrite(temp, path)
+	})
+}
+
+// overwrite is for a file that is a mount of its own, which nothing can take the place of. It is not
+// atomic, but never leaves the file empty.
+func overwrite(temp, path string) error {
+	data, err := os.ReadFile(temp)
+	if err != nil {
+		return err
+	}
+	f, err := os.OpenFile(path, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	if _, err = f.Write(data); err == nil {
+		err = errors.Join(f.Truncate(int64(len(data))), f.Sync())
+	}
+	return errors.Join(err, f.Close())
 }
 
 // ReplacePrivate is Replace with a file that only this process's user can read, whoever owns the

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net/http"
 	"os"
+	"os/exec"
 	"strings"
 	"testing"
 
@@ -68,4 +69,17 @@ func TestBackupOfRootStaysRoots(t *testing.T) {
 		Must(t, unix.Stat(n.path(name), &stat))
 		Equal(t, "owner and mode of "+name, [2]uint32{stat.Uid, stat.Mode & 0o777}, [2]uint32{0, 0o600})
 	}
+}
+
+func TestRotationWhereTheSettingsAreAMountOfTheirOwn(t *testing.T) {
+	t.Parallel()
+	unshare, n := Program(t, "unshare"), startNode(t)
+	if exec.Command(unshare, "-rm", "true").Run() != nil {
+		t.Skip("this user cannot make a mount namespace")
+	}
+	leaked := n.token(alice)
+	_, err := run(exec.Command(unshare, "-rm", "sh", "-c", `mount --bind "$1" "$1" && "$0" keys rotate --revoke-current --config "$1"`, binary, n.path("config.yaml")))
+	Must(t, err)
+	n.awaitRefusal(leaked, "")
+	n.query(alice, n.token(alice)).want(ok)
 }

@@ -67,6 +67,11 @@ func TestSystemdUnits(t *testing.T) {
 		Must(t, os.WriteFile(filepath.Join(dir, unit), []byte(text), 0o644))
 		cmd.Args = append(cmd.Args, filepath.Join(dir, unit))
 	}
+	environment := func(unit string) string {
+		return strings.Join(regexp.MustCompile(`(?m)^(Environment|User|StateDirectory).*`).FindAllString(read(t, root+"/deploy/"+unit), -1), " ")
+	}
+	Equal(t, "the rotation's environment", environment("ams-rotate.service"), environment("ams.service"))
+	Contains(t, environment("ams.service"), "EnvironmentFile")
 	out, err := cmd.CombinedOutput()
 	if err != nil || strings.Contains(string(out), "ams") {
 		t.Fatalf("%v: %s", err, out)
