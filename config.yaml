@@ -31,8 +31,17 @@ token:
   separate_shared: true
 
 # The schedule of signing keys, which "ams keys rotate" keeps. With none listed, the first
-# start makes keys/default.pem. An entry has a file, and may have sign_from and retire_at.
+# start makes keys/default.pem. An entry has a file, and may have sign_from and retire_at,
+# and agent, the socket of an ssh-agent that holds the private half.
 keys: []
+
+# With a seal_secret, the nodes make and rotate their own keys, and keep them sealed in the store.
+key_rotation:
+  seal_secret: "" # 32 characters or more, the same on all nodes; prefer seal_secret_file
+  previous_seal_secret: "" # while it is being changed
+  every: 30d
+  lead: 2h # how long a key is published before it signs
+  alg: ES256 # or EdDSA, RS256
 
 ums:
   url: "" # ask UMS to check each secret_key, instead of the stored users

@@ -33,9 +33,11 @@ func start(t testing.TB) (*rules.Service, func(body string) *fasthttp.Response) 
 	Must(t, err)
 	s := core.Service
 	s.SetPolicy(&rules.Policy{
-		Keys: jwtutil.Ring{key.Key}, TTL: time.Hour, Checker: &jwtutil.Checker{Issuer: "i", Audience: "a", Revoked: &s.Ledger.List},
-		Source: users.Throwaway{Source: s.Users, Ledger: s.Ledger, Username: "18888888888", Secret: secret},
-		Limits: rules.NewLimits(config.Limits{}, time.Now),
+		KeyRing: rules.KeyRing{Keys: jwtutil.Ring{key.Key}}, Terms: rules.Terms{
+			TTL: time.Hour, Checker: &jwtutil.Checker{Issuer: "i", Audience: "a", Revoked: &s.Ledger.List},
+			Source: users.Throwaway{Source: s.Users, Ledger: s.Ledger, Username: "18888888888", Secret: secret},
+			Limits: rules.NewLimits(config.Limits{}, time.Now),
+		},
 	})
 	app, _ := handlers.Node(t.Context(), s, metrics.New())
 	handler := app.Handler()

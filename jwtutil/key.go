@@ -37,6 +37,7 @@ type Key struct {
 	method  jwt.SigningMethod
 	public  crypto.PublicKey
 	private crypto.Signer
+	outside Signer
 	header  string // the encoded header of its tokens
 }
 
@@ -49,8 +50,32 @@ func (k Key) Algorithm() string { return k.jwk.Alg }
 // Public returns the public half.
 func (k Key) Public() crypto.PublicKey { return k.public }
 
-// CanSign reports whether the private half is there.
-func (k Key) CanSign() bool { return k.private != nil }
+// CanSign reports whether the private half is there, or a Signer for it.
+func (k Key) CanSign() bool { return k.private != nil || k.outside != nil }
+
+// Signer signs with a private key that is outside this process.
+type Signer interface {
+	// SignMessage returns the signature of a whole message as a token has it (RFC 7518).
+	SignMessage(message []byte) ([]byte, error)
+}
+
+// WithSigner returns the key with a Signer in place of its private half; with nil, it only verifies.
+func (k Key) WithSigner(s Signer) Key {
+	k.private, k.outside = nil, s
+	return k
+}
+
+// sign never returns a signature from outside that is not this key's.
+func (k Key) sign(message []byte) ([]byte, error) {
+	if k.outside == nil {
+		return k.method.Sign(string(message), k.private)
+	}
+	signature, err := k.outside.SignMessage(message)
+	if err == nil && k.method.Verify(string(message), signature, k.public) != nil {
+		return nil, fmt.Errorf("the signature does not match the %s", k)
+	}
+	return signature, err
+}
 
 // Retired reports whether the key's tokens fail at now.
 func (k Key) Retired(now time.Time) bool { return !k.RetireAt.IsZero() && !now.Before(k.RetireAt) }

@@ -95,6 +95,13 @@ func parse(token string, keys Ring, issuer, audience string) (*signed, error) {
 	}}, nil
 }
 
+// KeyID returns the kid that a token names, or nothing. It verifies nothing.
+func KeyID(token string) string {
+	segment, _, _ := strings.Cut(token, ".")
+	h, _ := decode[header](segment)
+	return h.Kid
+}
+
 // keyFor follows RFC 8725: the token picks among our keys, and the key decides the algorithm.
 func keyFor(segment string, keys Ring) (*Key, error) {
 	for i := range keys {

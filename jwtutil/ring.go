@@ -59,7 +59,7 @@ func (r Ring) Sign(c Claims, now time.Time) (string, error) {
 	}
 	token := append(append(make([]byte, 0, 768), key.header...), '.')
 	token = base64.RawURLEncoding.AppendEncode(token, c.appendJSON(make([]byte, 0, 512)))
-	signature, err := key.method.Sign(string(token), key.private)
+	signature, err := key.sign(token)
 	if err != nil {
 		return "", err
 	}

@@ -23,6 +23,9 @@ const (
 	longPoll       = 20 * time.Second
 	requestTimeout = 5 * time.Second
 	maxAnswerBytes = 32 << 20
+	// After maxIdlePages that came at once and had no entry, as from nodes that disagree, each request waits for idlePause.
+	maxIdlePages = 5
+	idlePause    = 50 * time.Millisecond
 )
 
 func newRemote(address string, config Config) (*Verifier, error) {
@@ -106,11 +109,18 @@ func Follow(internalURL, service, secret string, config Config) (*Verifier, erro
 	}
 	v.checker.Revoked = new(revocation.List)
 	feed, cursor, current := strings.TrimRight(internalURL, "/")+"/v1/revocations?", "", false
+	idle := 0
 	v.link = startLink(v.config, func(ctx context.Context, urgent bool) (bool, error) {
 		wait := min(longPoll, v.config.MaxStaleness/3)
 		if urgent || !current {
 			wait = 0
 		}
+		if idle >= maxIdlePages {
+			if err := sleep(ctx, idlePause); err != nil {
+				return false, err
+			}
+		}
+		asked := time.Now()
 		query := url.Values{"cursor": {cursor}, "wait": {wait.String()}}
 		answer, err := v.get(ctx, feed+query.Encode(), wait, func(req *http.Request) { req.SetBasicAuth(service, secret) })
 		if err != nil {
@@ -121,6 +131,9 @@ func Follow(internalURL, service, secret string, config Config) (*Verifier, erro
 			return false, err
 		}
 		cursor, current = page.Cursor, page.Current
+		if idle++; len(page.Entries) > 0 || time.Since(asked) > idlePause {
+			idle = 0
+		}
 		return current, nil
 	}, v.pruneRegularly)
 	return v, nil

@@ -3,12 +3,9 @@ package verifier
 import (
 	"container/heap"
 	"context"
-	"encoding/base64"
-	"encoding/json"
 	"errors"
 	"hash/maphash"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 	"unique"
@@ -33,7 +30,7 @@ func (v *Verifier) Watch(ctx context.Context, token string, need Need) (claims C
 		return Claims{}, alive, func() {}, err
 	}
 	w := &watch{
-		cancel: cancel, kid: unique.Make(kidOf(token)), store: unique.Make(claims.Store),
+		cancel: cancel, kid: unique.Make(jwtutil.KeyID(token)), store: unique.Make(claims.Store),
 		ids:   [3]string{claims.ID, claims.Username, claims.Grant},
 		epoch: claims.Epoch, listsEpoch: claims.ListsEpoch, issuedAt: claims.IssuedAt, expiresAt: claims.ExpiresAt,
 	}
@@ -41,15 +38,6 @@ func (v *Verifier) Watch(ctx context.Context, token string, need Need) (claims C
 		return Claims{}, alive, func() {}, err
 	}
 	return claims, alive, func() { v.watches.stop(w) }, nil
-}
-
-// kidOf reads a token that has been verified.
-func kidOf(token string) string {
-	var header struct{ Kid string }
-	segment, _, _ := strings.Cut(token, ".")
-	data, _ := base64.RawURLEncoding.DecodeString(segment)
-	_ = json.Unmarshal(data, &header)
-	return header.Kid
 }
 
 // watch is as much of a token as can end it.

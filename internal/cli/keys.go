@@ -29,7 +29,7 @@ func loadKeys(cmd *cobra.Command) (*config.Config, jwtutil.Ring, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	ring, err := keyfile.Load(c)
+	ring, err := loadRing(cmd, c)
 	return c, ring, err
 }
 
@@ -60,23 +60,21 @@ func generateCommand() *cobra.Command {
 
 func rotateCommand() *cobra.Command {
 	rotation := keyfile.Rotation{Lead: 2 * time.Hour}
-	cmd := command("rotate", "Add the next key to the settings, and retire the current one after its last token", 0, 0, func(cmd *cobra.Command, _ []string) error {
+	cmd := command("rotate", "Add the next key, and retire the current one after its last token", 0, 0, func(cmd *cobra.Command, _ []string) error {
 		c, err := loadConfig(cmd)
 		if err != nil {
 			return err
 		}
-		done, err := keyfile.Rotate(c, rotation, time.Now())
+		done, after, ring, err := rotate(cmd, c, rotation)
+		if done.Key.ID() != "" {
+			logging.New(cmd.ErrOrStderr()).Audit("key_rotated", slog.String("kid", done.Key.ID()), slog.Bool("revoke_current", rotation.RevokeCurrent))
+		}
 		if err != nil {
 			return err
 		}
-		if done.File == "" {
+		if done.Key.ID() == "" {
 			say(cmd, "nothing to do: the newest key is younger than %s", rotation.IfOlderThan)
 			return nil
-		}
-		logging.New(cmd.ErrOrStderr()).Audit("key_rotated", slog.String("kid", done.Key.ID()), slog.Bool("revoke_current", rotation.RevokeCurrent))
-		edited, err := loadSettings(cmd)
-		if err != nil {
-			return fmt.Errorf("the settings are edited, but the service will keep its old keys until this is mended:\n%w", err)
 		}
 		for _, key := range done.Dropped {
 			if key.SignFrom.After(time.Now()) {
@@ -86,13 +84,13 @@ func rotateCommand() *cobra.Command {
 			}
 		}
 		say(cmd, "added %s: published now, signing from %s", done.Key, moment(done.Key.SignFrom))
-		if c.Redis.URL != "" {
+		if c.Redis.URL != "" && done.File != "" {
 			note(cmd, "copy %s and then the settings to every other node now", done.File)
 		}
-		return printSchedule(cmd, edited.Config, edited.Ring)
+		return printSchedule(cmd, after, ring)
 	})
 	flags := cmd.Flags()
-	flags.StringVar(&rotation.Algorithm, "alg", "", "ES256, EdDSA or RS256; the default is the newest key's")
+	flags.StringVar(&rotation.Algorithm, "alg", "", "ES256, EdDSA or RS256; the default is key_rotation.alg, or else the newest key's")
 	flags.Var((*duration)(&rotation.Lead), "lead", "how long the key is published before it signs; gateways cache keys for up to an hour")
 	flags.Var((*duration)(&rotation.IfOlderThan), "if-older-than", "do nothing unless the newest key is this old, for a daily timer")
 	flags.BoolVar(&rotation.RevokeCurrent, "revoke-current", false, "after a leak: drop the signing key and all its tokens, and sign with the new one at once")
@@ -121,7 +119,8 @@ func printSchedule(cmd *cobra.Command, c *config.Config, ring jwtutil.Ring) erro
 	signer, _ := ring.Signer(now)
 	table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "STATE\tALG\tSIGN_FROM\tSIGNS_UNTIL\tRETIRE_AT\tKID\tFILE")
-	for i, key := range ring {
+	files := keyfile.Files(c)
+	for _, key := range ring {
 		state := "verifying"
 		switch {
 		case key.Retired(now):
@@ -131,7 +130,7 @@ func printSchedule(cmd *cobra.Command, c *config.Config, ring jwtutil.Ring) erro
 		case key.CanSign() && key.SignFrom.After(now):
 			state = "next"
 		}
-		file := keyfile.Schedule(c)[i].File
+		file := cmp.Or(files[key.ID()], "(in the store)")
 		if near, err := filepath.Rel(filepath.Dir(c.Path), file); err == nil && filepath.IsLocal(near) {
 			file = near
 		}

@@ -15,7 +15,6 @@ import (
 	"github.com/wonlycloud/ams/internal/admin"
 	"github.com/wonlycloud/ams/internal/bearer"
 	"github.com/wonlycloud/ams/internal/config"
-	"github.com/wonlycloud/ams/internal/keyfile"
 	"github.com/wonlycloud/ams/internal/outbound"
 	"github.com/wonlycloud/ams/internal/textfile"
 	"github.com/wonlycloud/ams/jwtutil"
@@ -45,7 +44,7 @@ func tokenCommand() *cobra.Command {
 		}
 		var ring jwtutil.Ring
 		if source == "" {
-			ring, err = keyfile.Load(c)
+			ring, err = loadRing(cmd, c)
 		} else if ring, err = readKeys(cmd.Context(), source); err != nil {
 			err = fmt.Errorf("--jwks: %w", err)
 		}
@@ -124,7 +123,7 @@ func revokeCommand() *cobra.Command {
 			return err
 		}
 		token, tokenErr := readToken(cmd, token)
-		ring, keysErr := keyfile.Load(c)
+		ring, keysErr := loadRing(cmd, c)
 		if err := errors.Join(tokenErr, keysErr); err != nil {
 			return err
 		}

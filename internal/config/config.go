@@ -33,6 +33,7 @@ type Config struct {
 	TrustedProxies []netip.Prefix
 	DataDir        string
 	Token          Token
+	KeyRotation    KeyRotation
 	Keys           []Key
 	UMS            UMS
 	YS7            YS7
@@ -66,9 +67,21 @@ type Token struct {
 
 // Key is an entry of the schedule.
 type Key struct {
-	File               string
+	File string
+	// Agent is the socket of an ssh-agent that has the private half.
+	Agent              string
 	SignFrom, RetireAt time.Time
 }
+
+// KeyRotation is how the nodes make their own keys.
+type KeyRotation struct {
+	Every, Lead                    time.Duration
+	Algorithm                      string
+	SealSecret, PreviousSealSecret string
+}
+
+// On reports whether they do.
+func (r KeyRotation) On() bool { return r.SealSecret != "" }
 
 // UMS is not asked where URL is empty.
 type UMS struct {

@@ -73,6 +73,7 @@ func (c *Config) parse() error {
 	}
 	c.FailureBody = r.flag("failure_body")
 	r.readKeys()
+	r.readKeyRotation()
 	r.readUpstreams()
 	r.readRedis()
 	r.readDataDir()
@@ -104,9 +105,7 @@ func (r *reader) readListeners() {
 	c.TLS.CertFile, c.TLS.KeyFile = r.file("tls.cert_file"), r.file("tls.key_file")
 	r.together("tls.cert_file", c.TLS.CertFile, "tls.key_file", c.TLS.KeyFile)
 	c.TLS.MinVersion = tlsVersions[r.choice("tls.min_version", "1.2", slices.Sorted(maps.Keys(tlsVersions))...)]
-	if c.TLS.SessionSecret = r.secret("tls.session_secret"); c.TLS.SessionSecret != "" && len(c.TLS.SessionSecret) < 32 {
-		r.fail("tls.session_secret", `must have 32 characters or more; make one with "openssl rand -hex 32"`)
-	}
+	c.TLS.SessionSecret = r.longSecret("tls.session_secret")
 	c.AllowPlaintext = r.flag("allow_plaintext")
 	for _, l := range [][2]string{{"listen", c.Listen}, {"internal_listen", c.InternalListen}} {
 		if !Loopback(l[1]) && c.TLS.CertFile == "" && !c.AllowPlaintext {
@@ -137,9 +136,34 @@ func (r *reader) together(path, value, otherPath, other string) {
 	}
 }
 
+func (r *reader) readKeyRotation() {
+	k := KeyRotation{
+		Every: r.duration("key_rotation.every", "30d", "2s", "3650d"), Lead: r.duration("key_rotation.lead", "2h", "1s", "365d"),
+		Algorithm:  r.choice("key_rotation.alg", "es256", "es256", "eddsa", "rs256"),
+		SealSecret: r.longSecret("key_rotation.seal_secret"), PreviousSealSecret: r.longSecret("key_rotation.previous_seal_secret"),
+	}
+	if k.Lead > k.Every {
+		r.fail("key_rotation.lead", "is %s, and must not be longer than key_rotation.every", k.Lead)
+	}
+	if !k.On() && k.PreviousSealSecret != "" {
+		r.fail("key_rotation.seal_secret", "is needed, since key_rotation.previous_seal_secret is set")
+	}
+	r.config.KeyRotation = k
+}
+
+// longSecret returns a secret from which keys are derived.
+func (r *reader) longSecret(path string) string {
+	secret := r.secret(path)
+	if secret != "" && len(secret) < 32 {
+		r.fail(path, `must have 32 characters or more; make one with "openssl rand -hex 32"`)
+	}
+	return secret
+}
+
 func (r *reader) readKeys() {
 	for _, item := range r.items("keys", ".file") {
 		key := Key{File: r.file(item + ".file"), SignFrom: r.moment(item + ".sign_from"), RetireAt: r.moment(item + ".retire_at")}
+		key.Agent = r.path(item+".agent", "")
 		if key.File == "" {
 			r.fail(item+".file", "is needed")
 		}

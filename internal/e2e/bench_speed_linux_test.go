@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
@@ -95,6 +96,22 @@ func BenchmarkIssuing(b *testing.B) {
 	if *peerPID != 0 {
 		b.ReportMetric(megabytes(*peerPID, "VmHWM"), "MB-peak-of-peer")
 	}
+}
+
+// The agent and the token's library share the server's core.
+func BenchmarkKeyInAnHSM(b *testing.B) {
+	file, n := benchNode(b, "ES256"), benchNode(b, "ES256")
+	h := n.newKeyHolder()
+	h.holdInToken("ES256")
+	_, err := run(exec.Command("sh", "-c", fmt.Sprintf("for p in %d $(pgrep -P %[1]d); do taskset -p -c %s $p; done", h.pid(), serverCore)))
+	Must(b, err)
+	n.configure("keys: [{file: hsm.pub.pem, agent: " + h.socket + "}]")
+	pinLoad(b)
+	file.startPinned(b)
+	n.startPinned(b)
+	loads := []*load{file.load("ADD, key file", addRequest), n.load("ADD, SoftHSM", addRequest)}
+	alternate(b, loads...)
+	printRatio(loads[1], loads[0])
 }
 
 func BenchmarkChecking(b *testing.B) {

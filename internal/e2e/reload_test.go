@@ -103,7 +103,7 @@ func TestLeakedSignerGoesEvenWhileTheNextKeyWaits(t *testing.T) {
 	n.awaitReady(http.StatusOK)
 
 	n.write("config.yaml", read(t, n.path("config.yaml"))+withTLS+"\n")
-	n.amsFails("will keep its old keys", "keys", "rotate", "--revoke-current")
+	n.amsFails("will not sign with the new key", "keys", "rotate", "--revoke-current")
 }
 
 func TestSecretFromAPipeSurvivesAReload(t *testing.T) {

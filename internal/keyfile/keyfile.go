@@ -38,12 +38,21 @@ func Schedule(c *config.Config) []config.Key {
 	return c.Keys
 }
 
-// Load reads the keys of the Schedule, in its order, and reports all problems together.
+// Load reads the keys of the Schedule, in its order, and reports all problems together. With
+// key_rotation there need be none.
 func Load(c *config.Config) (jwtutil.Ring, error) {
 	if len(c.Keys) == 0 && c.Redis.URL != "" {
-		return nil, errors.New(`keys: with redis.url every node must list the same keys; make the first with "ams keys rotate" and copy it to the others`)
+		if c.KeyRotation.On() {
+			return nil, nil
+		}
+		return nil, errors.New(`keys: with a shared store, set key_rotation.seal_secret, or else every node must list the same keys; ` +
+			`make the first with "ams keys rotate" and copy it to the others`)
 	}
-	return load(c)
+	ring, err := load(c)
+	if errors.Is(err, ErrNoKey) && c.KeyRotation.On() {
+		return nil, nil
+	}
+	return ring, err
 }
 
 func load(c *config.Config) (jwtutil.Ring, error) {
@@ -53,7 +62,12 @@ func load(c *config.Config) (jwtutil.Ring, error) {
 		if entry.File == "" {
 			continue // the settings have reported it
 		}
-		key, err := read(c.Files, entry.File)
+		key, err := Read(c.Files, entry.File)
+		if err == nil && entry.Agent != "" {
+			if key, err = throughAgent(key, entry.Agent); err != nil {
+				err = fmt.Errorf("%s: %w", entry.File, err)
+			}
+		}
 		switch {
 		case errors.Is(err, fs.ErrNotExist) && len(c.Keys) == 0:
 			return nil, ErrNoKey
@@ -74,7 +88,8 @@ func load(c *config.Config) (jwtutil.Ring, error) {
 	return ring, errors.Join(problems...)
 }
 
-func read(files config.Files, path string) (jwtutil.Key, error) {
+// Read returns the one key of a file.
+func Read(files config.Files, path string) (jwtutil.Key, error) {
 	data, err := files.Read(path)
 	if err != nil {
 		return jwtutil.Key{}, err
@@ -127,6 +142,9 @@ func Generate(algorithm string) (New, error) {
 	return New{keys[0], data}, nil
 }
 
+// PEM returns the private key.
+func (n New) PEM() string { return string(n.pem) }
+
 // Name returns a path for the key, relative to the settings file.
 func (n New) Name(now time.Time) string {
 	return "keys/" + now.UTC().Format("2006-01-02") + "-" + n.ID()[:8] + ".pem"
@@ -148,4 +166,15 @@ func (n New) Save(path string) error {
 func PublicPEM(key jwtutil.Key) ([]byte, error) {
 	der, err := x509.MarshalPKIXPublicKey(key.Public())
 	return pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der}), err
+}
+
+// Files returns the file of each listed key that can be read, by its kid.
+func Files(c *config.Config) map[string]string {
+	files := map[string]string{}
+	for _, entry := range Schedule(c) {
+		if key, err := Read(config.Files{}, entry.File); err == nil {
+			files[key.ID()] = entry.File
+		}
+	}
+	return files
 }

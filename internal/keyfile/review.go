@@ -51,7 +51,7 @@ func SignsUntil(ring jwtutil.Ring, key jwtutil.Key) (until time.Time) {
 func Review(c *config.Config, ring jwtutil.Ring, now time.Time) (warnings []string) {
 	warn := func(format string, args ...any) { warnings = append(warnings, fmt.Sprintf(format, args...)) }
 	for i, key := range ring {
-		if until := SignsUntil(ring, key); !until.IsZero() && !key.RetireAt.IsZero() {
+		if until := SignsUntil(ring, key); !c.KeyRotation.On() && !until.IsZero() && !key.RetireAt.IsZero() {
 			if last := until.Add(c.Token.TTL + c.Token.Leeway); key.RetireAt.Before(last) && now.Before(last) {
 				warn("keys[%d] retires at %s under live tokens: it signs until %s, so set its retire_at to %s or later, after another key has taken over",
 					i, stamp(key.RetireAt), stamp(until), stamp(last))
@@ -63,11 +63,11 @@ func Review(c *config.Config, ring jwtutil.Ring, now time.Time) (warnings []stri
 			warn("keys[%d] and keys[%d] have the same sign_from, so the later in the list signs; give the newer key a later one", j, i)
 		}
 		file := Schedule(c)[i].File
-		if info, err := os.Stat(file); err == nil && key.CanSign() && info.Mode().Perm()&0o004 != 0 && runtime.GOOS != "windows" {
+		if info, err := os.Stat(file); err == nil && key.CanSign() && Schedule(c)[i].Agent == "" && info.Mode().Perm()&0o004 != 0 && runtime.GOOS != "windows" {
 			warn("every user of this machine can read the private key %s; chmod 600 it", file)
 		}
 	}
-	if end, ok := SignerEnds(ring, now); ok && end.After(now) {
+	if end, ok := SignerEnds(ring, now); ok && end.After(now) && !c.KeyRotation.On() {
 		warn(`keys: the schedule has no signer from %s, and no token can be issued then; add a key with "ams keys rotate"`, stamp(end))
 	}
 	return warnings

@@ -63,6 +63,9 @@ func Rotate(c *config.Config, r Rotation, now time.Time) (Rotated, error) {
 	if _, ends := SignerEnds(ring, now); r.IfOlderThan > 0 && !ends && now.Sub(born) < r.IfOlderThan {
 		return Rotated{}, nil
 	}
+	if i := slices.IndexFunc(ring, func(k jwtutil.Key) bool { return k.ID() == newest.ID() }); i >= 0 && Schedule(c)[i].Agent != "" && !r.RevokeCurrent {
+		return Rotated{}, fmt.Errorf("keys[%d] is held by an agent, and the next key would be a file; give the agent a new key, and list its public half with a sign_from", i)
+	}
 	key, err := Generate(cmp.Or(r.Algorithm, newest.Algorithm(), "ES256"))
 	if err != nil {
 		return Rotated{}, err

@@ -17,6 +17,8 @@ const (
 	// lateMark is how long a node waits for a mark that another node has already
 	// handed out, before it makes the follower start a snapshot.
 	lateMark = 100 * time.Millisecond
+	// tryElsewhere is how long a follower waits here while another node has newer keys for it.
+	tryElsewhere = 250 * time.Millisecond
 )
 
 // Keys is the published key set.
@@ -59,7 +61,7 @@ func (l *Ledger) Feed(ctx context.Context, after string, wait time.Duration, key
 		return revocation.Page{}, l.Fresh()
 	}
 	at, valid := parseCursor(after)
-	from := l.Position()
+	from, held := l.Position(), at.keys
 	if journal, _, _ := l.view(); valid && index(journal, at.mark) < 0 {
 		late, cancel := context.WithTimeout(ctx, lateMark)
 		_ = l.Await(late, from, at.mark) // a mark that never comes starts a snapshot
@@ -71,7 +73,10 @@ func (l *Ledger) Feed(ctx context.Context, after string, wait time.Duration, key
 		journal, scope, changed := l.view()
 		published := keys()
 		page, next, more := l.page(journal, at)
-		if next.keys = published.Tag; next.keys != at.keys {
+		sets := *l.keySets.Load()
+		if next.keys = published.Tag; sets.newer(held, published.Tag) {
+			next.keys = held
+		} else if held != published.Tag {
 			page.Keys = published.JWKS
 		}
 		stale := l.Fresh()
@@ -92,7 +97,13 @@ func (l *Ledger) Feed(ctx context.Context, after string, wait time.Duration, key
 		if !published.Until.IsZero() {
 			retirement = time.After(published.Until.Sub(l.now()))
 		}
+		var elsewhere <-chan time.Time
+		if !sets.newest(next.keys) {
+			elsewhere = time.After(tryElsewhere)
+		}
 		select {
+		case <-elsewhere:
+			cancel()
 		case <-changed:
 		case <-retirement:
 		case <-ctx.Done():

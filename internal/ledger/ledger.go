@@ -47,10 +47,12 @@ type Ledger struct {
 	generation   atomic.Uint64
 	state        atomic.Pointer[State]
 	clocks       clocks
+	keySets      atomic.Pointer[KeySets]
 
-	mu      sync.Mutex
-	journal []change // never empty, and never changed in place
-	changed chan struct{}
+	mu           sync.Mutex
+	journal      []change // never empty, and never changed in place
+	changed      chan struct{}
+	stateChanged chan struct{}
 }
 
 // New returns a ledger that is stale until its first Confirm, and again
@@ -59,9 +61,10 @@ type Ledger struct {
 func New(now func() time.Time, maxStaleness time.Duration) *Ledger {
 	l := &Ledger{
 		now: now, maxStaleness: maxStaleness,
-		journal: []change{{mark: NewMark()}}, changed: make(chan struct{}),
+		journal: []change{{mark: NewMark()}}, changed: make(chan struct{}), stateChanged: make(chan struct{}),
 	}
 	l.state.Store(&State{})
+	l.keySets.Store(&KeySets{})
 	return l
 }
 

@@ -44,6 +44,16 @@ type State struct {
 	// LostWrites is when a node last saw the store go back in time.
 	LostWrites int64      `json:"lost_writes"`
 	Users      UsersState `json:"users"`
+	// Keys are those of key_rotation. There is more than one set only until a node has merged them.
+	Keys []SealedKeys `json:"keys,omitempty"`
+}
+
+// SealedKeys is a schedule of private keys, encrypted once for each secret that may open it.
+type SealedKeys struct {
+	Format int `json:"format"`
+	// IDs are in the clear, and prove nothing.
+	IDs   []string `json:"kids"`
+	Seals [][]byte `json:"seals"`
 }
 
 // NewState returns the state of a store that has come up empty.
@@ -78,15 +88,29 @@ func (s State) Inherit(earlier State) State {
 	s.Since, s.Pruned = min(s.Since, earlier.Since), max(s.Pruned, earlier.Pruned)
 	s.Epoch, s.Seen = max(s.Epoch, earlier.Epoch), max(s.Seen, earlier.Seen)
 	s.Forgotten, s.LostWrites = max(s.Forgotten, earlier.Forgotten), max(s.LostWrites, earlier.LostWrites)
+	for _, sealed := range earlier.Keys {
+		if !slices.ContainsFunc(s.Keys, func(have SealedKeys) bool { return slices.Equal(have.IDs, sealed.IDs) }) {
+			s.Keys = append(slices.Clip(s.Keys), sealed)
+		}
+	}
 	return s
 }
 
 // State returns the store's state, which is zero before the first load. Its slices must not be changed.
 func (l *Ledger) State() State { return *l.state.Load() }
 
+// StateChanged returns a channel that is closed at the next change of the state.
+func (l *Ledger) StateChanged() <-chan struct{} {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.stateChanged
+}
+
 // setState needs the lock. It reports whether followers must hear of the change at once.
 func (l *Ledger) setState(s State) (urgent bool) {
 	old := l.state.Swap(&s)
 	l.List.SetScope(s.Scope)
+	close(l.stateChanged)
+	l.stateChanged = make(chan struct{})
 	return old.Since != s.Since || !slices.Equal(old.Stores, s.Stores)
 }

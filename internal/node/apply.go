@@ -4,7 +4,6 @@ import (
 	"crypto/hkdf"
 	"crypto/sha256"
 	"crypto/tls"
-	"log/slog"
 	"strconv"
 	"time"
 
@@ -17,9 +16,11 @@ import (
 
 // apply puts settings in force. Caches and counts whose own settings are the same carry over.
 func (n *node) apply(s *Settings) error {
+	n.keys.mu.Lock()
+	defer n.keys.mu.Unlock()
 	service, old, previous := n.Service, n.settings.Load(), n.Service.Policy()
-	p := &rules.Policy{
-		Keys: s.Ring, TTL: s.Token.TTL, SeparateShared: s.Token.SeparateShared, InternalURL: s.InternalURL, FailureBody: s.FailureBody,
+	p := rules.Terms{
+		TTL: s.Token.TTL, SeparateShared: s.Token.SeparateShared, InternalURL: s.InternalURL, FailureBody: s.FailureBody,
 		AsksUMS:         s.UMS.URL != "",
 		SubAccountsOnly: s.YS7.SubAccountsOnly, Accounts: s.Services, TrustedProxies: s.TrustedProxies,
 	}
@@ -52,7 +53,11 @@ func (n *node) apply(s *Settings) error {
 	n.settings.Store(s)
 	n.renewTLS(time.Now())
 	n.log.Level.Set(s.LogLevel)
-	service.SetPolicy(p)
+	n.keys.listed, n.keys.wanted, n.keys.refused = s.Ring, nil, false
+	if s.KeyRotation.On() && n.keys.sealed == nil && old != nil {
+		n.keys.sealed = s.vault // it has just been turned on
+	}
+	n.setPolicy(&rules.Policy{KeyRing: n.keyRing(s), Terms: p})
 	for _, warning := range s.Warnings {
 		n.log.Warn(warning)
 	}
@@ -117,29 +122,4 @@ func ticketKeys(secret string, now time.Time) (keys [][32]byte) {
 		keys = append(keys, [32]byte(key))
 	}
 	return keys
-}
-
-// auditKeys records changes to the published keys and to the signer, whether a reload or the
-// schedule made them.
-func (n *node) auditKeys(now time.Time) {
-	ring := n.Service.Policy().Keys
-	signer, _ := ring.Signer(now)
-	published := map[string]bool{}
-	for _, key := range ring {
-		if key.Retired(now) {
-			continue
-		}
-		if published[key.ID()] = true; !n.published[key.ID()] {
-			n.log.Audit("key_published", slog.String("kid", key.ID()), slog.String("alg", key.Algorithm()))
-		}
-	}
-	for kid := range n.published {
-		if !published[kid] {
-			n.log.Audit("key_withdrawn", slog.String("kid", kid))
-		}
-	}
-	if signer.ID() != n.signer {
-		n.log.Audit("signer_changed", slog.String("kid", signer.ID()))
-	}
-	n.published, n.signer = published, signer.ID()
 }

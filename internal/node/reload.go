@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -58,7 +59,7 @@ func (n *node) report(err error, before string, fresh bool) (problem string) {
 		if problem = err.Error(); problem == before && !fresh {
 			return problem
 		}
-		n.log.Error("reload failed; the last good settings stay", "problems", strings.Split(problem, "\n"))
+		n.log.Error("reload failed; the last good settings stay, less any key that is no longer listed", "problems", strings.Split(problem, "\n"))
 		n.reloadFailures.Add(1)
 	} else {
 		n.log.Info("settings reloaded")
@@ -72,11 +73,15 @@ func (n *node) report(err error, before string, fresh bool) (problem string) {
 func (n *node) reload() (config.Files, error) {
 	old := n.settings.Load()
 	next, err := loadSettings(old.Path, !old.Found, time.Now(), old.Ring)
+	unsteady := checkSteady(next)
 	if err == nil {
-		err = checkWhole(old, next)
+		err = cmp.Or(unsteady, checkWhole(old, next), n.checkSeal(next))
 	}
 	if err == nil {
 		err = n.apply(next)
+	}
+	if err != nil && unsteady == nil {
+		n.salvage(old, next)
 	}
 	if names := needRestart(n.started.Config, next.Config); err == nil && len(names) > 0 {
 		n.log.Warn("these settings changed, and take effect only after a restart", "settings", names)
@@ -84,9 +89,8 @@ func (n *node) reload() (config.Files, error) {
 	return next.Files, config.Report(err)
 }
 
-// checkWhole refuses settings that are valid and look unfinished. The first half of a YAML
-// file is often valid, and would put defaults in place of the rest.
-func checkWhole(old, next *Settings) error {
+// checkSteady refuses files that are being written.
+func checkSteady(next *Settings) error {
 	for path := range next.Files {
 		if beingWritten(path) {
 			return fmt.Errorf("%s is still open for writing", path)
@@ -95,6 +99,12 @@ func checkWhole(old, next *Settings) error {
 	if !maps.Equal(next.Files, next.Files.Reread()) {
 		return errors.New("a file changed while it was read")
 	}
+	return nil
+}
+
+// checkWhole refuses settings that are valid and look unfinished. The first half of a YAML
+// file is often valid, and would put defaults in place of the rest.
+func checkWhole(old, next *Settings) error {
 	before, after := config.Sections(old.Text), config.Sections(next.Text)
 	lost := strings.HasPrefix(old.Text, next.Text) && !strings.HasPrefix(old.Text, next.Text+"\n")
 	for name := range before {
@@ -105,8 +115,9 @@ func checkWhole(old, next *Settings) error {
 		return fmt.Errorf("%s is empty; restart to go back to the defaults", next.Path)
 	case lost && old.Text != next.Text && !strings.HasSuffix(next.Text, "\n"):
 		return fmt.Errorf("%s looks cut off; if it is whole, end it with a line break", next.Path)
+	case next.KeyRotation.On() && (len(next.Keys) > 0 || len(old.Keys) == 0 || after["keys"]):
 	case len(old.Keys) > 0 && len(next.Keys) == 0:
-		return errors.New(`keys: the list is gone; list the keys again, or replace a leaked one with "ams keys rotate --revoke-current"`)
+		return errors.New(`keys: the list is gone; list the keys again (with key_rotation, write "keys: []"), or replace a leaked one with "ams keys rotate --revoke-current"`)
 	case len(next.Ring) == 0:
 		return errors.New("keys: the key of the first start is gone")
 	}

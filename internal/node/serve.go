@@ -48,6 +48,7 @@ type node struct {
 	started  *Settings
 	settings atomic.Pointer[Settings]
 	tls      atomic.Pointer[tls.Config]
+	keys     keys
 
 	countUMS, countYS7                func(result string)
 	reloads, reloadFailures, repaired atomic.Uint64
@@ -55,7 +56,7 @@ type node struct {
 	ys7Expiry                         atomic.Int64
 
 	// These belong to upkeep.
-	published  map[string]bool
+	published  []string
 	signer     string
 	tlsRenewed time.Time
 	said       storeWatch
@@ -76,13 +77,19 @@ func Serve(ctx context.Context, o Options) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, n.Backend.Close()) }()
-	firstStart := len(s.Ring) == 0
+	firstStart := s.needsKey
 	if err := n.makeFirstKey(s); err != nil {
 		return err
 	}
 	n.register()
 	if err := n.apply(s); err != nil {
 		return err
+	}
+	if err := n.syncVault(ctx); err != nil && !errors.Is(err, errNotTended) {
+		return err
+	}
+	if state := n.Service.Ledger.State(); len(state.Keys) > 0 && !s.KeyRotation.On() {
+		n.log.Warn("the store has keys of key_rotation, which is off here; this node refuses the tokens of nodes that have it on")
 	}
 	if n.redis == nil {
 		n.beginRun(ctx, firstStart)
@@ -104,6 +111,7 @@ func Serve(ctx context.Context, o Options) (err error) {
 	n.upkeep(ctx)
 	jobs.Go(func() { n.watch(ctx, o.Reload) })
 	jobs.Go(func() { n.keepTime(ctx) })
+	jobs.Go(func() { n.keepKeys(ctx) })
 	jobs.Go(func() { n.repair(ctx) })
 	publicApp, internalApp := handlers.Node(ctx, n.Service, n.metrics)
 	n.log.Info("serving", "listen", public.URL(), "internal_listen", internal.URL())
@@ -114,7 +122,7 @@ func Serve(ctx context.Context, o Options) (err error) {
 }
 
 func (n *node) makeFirstKey(s *Settings) error {
-	if len(s.Ring) > 0 {
+	if !s.needsKey {
 		return nil
 	}
 	path := s.Resolve(keyfile.FirstKey)
@@ -124,6 +132,10 @@ func (n *node) makeFirstKey(s *Settings) error {
 	}
 	if err == nil {
 		n.log.Info("made the first signing key", "file", path)
+		if state := n.Service.Ledger.State(); state.Born == 0 || state.Epoch > state.Born {
+			n.log.Warn("the store has been in use, so its signing key was lost, and all earlier tokens and exported public keys with it; "+
+				"if a copy is left, put it back and restart", "file", path)
+		}
 	} else if !errors.Is(err, fs.ErrExist) {
 		return fmt.Errorf("keys: cannot make the first key: %w", err)
 	}

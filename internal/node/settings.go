@@ -12,6 +12,7 @@ import (
 
 	"github.com/wonlycloud/ams/internal/config"
 	"github.com/wonlycloud/ams/internal/keyfile"
+	"github.com/wonlycloud/ams/internal/keyvault"
 	"github.com/wonlycloud/ams/internal/store/redisstore"
 	"github.com/wonlycloud/ams/jwtutil"
 )
@@ -26,6 +27,8 @@ type Settings struct {
 
 	// needsKey says that a start would make the first key.
 	needsKey bool
+	// vault is the store's keys as a reload has read them with these settings.
+	vault *keyvault.Vault
 }
 
 // LoadSettings reads all that a node needs, and changes nothing. Like config.Load it reports
@@ -41,7 +44,7 @@ func loadSettings(path string, optional bool, now time.Time, inForce jwtutil.Rin
 	var keysErr, certErr, redisErr error
 	if s.Ring, keysErr = keyfile.Load(c); errors.Is(keysErr, keyfile.ErrNoKey) {
 		s.needsKey, keysErr = true, nil
-	} else if _, ok := s.Ring.Signer(now); keysErr == nil && !ok && len(s.Ring) > 0 {
+	} else if _, ok := s.Ring.Signer(now); keysErr == nil && !ok && len(s.Ring) > 0 && !c.KeyRotation.On() {
 		keysErr = errors.New(`keys: no signer: each key is public only, retired, or waits for its sign_from; add one with "ams keys rotate"`)
 		if onlyWithdraws(inForce, s.Ring, now) {
 			c.Warn(keysErr.Error())

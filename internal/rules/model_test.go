@@ -45,8 +45,10 @@ func (s *system) open() {
 	s.Core, err = node.OpenCore(s.t.Context(), &config.Config{DataDir: s.dir}, logging.New(io.Discard), s.clock.Now, false)
 	Must(s.t, err)
 	s.Service.SetPolicy(&rules.Policy{
-		Keys: s.keys, TTL: ttl, Checker: &jwtutil.Checker{Issuer: "i", Audience: "a", Revoked: &s.Service.Ledger.List},
-		Source: s.Service.Users, Limits: rules.NewLimits(config.Limits{}, s.clock.Now),
+		KeyRing: rules.KeyRing{Keys: s.keys}, Terms: rules.Terms{
+			TTL: ttl, Checker: &jwtutil.Checker{Issuer: "i", Audience: "a", Revoked: &s.Service.Ledger.List},
+			Source: s.Service.Users, Limits: rules.NewLimits(config.Limits{}, s.clock.Now),
+		},
 	})
 }
 

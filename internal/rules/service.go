@@ -4,7 +4,6 @@ package rules
 import (
 	"cmp"
 	"context"
-	"errors"
 	"log/slog"
 	"math"
 	"net/netip"
@@ -28,7 +27,14 @@ import (
 // Policy is what the settings decide. A reload replaces it whole, and a request uses one
 // from start to end.
 type Policy struct {
-	Keys    jwtutil.Ring
+	KeyRing
+	Terms
+
+	published atomic.Pointer[publishedKeys]
+}
+
+// Terms are a policy without its keys.
+type Terms struct {
 	Checker *jwtutil.Checker
 	TTL     time.Duration
 	// SeparateShared gives shared tokens an audience of their own.
@@ -48,8 +54,6 @@ type Policy struct {
 	TrustedProxies []netip.Prefix
 	InternalURL    string
 	FailureBody    bool
-
-	published atomic.Pointer[publishedKeys]
 }
 
 // Limits are the counts of a policy's rate limits.
@@ -88,6 +92,8 @@ type Service struct {
 
 	// MetOtherStore is set by a live token that another store issued with these keys.
 	MetOtherStore atomic.Bool
+	// SignFailures counts the tokens that a key failed to sign.
+	SignFailures atomic.Uint64
 
 	policy  atomic.Pointer[Policy]
 	advised sync.Once
@@ -115,7 +121,7 @@ func (s *Service) signIn(ctx context.Context, p *Policy, c Caller) (id users.Ide
 	if c.Secret == "" {
 		return id, fault.New(fault.BadRequest, "secret_key is missing")
 	}
-	if err := s.Ledger.Fresh(); err != nil {
+	if err := s.fresh(p); err != nil {
 		return id, err
 	}
 	err = p.guesses.Try(c.Address, c.Username, func() (right, known bool) {
@@ -132,16 +138,19 @@ func (s *Service) signIn(ctx context.Context, p *Policy, c Caller) (id users.Ide
 	return id, err
 }
 
-var errNoSigner = fault.Wrap(fault.Unavailable, "the service has no key that can sign now",
-	errors.New(`every private key is retired or waits for its sign_from; run "ams keys rotate"`))
+// fresh fails where the node may have missed a deletion or a revoked key.
+func (s *Service) fresh(p *Policy) error { return cmp.Or(s.Ledger.Fresh(), p.Unknown) }
 
 // Ready fails unless the node can answer correctly.
 func (s *Service) Ready() error {
-	now := s.Now()
-	if _, ok := s.Policy().Keys.Signer(now); !ok {
+	p, now := s.Policy(), s.Now()
+	if err := cmp.Or(s.fresh(p), p.Missing); err != nil {
+		return err
+	}
+	if _, ok := p.Keys.Signer(now); !ok {
 		return errNoSigner
 	}
-	return cmp.Or(s.Ledger.Fresh(), s.Ledger.MayIssue(now))
+	return s.Ledger.MayIssue(now)
 }
 
 // Repair removes the stored users and grants that the revocations make void, and returns how

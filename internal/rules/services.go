@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/sha256"
 	"crypto/subtle"
-	"encoding/hex"
 	"errors"
 	"log/slog"
 	"net/netip"
@@ -13,7 +12,6 @@ import (
 
 	"github.com/wonlycloud/ams/internal/config"
 	"github.com/wonlycloud/ams/internal/fault"
-	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/users"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/revocation"
@@ -65,10 +63,11 @@ func (s *Service) Authorize(address netip.Addr, role Role, names, secrets []stri
 // Check verifies anyone's token. It fails as jwtutil.Checker.Check does, or with an
 // Unavailable fault where the node may have missed a deletion.
 func (s *Service) Check(token string) (jwtutil.Claims, error) {
-	if err := s.Ledger.Fresh(); err != nil {
+	p := s.Policy()
+	if err := s.fresh(p); err != nil {
 		return jwtutil.Claims{}, err
 	}
-	return s.check(s.Policy(), token)
+	return s.check(p, token)
 }
 
 func (s *Service) check(p *Policy, token string) (jwtutil.Claims, error) {
@@ -108,8 +107,12 @@ func VerdictKind(err error) fault.Kind {
 func (s *Service) RevokeToken(ctx context.Context, by, token string) error {
 	p := s.Policy()
 	// At the zero time no key is retired, as one may be by this node's clock alone.
-	if claims, _ := p.Checker.Check(token, p.Keys, time.Time{}); claims.ID != "" {
+	claims, err := p.Checker.Check(token, p.Keys, time.Time{})
+	if claims.ID != "" {
 		return s.Revoke(ctx, by, claims)
+	}
+	if s.lacksKey(p, token, err) {
+		return errLacksKey
 	}
 	return nil
 }
@@ -122,34 +125,10 @@ func (s *Service) PutUser(ctx context.Context, by string, in users.Input) (users
 	return s.Users.Put(ctx, by, []users.Input{in}, false)
 }
 
-// publishedKeys is a key set that holds from one retirement to the next.
-type publishedKeys struct {
-	ledger.Keys
-	from time.Time
-}
-
-// Keys returns the public keys as published now.
-func (s *Service) Keys() ledger.Keys {
-	p, now := s.Policy(), s.Now()
-	if keys := p.published.Load(); keys != nil && !now.Before(keys.from) && (keys.Until.IsZero() || now.Before(keys.Until)) {
-		return keys.Keys
-	}
-	keys := publishedKeys{Keys: ledger.Keys{JWKS: p.Keys.JWKS(now)}}
-	sum := sha256.Sum256(keys.JWKS)
-	keys.Tag = hex.EncodeToString(sum[:12])
-	for _, k := range p.Keys {
-		if k.RetireAt.After(now) && (keys.Until.IsZero() || k.RetireAt.Before(keys.Until)) {
-			keys.Until = k.RetireAt
-		}
-		if k.Retired(now) && k.RetireAt.After(keys.from) {
-			keys.from = k.RetireAt
-		}
-	}
-	p.published.Store(&keys)
-	return keys.Keys
-}
-
 // Feed returns the next page for a follower, as ledger.Ledger.Feed does.
 func (s *Service) Feed(ctx context.Context, cursor string, wait time.Duration) (revocation.Page, error) {
+	if err := s.Policy().Unknown; err != nil {
+		return revocation.Page{}, err
+	}
 	return s.Ledger.Feed(ctx, cursor, wait, s.Keys)
 }

@@ -62,7 +62,8 @@ func (s *Service) Add(ctx context.Context, c Caller, attitude jwtutil.Attitude, 
 		return "", errNoSigner
 	}
 	if err != nil {
-		return "", err
+		s.SignFailures.Add(1)
+		return "", fault.Wrap(fault.Unavailable, "the signing key is out of reach; try again", err)
 	}
 	s.auditToken("token_issued", claims, slog.String("attitude", string(attitude)))
 	return token, nil
@@ -122,6 +123,8 @@ func (s *Service) Delete(ctx context.Context, c Caller, token string) error {
 		return refusal
 	case claims.Username != "":
 		return errOtherUsers
+	case s.lacksKey(p, token, err):
+		return errLacksKey
 	}
 	return fault.New(fault.InvalidToken, "%v", err)
 }

@@ -3,8 +3,6 @@ package redisstore
 import (
 	"context"
 	"fmt"
-	"maps"
-	"slices"
 	"strconv"
 	"time"
 
@@ -147,10 +145,7 @@ func (b *Backend) read(ctx context.Context, block time.Duration) error {
 	if s.replicas != b.seen.server.replicas {
 		b.warnOfReplicas(s.replicas)
 	}
-	b.seen.peers = slices.AppendSeq(b.seen.peers[:0], maps.Keys(nodes.Val()))
-	if b.options.Patient && time.Since(b.renewed) > renewEvery {
-		_ = b.renew(ctx, nodes.Val()) // a Redis that refuses writes can still be followed
-	}
+	b.hearPeers(ctx, nodes.Val())
 	if b.seen.server = s; count < readSize {
 		b.following.Store(true)
 		b.confirm(asked, s)

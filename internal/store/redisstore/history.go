@@ -54,7 +54,7 @@ type history struct {
 	witnesses    []item
 	sinceWitness int
 	// peers are the nodes that were running.
-	peers []string
+	peers map[string]string
 	// Since the list was last whole, Redis has seemed to be down for some time, and for the rest
 	// this node was blind to it.
 	down, blind time.Duration

@@ -3,7 +3,7 @@
 // After the prefix, its keys are: "revoked", a hash from kind and ID to "epoch expires",
 // with the format's version in its field "format"; "changes", a stream with one item for
 // each write; "users" and "lists", hashes of values; "index", a sorted set; "meta", a hash with
-// the ledger.State, the origin and the last beat; "nodes", a hash of the running nodes; and "ys7:*".
+// the ledger.State, the origin and the last beat; "nodes" and "keysets", hashes about the running nodes; and "ys7:*".
 package redisstore
 
 import (
@@ -46,6 +46,8 @@ type Backend struct {
 
 	// name is this run of the node among its peers.
 	name string
+	// tag is that of its keys.
+	tag atomic.Pointer[string]
 	// These belong to the goroutine that follows.
 	renewed  time.Time
 	seen     history
@@ -75,6 +77,7 @@ func Open(ctx context.Context, options Options, l *ledger.Ledger, log *logging.L
 		beating: options.Patient && options.MinReplicas > 0, loaded: make(chan struct{}, 1),
 	}
 	b.origin.Store(new(""))
+	b.tag.Store(new(""))
 	life, stop := context.WithCancel(context.WithoutCancel(ctx))
 	var err error
 	if b.connection, err = connect(life, options); err != nil {

@@ -1,0 +1,264 @@
+//go:build unix
+
+package e2e
+
+import (
+	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
+	"os"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	. "github.com/wonlycloud/ams/internal/testkit"
+	"github.com/wonlycloud/ams/jwtutil"
+	"github.com/wonlycloud/ams/verifier"
+)
+
+const (
+	sealSecret = "s3cret-of-the-seal-0123456789abcdef"
+	sealed     = "key_rotation.seal_secret: " + sealSecret
+)
+
+// startTogether starts nodes of one issuer at the same moment, with no listed key.
+func startTogether(t testing.TB, count int, settings ...string) (nodes []*node) {
+	for range count {
+		n := newNode(t)
+		nodes = append(nodes, n)
+		n.issuer = nodes[0].issuer
+		n.configure(append(settings, noLimits)...)
+	}
+	for _, n := range nodes {
+		n.process = launch(t, n.command("serve"))
+	}
+	for _, n := range nodes {
+		n.awaitReady(http.StatusOK)
+	}
+	return nodes
+}
+
+func (n *node) jwks() string { return n.do(http.MethodGet, n.public+"/.well-known/jwks.json", "").body }
+
+func TestFiveAutomaticRotationsFailNoRequest(t *testing.T) {
+	t.Parallel()
+	nodes := startTogether(t, 3, "redis.url: "+StartRedis(t).URL(), sealed, "key_rotation: {every: 5s, lead: 3s}", "token: {ttl: 8s, leeway: 0s}")
+	first := nodes[0]
+	first.addUsers()
+	agent, plain := first.startAgent(), first.ready(verifier.FromJWKS(nodes[1].public+"/.well-known/jwks.json", first.verifierConfig()))
+	var alive sync.RWMutex
+	var kids sync.Map
+	var signers, turn atomic.Int64
+	oldest := jwtutil.KeyID(first.token(alice))
+	stop := keepBusy(t, 2, func(int) {
+		alive.RLock()
+		defer alive.RUnlock()
+		token := nodes[int(turn.Add(1))%len(nodes)].add(alice, "write").Body.Token
+		if _, seen := kids.LoadOrStore(jwtutil.KeyID(token), true); !seen {
+			signers.Add(1)
+		}
+		for _, n := range append([]*node{agent}, nodes...) {
+			if r, err := n.try(http.MethodGet, n.internal+"/v1/auth", "", "Authorization", "Bearer "+token); r.status != http.StatusOK {
+				t.Error(r.body, err)
+			}
+		}
+		if _, err := plain.Verify(t.Context(), token, verifier.Need{}); err != nil {
+			t.Error(err)
+		}
+	})
+	for want := int64(2); want <= 6; want++ {
+		Eventually(t, "the next key signs", func() bool { return signers.Load() >= want || t.Failed() })
+		if want == 3 {
+			alive.Lock()
+			nodes[2].kill()
+			nodes = nodes[:2]
+			alive.Unlock()
+		}
+	}
+	stop()
+	Equal(t, "the first key is still listed", strings.Contains(first.ams("keys", "list")+first.jwks(), oldest), false)
+	Equal(t, "no more keys were made than signed, and the next", strings.Count(first.log.String(), "key_published") <= int(signers.Load())+2, true)
+}
+
+func TestRevokedKeyNeverComesBack(t *testing.T) {
+	t.Parallel()
+	redis := StartRedis(t)
+	nodes := startTogether(t, 3, "redis.url: "+redis.URL(), sealed)
+	a, b := nodes[0], nodes[1]
+	Equal(t, "keys of nodes that started together", strings.Count(a.jwks(), "kid"), 1)
+	a.addUsers()
+	leaked, agent := a.token(alice), a.startAgent()
+	a.ams("backup", a.path("backup"))
+	Must(t, redis.Client.Save(t.Context()).Err())
+	snapshot := redis.Client.ConfigGet(t.Context(), "dir").Val()["dir"] + "/dump.rdb"
+	Contains(t, b.ams("keys", "rotate", "--revoke-current"), "removed ES256 key "+jwtutil.KeyID(leaked), "(in the store)")
+	for _, n := range append(nodes, agent) {
+		n.awaitRefusal(leaked, "")
+	}
+	stillRefused := func(what string) {
+		for _, n := range nodes {
+			n.awaitReady(http.StatusOK)
+			Contains(t, what+n.auth(leaked, "").body, "key is unknown")
+			Eventually(t, "a new token passes "+what, func() bool { return n.query(alice, a.add(alice, "read").Body.Token).is(ok) })
+		}
+	}
+	a.ams("restore", a.path("backup"))
+	stillRefused("after a restore")
+
+	alive := a.token(alice)
+	redis.Kill()
+	redis.Start()
+	stillRefused("after a rollback")
+	Must(t, redis.Client.FlushAll(t.Context()).Err())
+	b.awaitLog("Redis came back empty")
+	b.stop()
+	b.start()
+	Eventually(t, "a refilled Redis has the key", func() bool { return b.auth(alive, "").status == http.StatusOK })
+
+	for _, lose := range []string{"all since the snapshot", "everything"} {
+		for _, n := range nodes {
+			n.kill()
+		}
+		if redis.Kill(); lose == "everything" {
+			Must(t, os.Remove(snapshot))
+			for _, n := range nodes {
+				Must(t, os.RemoveAll(n.path("data")))
+			}
+		}
+		redis.Start()
+		a.ams("restore", a.path("backup"))
+		for _, n := range nodes {
+			n.start()
+		}
+		stillRefused("after losing " + lose)
+	}
+}
+
+func TestTurningRotationOnAndChangingItsSecret(t *testing.T) {
+	t.Parallel()
+	const other = "key_rotation.seal_secret: s3cret-of-another-seal-0123456789abcdef"
+	n := startNode(t, noLimits)
+	before := n.token(alice)
+	n.configure(noLimits, sealed, "key_rotation: {lead: 2s, alg: EdDSA}")
+	Eventually(t, "the new key is published", func() bool { return strings.Contains(n.jwks(), "EdDSA") })
+	Eventually(t, "it signs", func() bool { return strings.Contains(headerOf(n.token(alice)), "EdDSA") })
+	after, keys := n.token(alice), n.jwks()
+	for _, refused := range []string{other, ""} {
+		n.reloaded("ams_reload_failures_total", func() { n.configure(noLimits, refused) })
+		n.query(alice, after).want(ok)
+	}
+	n.stop()
+	n.configure(other)
+	n.amsFails("does not open the keys", "keys", "rotate")
+	n.amsFails("does not open the keys", "serve")
+	n.configure(other, "key_rotation.previous_seal_secret: "+sealSecret)
+	n.start()
+	n.reloaded("ams_reloads_total", func() { n.configure(other) })
+	n.stop()
+	n.start()
+	Equal(t, "keys", n.jwks(), keys)
+	n.query(alice, before).want(ok)
+	Contains(t, n.ams("token", "verify", after), alice)
+	Equal(t, "exported keys", strings.Count(n.ams("keys", "export"), "BEGIN PUBLIC KEY"), 2)
+
+	n.stop()
+	n.ams("backup", n.path("backup"))
+	Equal(t, "the backup has a key", strings.Contains(read(t, n.path("backup")), "seals"), false)
+	n.configure(other, "redis.url: "+StartRedis(t).URL())
+	n.ams("restore", n.path("backup"))
+	n.start()
+	n.query(alice, after).want(ok)
+	n.ams("revoke", "--token", after)
+	n.awaitRefusal(after, "")
+}
+
+func TestKeyGoesEvenIfTheRestOfTheFileIsRefused(t *testing.T) {
+	t.Parallel()
+	const withoutA = "keys:\n  - file: b.pem\n"
+	n, peer := newNode(t, noLimits), newNode(t)
+	for _, name := range []string{"a.pem", "b.pem", "c.pem"} {
+		n.ams("keys", "generate", n.path(name))
+	}
+	good := n.settings(noLimits) + "keys:\n  - file: b.pem\n  - file: a.pem\n"
+	n.write("config.yaml", good)
+	n.start()
+	n.addUsers()
+	leaked := n.token(alice)
+	for text, withdraws := range map[string]bool{
+		n.settings("tokn: {}") + withoutA:                        true,
+		n.settings() + withoutA + "listen: [\n":                  true,
+		n.settings("tokn: {}") + strings.TrimSpace(withoutA):     false,
+		n.settings("tokn: {}") + withoutA + "  - file: a.p":      false,
+		n.settings("tokn: {}") + withoutA + "  - fiel: a.pem\n":  false,
+		n.settings("tokn: {}") + withoutA + "  - file: a.pem\n":  false,
+		n.settings("tokn: {}") + withoutA + "# - file: a.pem\n":  true,
+		n.settings("tokn: {}") + "keys: [{file: ./b.pem}]\nx:\n": true,
+	} {
+		n.reloaded("ams_reload_failures_total", func() { n.write("config.yaml", text) })
+		Equal(t, text, n.auth(leaked, "").status == http.StatusUnauthorized, withdraws)
+		n.reloaded("ams_reloads_total", func() { n.write("config.yaml", good) })
+	}
+
+	peer.issuer = n.issuer
+	peer.configure("keys: [{file: " + n.path("c.pem") + "}]")
+	peer.start()
+	peer.addUsers()
+	n.reloaded("ams_reload_failures_total", func() {
+		n.configure(withoutA + "  - {file: not-copied.pem, sign_from: " + time.Now().Add(2*time.Second).Format(time.RFC3339) + "}")
+	})
+	n.query(alice, leaked).want(invalidToken)
+	n.del(alice, peer.token(alice)).want(unavailable, "lacks the token's key")
+	Equal(t, "revoking", n.asService("ums", http.MethodPost, "/v1/revoke", "token="+peer.token(alice)).status, http.StatusServiceUnavailable)
+	n.awaitReady(http.StatusServiceUnavailable)
+	n.write("not-copied.pem", read(t, n.path("c.pem")))
+	n.awaitReady(http.StatusOK)
+	n.del(alice, peer.token(alice)).want(ok)
+}
+
+func TestAgentBehindNodesWhoseKeysDifferKeepsTheNewestSet(t *testing.T) {
+	t.Parallel()
+	settings := "redis.url: " + StartRedis(t).URL()
+	c := startCluster(t, 2, settings)
+	ahead, behind := c.nodes[0], c.nodes[1]
+	ahead.addUsers()
+	var polls atomic.Int64
+	balancer := httptest.NewServer(&httputil.ReverseProxy{ErrorHandler: func(w http.ResponseWriter, _ *http.Request, _ error) { w.WriteHeader(http.StatusBadGateway) },
+		Rewrite: func(r *httputil.ProxyRequest) {
+			target, _ := url.Parse(c.nodes[polls.Add(1)%2].internal)
+			r.SetURL(target)
+		}})
+	t.Cleanup(balancer.Close)
+	leaked := ahead.token(alice)
+	agent := ahead.startAgent("--upstream", balancer.URL)
+	ahead.rotate("--revoke-current")
+	agent.awaitRefusal(leaked, "")
+	behind.stop()
+	behind.start() // which makes its keys no newer
+	Equal(t, "the metric", behind.metric("ams_keys_differ"), 1)
+	token, before := ahead.token(alice), polls.Load()
+	Equal(t, "revoking where the key is unknown", behind.asService("ums", http.MethodPost, "/v1/revoke", "token="+token).status, http.StatusServiceUnavailable)
+	for i := range 300 {
+		if i%100 == 0 {
+			ahead.del(alice, ahead.token(alice)).want(ok) // which sends the agent on to the other node
+		}
+		Equal(t, "a good and a leaked token", [2]int{agent.auth(token, "").status, agent.auth(leaked, "").status}, [2]int{200, 401})
+	}
+	if count := polls.Load() - before; count > 30 {
+		t.Fatalf("%d polls for 3 deletions", count)
+	}
+}
+
+func TestKeyMadeBesideAnOldStoreDrawsAWarning(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.ams("users", "add", alice)
+	n.start()
+	n.stop()
+	Equal(t, "a warning at the first start", strings.Contains(n.log.String(), "key was lost"), false)
+	Must(t, os.RemoveAll(n.path("keys")))
+	n.start()
+	n.awaitLog("key was lost")
+}

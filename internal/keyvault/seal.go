@@ -1,0 +1,78 @@
+// Package keyvault keeps the keys that rotate themselves: sealed in the store's state, where a
+// conditional write lets exactly one node add the next.
+package keyvault
+
+import (
+	"crypto/aes"
+	"crypto/cipher"
+	"crypto/hkdf"
+	"crypto/sha256"
+	"encoding/json"
+	"errors"
+	"fmt"
+
+	"github.com/wonlycloud/ams/internal/ledger"
+)
+
+const format = 1
+
+// ErrWrongSecret means that the store has keys, and these settings cannot open them.
+var ErrWrongSecret = errors.New("key_rotation.seal_secret does not open the keys in the store, or they were tampered with; " +
+	"no new key is made. Use the other nodes' secret, or after changing it set the former as key_rotation.previous_seal_secret")
+
+func aeadOf(secret string) (cipher.AEAD, error) {
+	key, err := hkdf.Key(sha256.New, []byte(secret), nil, fmt.Sprint("ams sealed keys ", format), 32)
+	if err != nil {
+		return nil, err
+	}
+	block, err := aes.NewCipher(key)
+	if err != nil {
+		return nil, err
+	}
+	return cipher.NewGCMWithRandomNonce(block)
+}
+
+// seal encrypts the whole schedule, so that its times are as safe from a writer of the store as its keys.
+func seal(s schedule, secrets []string) (ledger.SealedKeys, error) {
+	sealed := ledger.SealedKeys{Format: format}
+	for _, e := range s {
+		if e.PEM != "" {
+			sealed.IDs = append(sealed.IDs, e.ID)
+		}
+	}
+	data, err := json.Marshal(s)
+	if err != nil {
+		return sealed, err
+	}
+	for _, secret := range secrets {
+		aead, err := aeadOf(secret)
+		if err != nil {
+			return sealed, err
+		}
+		sealed.Seals = append(sealed.Seals, aead.Seal(nil, nil, data, nil))
+	}
+	return sealed, nil
+}
+
+// unseal also reports whether the seals are as these secrets want them. A node adds a seal of its own
+// secret where there is none, and takes the others away once that is its only secret and the first seal.
+// So nodes that change their secret one by one never lock each other out.
+func unseal(sealed ledger.SealedKeys, secrets []string) (s schedule, settled bool, err error) {
+	if sealed.Format > format {
+		return nil, false, fmt.Errorf("the keys in the store have format %d, and this AMS reads %d; upgrade AMS", sealed.Format, format)
+	}
+	for rank, secret := range secrets {
+		aead, err := aeadOf(secret)
+		if err != nil {
+			return nil, false, err
+		}
+		for place, seal := range sealed.Seals {
+			if data, err := aead.Open(nil, nil, seal, nil); err == nil {
+				leftovers := place == 0 && len(secrets) == 1 && len(sealed.Seals) > 1
+				err := json.Unmarshal(data, &s)
+				return s, rank == 0 && !leftovers, err
+			}
+		}
+	}
+	return nil, false, ErrWrongSecret
+}
