@@ -47,11 +47,24 @@ groups:
         expr: ams_reload_failed == 1
         for: 1m
         labels: {severity: page}
-        annotations: {summary: "The settings on disk were refused, so a key change is not in force and a restart would fail"}
+        annotations: {summary: "The settings on disk were refused, so a new key is not in force and a restart would fail"}
       - alert: AmsSignerRunsOut
         expr: ams_signer_expiry_seconds < 7 * 86400
         labels: {severity: ticket}
         annotations: {summary: No key can sign in less than a week}
+      - alert: AmsRotationOverdue
+        expr: ams_key_rotation_overdue_seconds > 600
+        labels: {severity: ticket}
+        annotations: {summary: The next signing key could not be stored; the present one goes on}
+      - alert: AmsKeysDiffer
+        expr: ams_keys_differ == 1
+        for: 10m
+        labels: {severity: page}
+        annotations: {summary: "The nodes publish different keys, so some refuse good tokens or accept a withdrawn key"}
+      - alert: AmsCannotSign
+        expr: increase(ams_sign_failures_total[5m]) > 0
+        labels: {severity: page}
+        annotations: {summary: The ssh-agent that holds the signing key is away or lacks it}
       - alert: AmsCertificateRunsOut
         expr: ams_certificate_expiry_seconds < 14 * 86400
         labels: {severity: ticket}

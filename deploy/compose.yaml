@@ -1,33 +1,24 @@
 # Two nodes on one Redis, in plain HTTP on this machine's loopback: put a proxy with TLS in front.
+# The variables come from the file .env beside this one. Keep it: the keys do not open without SEAL_SECRET.
 name: ams
 
-x-ams: &ams
+x-node: &node
   build: ..
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
+  restart: unless-stopped
+  stop_grace_period: 15s
+  depends_on: [redis]
   environment:
     AMS_LISTEN: 0.0.0.0:10200
     AMS_INTERNAL_LISTEN: 0.0.0.0:10201
     AMS_ALLOW_PLAINTEXT: "true"
     AMS_REDIS_URL: redis://redis:6379/0
-    AMS_REDIS_PASSWORD: ${REDIS_PASSWORD:?set REDIS_PASSWORD}
-
-x-node: &node
-  <<: *ams
-  restart: unless-stopped
-  stop_grace_period: 15s
-  volumes: ["settings:/var/lib/ams:ro"]
-  depends_on:
-    redis: {condition: service_started}
-    rotate: {condition: service_completed_successfully}
+    AMS_REDIS_PASSWORD: ${REDIS_PASSWORD:?set REDIS_PASSWORD in .env}
+    AMS_KEY_ROTATION_SEAL_SECRET: ${SEAL_SECRET:?set SEAL_SECRET in .env}
 
 services:
-  # Makes the first key and the settings file that both nodes read. Run it daily to rotate.
-  rotate:
-    <<: *ams
-    command: [keys, rotate, --if-older-than, 720h]
-    volumes: ["settings:/var/lib/ams"]
   node1:
     <<: *node
     ports: ["127.0.0.1:10200:10200", "127.0.0.1:10201:10201"]
@@ -41,5 +32,4 @@ services:
     volumes: ["redis:/data"]
 
 volumes:
-  settings:
   redis:
