@@ -60,8 +60,12 @@ ys7:
   # ys7_account_id get a token, and it is their sub-account's.
   sub_accounts_only: false
 
+postgres: # (restart)
+  url: ""            # several nodes as one: postgres://USER:PASSWORD@HOST/DATABASE; prefer url_file
+  max_staleness: 60s # how long a node goes on without PostgreSQL
+
 redis: # (restart)
-  url: ""            # several nodes as one: redis://HOST:6379/0
+  url: ""            # in place of postgres.url: redis://HOST:6379/0
   max_staleness: 60s # how long a node goes on without Redis
   min_replicas: 0    # replicas that must have a write before it is answered
 

@@ -29,7 +29,7 @@ func backupCommand() *cobra.Command {
 			return fmt.Errorf("%s exists and is not a backup, so it is not replaced", args[0])
 		}
 		dataDir := c.DataDir
-		if c.Redis.URL != "" {
+		if c.SharedStore() {
 			dataDir = ""
 		}
 		var counts backup.Counts

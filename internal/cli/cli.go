@@ -119,7 +119,7 @@ func once[Args, Reply any](cmd *cobra.Command, c *config.Config, call admin.Call
 // leaves it so.
 func noStore(c *config.Config) bool {
 	_, err := os.Stat(filepath.Join(c.DataDir, boltstore.FileName))
-	return c.Redis.URL == "" && errors.Is(err, fs.ErrNotExist)
+	return !c.SharedStore() && errors.Is(err, fs.ErrNotExist)
 }
 
 func errNoStore(c *config.Config) error {

@@ -84,7 +84,7 @@ func rotateCommand() *cobra.Command {
 			}
 		}
 		say(cmd, "added %s: published now, signing from %s", done.Key, moment(done.Key.SignFrom))
-		if c.Redis.URL != "" && done.File != "" {
+		if c.SharedStore() && done.File != "" {
 			note(cmd, "copy %s and then the settings to every other node now", done.File)
 		}
 		return printSchedule(cmd, after, ring)

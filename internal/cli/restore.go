@@ -110,7 +110,7 @@ func (r *restoration) oldStore() (old *admin.Client, err error) {
 		if from, err = config.LoadOther(r.movedFrom); err != nil {
 			return nil, err
 		}
-	} else if from.DataDir == "" || r.settings.Redis.URL == "" {
+	} else if from.DataDir == "" || !r.settings.SharedStore() {
 		return nil, nil
 	}
 	if noStore(from) {

@@ -38,6 +38,7 @@ type Config struct {
 	UMS            UMS
 	YS7            YS7
 	Redis          Redis
+	Postgres       Postgres
 	Services       []Service
 	Limits         Limits
 	LogLevel       slog.Level
@@ -104,6 +105,15 @@ type Redis struct {
 	MinReplicas                  int
 	ReplicaTimeout, MaxStaleness time.Duration
 }
+
+// Postgres is not used where URL is empty.
+type Postgres struct {
+	URL          string
+	MaxStaleness time.Duration
+}
+
+// SharedStore reports whether the store is a server that several nodes can use, and not the embedded one.
+func (c *Config) SharedStore() bool { return c.Redis.URL != "" || c.Postgres.URL != "" }
 
 // Service may sign in on the internal listener.
 type Service struct {

@@ -76,6 +76,7 @@ func (c *Config) parse() error {
 	r.readKeyRotation()
 	r.readUpstreams()
 	r.readRedis()
+	r.readPostgres()
 	r.readDataDir()
 	r.readServices()
 	c.Limits.Issue = r.number("limits.issue_per_minute", 60)
@@ -218,6 +219,14 @@ func (r *reader) readRedis() {
 		r.fail("redis.url", "must start with rediss:// to use redis.ca_file or redis.cert_file")
 	}
 	r.config.Redis = redis
+}
+
+func (r *reader) readPostgres() {
+	c := r.config
+	c.Postgres = Postgres{URL: r.secret("postgres.url"), MaxStaleness: r.duration("postgres.max_staleness", "60s", "500ms", "1d")}
+	if c.Postgres.URL != "" && c.Redis.URL != "" {
+		r.fail("postgres.url", "is set, and so is redis.url; keep one")
+	}
 }
 
 func (r *reader) readServices() {

@@ -33,7 +33,7 @@ func (r *reader) readDataDir() {
 	c := r.config
 	c.DataDir = r.path("data_dir", "data")
 	switch {
-	case r.doubts["data_dir"] == "" || c.Redis.URL != "":
+	case r.doubts["data_dir"] == "" || c.SharedStore():
 	case mayExist(filepath.Join(c.DataDir, boltstore.FileName)):
 		r.doubts["data_dir"] += ". The store is in the folder of that very name, so stop AMS and move it too"
 	default:

@@ -41,7 +41,7 @@ func Schedule(c *config.Config) []config.Key {
 // Load reads the keys of the Schedule, in its order, and reports all problems together. With
 // key_rotation there need be none.
 func Load(c *config.Config) (jwtutil.Ring, error) {
-	if len(c.Keys) == 0 && c.Redis.URL != "" {
+	if len(c.Keys) == 0 && c.SharedStore() {
 		if c.KeyRotation.On() {
 			return nil, nil
 		}

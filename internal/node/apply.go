@@ -86,8 +86,8 @@ func (n *node) ys7(s *Settings) (*vendor_ys7.Client, error) {
 		BaseURL: s.YS7.BaseURL, AppKey: s.YS7.AppKey, AppSecret: s.YS7.AppSecret,
 		Logger: n.log.Logger, Observe: func(err error) { n.countYS7(result(err)) },
 	}
-	if n.redis != nil {
-		config.Shared = n.redis.YS7()
+	if n.shared != nil {
+		config.Shared = n.shared.YS7()
 	}
 	return vendor_ys7.New(config)
 }

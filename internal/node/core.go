@@ -14,7 +14,9 @@ import (
 	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/internal/store"
 	"github.com/wonlycloud/ams/internal/store/boltstore"
+	"github.com/wonlycloud/ams/internal/store/pgstore"
 	"github.com/wonlycloud/ams/internal/store/redisstore"
+	"github.com/wonlycloud/ams/internal/store/shared"
 	"github.com/wonlycloud/ams/internal/users"
 )
 
@@ -23,15 +25,15 @@ type Core struct {
 	Service *rules.Service
 	Store   *store.Store
 	Backend store.Backend
-	// redis is the Backend again, or nil with the embedded store.
-	redis *redisstore.Backend
+	// shared is the Backend again, or nil with the embedded store.
+	shared *shared.Backend
 }
 
-// OpenCore opens the store of the settings. A patient one opens with Redis out of reach.
-func OpenCore(ctx context.Context, c *config.Config, log *logging.Log, now func() time.Time, patient bool) (*Core, error) {
+// OpenCore opens the store of the settings. One for serving opens with a shared store out of reach.
+func OpenCore(ctx context.Context, c *config.Config, log *logging.Log, now func() time.Time, serving bool) (*Core, error) {
 	var core Core
 	var l *ledger.Ledger
-	if c.Redis.URL == "" {
+	if !c.SharedStore() {
 		l = ledger.New(now, 0)
 		backend, err := boltstore.Open(c.DataDir, l)
 		if err != nil {
@@ -39,15 +41,15 @@ func OpenCore(ctx context.Context, c *config.Config, log *logging.Log, now func(
 		}
 		core.Backend = backend
 	} else {
-		options, err := redisOptions(c)
+		server, options, err := serverOf(c, log)
 		if err != nil {
 			return nil, err
 		}
-		l, options.Patient = ledger.New(now, c.Redis.MaxStaleness), patient
-		if core.redis, err = redisstore.Open(ctx, options, l, log); err != nil {
+		l, options.Node = ledger.New(now, options.MaxStaleness), serving
+		if core.shared, err = shared.Open(ctx, server, options, l, log); err != nil {
 			return nil, err
 		}
-		core.Backend = core.redis
+		core.Backend = core.shared
 	}
 	core.Store = store.New(core.Backend, l)
 	lists := acl.NewBook(core.Store, core.Store, l, log, now)
@@ -58,11 +60,24 @@ func OpenCore(ctx context.Context, c *config.Config, log *logging.Log, now func(
 	return &core, nil
 }
 
+func serverOf(c *config.Config, log *logging.Log) (shared.Server, shared.Options, error) {
+	if c.Postgres.URL != "" {
+		server, err := pgstore.New(c.Postgres.URL, log)
+		return server, shared.Options{Name: "PostgreSQL", MaxStaleness: c.Postgres.MaxStaleness}, err
+	}
+	options, err := redisOptions(c)
+	if err != nil {
+		return nil, shared.Options{}, err
+	}
+	server, err := redisstore.New(options, log)
+	return server, shared.Options{Name: "Redis", MaxStaleness: c.Redis.MaxStaleness}, err
+}
+
 // reach returns a client of the service that runs on the settings' data folder, or else opens
 // the store. While another command has it, it waits for up to patience.
 func reach(ctx context.Context, c *config.Config, log *logging.Log, now func() time.Time, serving bool, patience time.Duration) (*admin.Client, *Core, error) {
 	for deadline := time.Now().Add(patience); ; {
-		if c.Redis.URL == "" {
+		if !c.SharedStore() {
 			if client, err := admin.Dial(ctx, c.DataDir); err == nil {
 				return client, nil, nil
 			}
@@ -96,7 +111,7 @@ func openToServe(ctx context.Context, c *config.Config, log *logging.Log, now fu
 	client, core, err := reach(ctx, c, log, now, true, 3*time.Second)
 	if client != nil {
 		_ = client.Close()
-		return nil, fmt.Errorf(`data_dir %s is in use: another "ams serve" is already running on it; stop that one, or use Redis for several nodes`, c.DataDir)
+		return nil, fmt.Errorf(`data_dir %s is in use: another "ams serve" is already running on it; stop that one, or use PostgreSQL or Redis for several nodes`, c.DataDir)
 	}
 	return core, err
 }

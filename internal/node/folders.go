@@ -21,7 +21,7 @@ const controlDir = "control"
 // CheckFolders reports what a start by this user would have to write, and could not. It tries
 // rather than read modes, which say nothing of a read-only or full disk, and leaves nothing behind.
 func (s *Settings) CheckFolders(ctx context.Context) error {
-	if s.DataDir == "" || s.Redis.URL != "" {
+	if s.DataDir == "" || s.SharedStore() {
 		return nil // the settings could not be read, or nothing is written
 	}
 	var keyErr, dataErr error

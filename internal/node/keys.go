@@ -83,8 +83,8 @@ func (n *node) setPolicy(p *rules.Policy) {
 }
 
 func (n *node) announce(p *rules.Policy) {
-	if n.redis != nil {
-		n.redis.Announce(p.Published(n.Service.Now()).Tag)
+	if n.shared != nil {
+		n.shared.Announce(p.Published(n.Service.Now()).Tag)
 	}
 }
 

@@ -136,6 +136,8 @@ func needRestart(started, next *config.Config) (names []string) {
 		{"allow_plaintext", started.AllowPlaintext != next.AllowPlaintext},
 		{"data_dir", started.DataDir != next.DataDir},
 		{"redis.url", a.URL != b.URL},
+		{"postgres.url", started.Postgres.URL != next.Postgres.URL},
+		{"postgres.max_staleness", started.Postgres.MaxStaleness != next.Postgres.MaxStaleness},
 		{"redis.password", a.Password != b.Password},
 		{"redis.prefix", a.Prefix != b.Prefix},
 		{"redis.ca_file", a.CAFile != b.CAFile || started.Files[a.CAFile] != next.Files[b.CAFile]},

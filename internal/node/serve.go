@@ -91,7 +91,7 @@ func Serve(ctx context.Context, o Options) (err error) {
 	if state := n.Service.Ledger.State(); len(state.Keys) > 0 && !s.KeyRotation.On() {
 		n.log.Warn("the store has keys of key_rotation, which is off here; this node refuses the tokens of nodes that have it on")
 	}
-	if n.redis == nil {
+	if n.shared == nil {
 		n.beginRun(ctx, firstStart)
 		stop, err := admin.Listen(ctx, s.DataDir, n.Service)
 		if err != nil {

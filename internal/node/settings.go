@@ -13,6 +13,7 @@ import (
 	"github.com/wonlycloud/ams/internal/config"
 	"github.com/wonlycloud/ams/internal/keyfile"
 	"github.com/wonlycloud/ams/internal/keyvault"
+	"github.com/wonlycloud/ams/internal/store/pgstore"
 	"github.com/wonlycloud/ams/internal/store/redisstore"
 	"github.com/wonlycloud/ams/jwtutil"
 )
@@ -41,7 +42,7 @@ func LoadSettings(path string, optional bool, now time.Time) (*Settings, error) 
 func loadSettings(path string, optional bool, now time.Time, inForce jwtutil.Ring) (*Settings, error) {
 	c, configErr := config.Load(path, optional)
 	s := &Settings{Config: c}
-	var keysErr, certErr, redisErr error
+	var keysErr, certErr, storeErr error
 	if s.Ring, keysErr = keyfile.Load(c); errors.Is(keysErr, keyfile.ErrNoKey) {
 		s.needsKey, keysErr = true, nil
 	} else if _, ok := s.Ring.Signer(now); keysErr == nil && !ok && len(s.Ring) > 0 && !c.KeyRotation.On() {
@@ -57,14 +58,18 @@ func loadSettings(path string, optional bool, now time.Time, inForce jwtutil.Rin
 		}
 	}
 	if c.Redis.URL != "" {
-		_, redisErr = redisOptions(c)
+		_, storeErr = redisOptions(c)
+	} else if url := c.Postgres.URL; url != "" && url != config.Refused {
+		if storeErr = pgstore.CheckURL(url); storeErr != nil {
+			storeErr = fmt.Errorf("postgres.url: %w", storeErr)
+		}
 	}
 	if configErr == nil && keysErr == nil {
 		for _, warning := range keyfile.Review(c, s.Ring, now) {
 			c.Warn(warning)
 		}
 	}
-	return s, config.Report(configErr, keysErr, certErr, redisErr)
+	return s, config.Report(configErr, keysErr, certErr, storeErr)
 }
 
 // onlyWithdraws reports whether a ring only takes keys away, and keeps one that is still to sign.

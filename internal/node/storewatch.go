@@ -27,7 +27,7 @@ func (n *node) reportStore() {
 	state, p := l.State(), n.Service.Policy()
 	if born := time.Unix(state.Since, 0); !slices.Equal(state.Stores, said.stores) && l.Earliest().Sub(born) < p.TTL+p.Checker.Leeway {
 		n.log.Warn("the store is new, so it cannot know which earlier tokens were deleted, and refuses them all; apps get new ones. "+
-			"If it should hold data, check data_dir or Redis, and restore a backup", slog.Time("since", born))
+			"If it should hold data, check data_dir or the database, and restore a backup", slog.Time("since", born))
 	}
 	users := n.usersState()
 	switch users {

@@ -27,13 +27,13 @@ func (n *node) upkeep(ctx context.Context) {
 	n.ys7Expiry.Store(expiry)
 }
 
-// repair looks for what the revocations make void, each time the whole list was loaded: Redis may
+// repair looks for what the revocations make void, each time the whole list was loaded: the store may
 // have rolled back, and a crash may have cut an erasure short.
 func (n *node) repair(ctx context.Context) {
 	var loaded <-chan struct{}
 	var retry <-chan time.Time
-	if n.redis != nil {
-		loaded = n.redis.Loaded()
+	if n.shared != nil {
+		loaded = n.shared.Loaded()
 	} else {
 		retry = time.After(time.Minute)
 	}
@@ -62,9 +62,9 @@ func (n *node) register() {
 	m.Flag("ams_reload_failed", "1 while the files hold settings that were refused.", n.reloadFailed.Load)
 	m.Flag("ams_ready", "1 while the node can answer correctly.", func() bool { return service.Ready() == nil })
 	m.Counter("ams_store_failures_total", "Reads and writes that the store failed.", n.Store.Failures)
-	m.Counter("ams_rolled_back_total", "Users and lists that Redis had rolled back.", n.repaired.Load)
-	if n.redis != nil {
-		m.Counter("ams_revocations_written_back_total", "Revocations that Redis had lost and this node gave back.", n.redis.WrittenBack)
+	m.Counter("ams_rolled_back_total", "Users and lists that the store had rolled back.", n.repaired.Load)
+	if n.shared != nil {
+		m.Counter("ams_revocations_written_back_total", "Revocations that the store had lost and this node gave back.", n.shared.WrittenBack)
 	}
 	m.Gauge("ams_revocations", "Entries in the revocation list.", func() float64 { return float64(service.Ledger.List.Len()) })
 	m.Flag("ams_users_missing", "1 while the store has no users or has lost them, so that unknown ones get 503.", func() bool {

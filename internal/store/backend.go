@@ -49,10 +49,12 @@ type Batch struct {
 	ledger.Terms
 }
 
+// OnlyRevokes reports whether the batch holds nothing but entries, on no condition.
+func (b Batch) OnlyRevokes() bool { return len(b.Swaps)+len(b.Link)+len(b.Unlink)+len(b.Unless) == 0 }
+
 // Repeats reports whether the batch holds nothing but entries that the list covers already.
 func (b Batch) Repeats(list *revocation.List) bool {
-	return len(b.Swaps)+len(b.Link)+len(b.Unlink)+len(b.Unless) == 0 &&
-		!slices.ContainsFunc(b.Revoke, func(e revocation.Entry) bool { return !list.Covers(e) })
+	return b.OnlyRevokes() && !slices.ContainsFunc(b.Revoke, func(e revocation.Entry) bool { return !list.Covers(e) })
 }
 
 // Reader reads a back end.

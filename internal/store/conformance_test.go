@@ -13,7 +13,9 @@ import (
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/store"
 	"github.com/wonlycloud/ams/internal/store/boltstore"
+	"github.com/wonlycloud/ams/internal/store/pgstore"
 	"github.com/wonlycloud/ams/internal/store/redisstore"
+	"github.com/wonlycloud/ams/internal/store/shared"
 	. "github.com/wonlycloud/ams/internal/testkit"
 	"github.com/wonlycloud/ams/internal/users"
 	"github.com/wonlycloud/ams/revocation"
@@ -30,6 +32,14 @@ type rig struct {
 	reopen  func()
 }
 
+func (r *rig) follow(t *testing.T, connect func() (shared.Server, error)) func() (store.Backend, error) {
+	return func() (store.Backend, error) {
+		server, err := connect()
+		Must(t, err)
+		return shared.Open(t.Context(), server, shared.Options{MaxStaleness: time.Minute}, r.ledger, logging.New(io.Discard))
+	}
+}
+
 func conform(t *testing.T, test func(*testing.T, *rig)) {
 	for name, prepare := range map[string]func(*testing.T, *rig) func() (store.Backend, error){
 		"embedded": func(t *testing.T, r *rig) func() (store.Backend, error) {
@@ -38,9 +48,11 @@ func conform(t *testing.T, test func(*testing.T, *rig)) {
 		},
 		"redis": func(t *testing.T, r *rig) func() (store.Backend, error) {
 			options := redisstore.Options{URL: StartRedis(t).URL(), Prefix: "ams:", MaxStaleness: time.Minute}
-			return func() (store.Backend, error) {
-				return redisstore.Open(t.Context(), options, r.ledger, logging.New(io.Discard))
-			}
+			return r.follow(t, func() (shared.Server, error) { return redisstore.New(options, logging.New(io.Discard)) })
+		},
+		"postgres": func(t *testing.T, r *rig) func() (store.Backend, error) {
+			url := StartPostgres(t).URL()
+			return r.follow(t, func() (shared.Server, error) { return pgstore.New(url, logging.New(io.Discard)) })
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -14,17 +14,16 @@ import (
 
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/maintnotifications"
+
+	"github.com/wonlycloud/ams/internal/store/shared"
 )
 
 const (
-	ioTimeout = 2 * time.Second
+	ioTimeout = shared.Timeout
 	poolSize  = 64
 	// tlsIdleTime is below the least timeout that Redis can have. Under TLS, go-redis cannot see
 	// that Redis has closed an idle connection before it sends a command into it.
 	tlsIdleTime = 900 * time.Millisecond
-	// connectionLife bounds how long a node stays with a master that an address has moved away from,
-	// if nobody tells that master.
-	connectionLife = 30 * time.Second
 )
 
 // Options say how to reach Redis.
@@ -40,11 +39,8 @@ type Options struct {
 	// MinReplicas must have a write, within ReplicaTimeout, for it to succeed.
 	MinReplicas    int
 	ReplicaTimeout time.Duration
-	// MaxStaleness is the ledger's, and sets how often an idle node hears from Redis.
+	// MaxStaleness is the ledger's, within which the replicas are asked several times.
 	MaxStaleness time.Duration
-	// Patient opens although Redis is out of reach, with a ledger that is stale until it is back.
-	// It is for a node, which also counts as stale while MinReplicas do not confirm.
-	Patient bool
 }
 
 // go-redis logs to the process's standard error by itself, and only what it also returns.
@@ -119,14 +115,14 @@ func connect(ctx context.Context, o Options) (*connection, error) {
 	if o.MinReplicas > 0 {
 		readTimeout += o.ReplicaTimeout
 	}
-	s.Password, s.PoolSize, s.ConnMaxLifetime = cmp.Or(o.Password, s.Password), cmp.Or(s.PoolSize, poolSize), cmp.Or(s.ConnMaxLifetime, connectionLife)
+	s.Password, s.PoolSize, s.ConnMaxLifetime = cmp.Or(o.Password, s.Password), cmp.Or(s.PoolSize, poolSize), cmp.Or(s.ConnMaxLifetime, shared.ConnectionLife)
 	s.DialTimeout, s.ReadTimeout = cmp.Or(s.DialTimeout, ioTimeout), max(s.ReadTimeout, readTimeout)
 	s.Protocol, s.MaxRetries, s.DialerRetries, s.PipelinePoolSize, s.ContextTimeoutEnabled = 2, -1, 1, -1, true
 	s.MinIdleConns, s.MaintNotificationsConfig = 0, &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 	c.options = *s
-	c.reconnect()
+	c.Reconnect()
 	if f != nil {
-		c.sentinels = watchSentinels(ctx, f, c.reconnect)
+		c.sentinels = watchSentinels(ctx, f, c.Reconnect)
 	}
 	return c, nil
 }
@@ -145,8 +141,8 @@ func (c *connection) dialMaster(ctx context.Context, network, _ string) (net.Con
 
 func (c *connection) client() *redis.Client { return c.current.Load() }
 
-// reconnect drops every connection, since the address may lead to another server by now.
-func (c *connection) reconnect() {
+// Reconnect implements shared.Link.
+func (c *connection) Reconnect() {
 	options := c.options
 	if old := c.current.Swap(redis.NewClient(&options)); old != nil {
 		_ = old.Close()

@@ -1,9 +1,10 @@
-// Package redisstore is the back end that several nodes share.
+// Package redisstore is Redis as a shared.Server.
 //
 // After the prefix, its keys are: "revoked", a hash from kind and ID to "epoch expires",
 // with the format's version in its field "format"; "changes", a stream with one item for
 // each write; "users" and "lists", hashes of values; "index", a sorted set; "meta", a hash with
-// the ledger.State, the origin and the last beat; "nodes" and "keysets", hashes about the running nodes; and "ys7:*".
+// the ledger.State, the origin and the last beat;
+// "nodes" and "keysets", hashes about the running nodes; and "ys7:*".
 package redisstore
 
 import (
@@ -11,18 +12,17 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
-	"sync"
-	"sync/atomic"
-	"time"
+	"syscall"
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/logging"
-	"github.com/wonlycloud/ams/internal/randid"
 	"github.com/wonlycloud/ams/internal/store"
+	"github.com/wonlycloud/ams/internal/store/shared"
+	"github.com/wonlycloud/ams/revocation"
 )
 
 const (
@@ -32,112 +32,55 @@ const (
 	walkSize    = 1000
 )
 
-var (
-	errFormat  = errors.New("the data in Redis has a format that only a newer AMS reads; upgrade AMS")
-	errEmptied = errors.New("the data in Redis is not the data that this node has loaded")
-)
+var errFormat = errors.New("the data in Redis has a format that only a newer AMS reads; upgrade AMS")
 
-// Backend is a store.Backend.
-type Backend struct {
+// Server is a shared.Server.
+type Server struct {
 	*connection
 	options Options
-	ledger  *ledger.Ledger
 	log     *logging.Log
-
-	// name is this run of the node among its peers.
-	name string
-	// tag is that of its keys.
-	tag atomic.Pointer[string]
-	// These belong to the goroutine that follows.
-	renewed  time.Time
-	seen     history
-	mustLoad bool
-	// origin is a random name that Redis gets when it is empty, as of the last load. Reads and writes
-	// fail on another, so that nobody takes an emptied Redis at its word before it is refilled.
-	origin atomic.Pointer[string]
-	// following says that Redis had every entry of the ledger when it was last asked.
-	following atomic.Bool
-	// applied is when an entry last came into the ledger.
-	applied atomic.Pointer[time.Time]
-
-	beating            bool
-	lastBeat, goodBeat atomic.Pointer[beat]
-
-	loaded      chan struct{}
-	writtenBack atomic.Uint64
-	stop        context.CancelFunc
-	running     sync.WaitGroup
+	stop    context.CancelFunc
+	// replicas is their number at the last Read.
+	replicas int64
 }
 
-// Open starts to follow Redis into the ledger. It fails where Redis refuses this node, or
-// is out of reach and the options are not Patient.
-func Open(ctx context.Context, options Options, l *ledger.Ledger, log *logging.Log) (*Backend, error) {
-	b := &Backend{
-		options: options, ledger: l, log: log, name: randid.New(), mustLoad: true,
-		beating: options.Patient && options.MinReplicas > 0, loaded: make(chan struct{}, 1),
-	}
-	b.origin.Store(new(""))
-	b.tag.Store(new(""))
-	life, stop := context.WithCancel(context.WithoutCancel(ctx))
-	var err error
-	if b.connection, err = connect(life, options); err != nil {
+// New returns a server, and connects only when it is first asked something.
+func New(options Options, log *logging.Log) (*Server, error) {
+	life, stop := context.WithCancel(context.Background())
+	c, err := connect(life, options)
+	if err != nil {
 		stop()
 		return nil, err
 	}
-	b.stop = stop
-	if err = b.step(ctx); err != nil && (!options.Patient || refused(err)) {
-		return nil, errors.Join(fmt.Errorf("redis: %w", err), b.Close())
-	}
-	b.running.Go(func() { b.follow(life) })
-	if b.beating {
-		b.running.Go(func() { b.beatRegularly(life) })
-	}
-	return b, nil
+	return &Server{connection: c, options: options, log: log, stop: stop}, nil
 }
 
-// refused reports whether an error is one that waiting will not cure.
-func refused(err error) bool {
+// Judge implements shared.Link.
+func (s *Server) Judge(err error) (down, refuses bool) {
 	_, badCertificate := errors.AsType[*tls.CertificateVerificationError](err)
-	return errors.Is(err, errFormat) || errors.Is(err, errTooOld) || badCertificate || redis.IsAuthError(err) || redis.IsPermissionError(err) ||
-		redis.HasErrorPrefix(err, "WRONGTYPE") || redis.HasErrorPrefix(err, "DB index")
+	return errors.Is(err, syscall.ECONNREFUSED) || redis.IsLoadingError(err),
+		errors.Is(err, errFormat) || errors.Is(err, errTooOld) || badCertificate || redis.IsAuthError(err) || redis.IsPermissionError(err) ||
+			redis.HasErrorPrefix(err, "WRONGTYPE") || redis.HasErrorPrefix(err, "DB index")
 }
 
-// Loaded receives after each load of the whole list. Redis may have gone back in time
-// before it, so that is when stored users and lists need repair.
-func (b *Backend) Loaded() <-chan struct{} { return b.loaded }
-
-// WrittenBack counts the entries that Redis had lost and this node gave back.
-func (b *Backend) WrittenBack() uint64 { return b.writtenBack.Load() }
-
-// Close stops following.
-func (b *Backend) Close() error {
-	b.leave()
-	b.stop()
-	b.close() // which ends a read under way
-	b.running.Wait()
-	b.close() // in case of a reconnection meanwhile
-	return nil
+// Close implements shared.Link.
+func (s *Server) Close() {
+	s.stop()
+	s.close()
 }
 
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
-	}
-}
+func (s *Server) key(name string) string { return s.options.Prefix + name }
 
-func (b *Backend) key(name string) string { return b.options.Prefix + name }
-
-// query runs the commands that add queues, and fails unless Redis is the one that was loaded.
-func (b *Backend) query(ctx context.Context, add func(redis.Pipeliner)) error {
-	pipe := b.client().Pipeline()
+// query runs the commands that add queues, and fails unless Redis has the origin after them.
+func (s *Server) query(ctx context.Context, origin string, add func(redis.Pipeliner)) error {
+	pipe := s.client().Pipeline()
 	add(pipe)
-	origin := pipe.HGet(ctx, b.key(string(store.Meta)), originField)
+	found := pipe.HGet(ctx, s.key(string(store.Meta)), originField)
 	if err := execute(ctx, pipe); err != nil {
 		return err
 	}
-	if loaded := *b.origin.Load(); loaded == "" || origin.Val() != loaded {
-		return errEmptied
+	if origin == "" || found.Val() != origin {
+		return shared.ErrEmptied
 	}
 	return nil
 }
@@ -156,10 +99,10 @@ func execute(ctx context.Context, pipe redis.Pipeliner) error {
 	return err
 }
 
-// Get implements store.Reader.
-func (b *Backend) Get(ctx context.Context, table store.Table, keys []string) ([][]byte, error) {
+// Get implements shared.Tables.
+func (s *Server) Get(ctx context.Context, origin string, table store.Table, keys []string) ([][]byte, error) {
 	var found *redis.SliceCmd
-	if err := b.query(ctx, func(pipe redis.Pipeliner) { found = pipe.HMGet(ctx, b.key(string(table)), keys...) }); err != nil {
+	if err := s.query(ctx, origin, func(pipe redis.Pipeliner) { found = pipe.HMGet(ctx, s.key(string(table)), keys...) }); err != nil {
 		return nil, err
 	}
 	values := make([][]byte, len(keys))
@@ -171,9 +114,9 @@ func (b *Backend) Get(ctx context.Context, table store.Table, keys []string) ([]
 	return values, nil
 }
 
-// Walk implements store.Reader.
-func (b *Backend) Walk(ctx context.Context, table store.Table, cursor string) ([][]byte, string, error) {
-	pairs, cursor, err := b.scan(ctx, string(table), cursor)
+// Walk implements shared.Tables.
+func (s *Server) Walk(ctx context.Context, origin string, table store.Table, cursor string) ([][]byte, string, error) {
+	pairs, cursor, err := s.scan(ctx, origin, string(table), cursor)
 	var values [][]byte
 	for i := 1; i < len(pairs); i += 2 {
 		values = append(values, []byte(pairs[i]))
@@ -181,18 +124,20 @@ func (b *Backend) Walk(ctx context.Context, table store.Table, cursor string) ([
 	return values, cursor, err
 }
 
-// scan is HSCAN with a cursor that names its server and origin, because on another it would skip fields.
-func (b *Backend) scan(ctx context.Context, hash, cursor string) (pairs []string, next string, err error) {
+// scan is HSCAN with a cursor that names its server, because on another it would skip fields.
+func (s *Server) scan(ctx context.Context, origin, hash, cursor string) (pairs []string, next string, err error) {
 	position, began, _ := strings.Cut(cursor, "@")
 	at, _ := strconv.ParseUint(position, 10, 64)
-	pipe := b.client().Pipeline()
-	info, scan := pipe.InfoMap(ctx, "server"), pipe.HScan(ctx, b.key(hash), at, "", walkSize)
-	origin := pipe.HGet(ctx, b.key(string(store.Meta)), originField)
-	if err := execute(ctx, pipe); err != nil {
+	var info *redis.InfoCmd
+	var scan *redis.ScanCmd
+	err = s.query(ctx, origin, func(pipe redis.Pipeliner) {
+		info, scan = pipe.InfoMap(ctx, "server"), pipe.HScan(ctx, s.key(hash), at, "", walkSize)
+	})
+	if err != nil {
 		return nil, "", err
 	}
-	place := info.Item("Server", "run_id") + origin.Val()
-	if origin.Val() == "" || (cursor != "" && place != began) {
+	place := info.Item("Server", "run_id") + origin
+	if cursor != "" && place != began {
 		return nil, "", errors.New("the Redis server changed or was emptied during a scan")
 	}
 	if pairs, at = scan.Val(); at != 0 {
@@ -201,14 +146,60 @@ func (b *Backend) scan(ctx context.Context, hash, cursor string) (pairs []string
 	return pairs, next, nil
 }
 
-// Range implements store.Reader. It does not use ZRANGE with BYLEX, which Redis 6.0 lacks.
-func (b *Backend) Range(ctx context.Context, prefix, after string, limit int) ([]string, error) {
+// Range implements shared.Tables. It does not use ZRANGE with BYLEX, which Redis 6.0 lacks.
+func (s *Server) Range(ctx context.Context, origin, prefix, after string, limit int) ([]string, error) {
 	var found *redis.Cmd
-	err := b.query(ctx, func(pipe redis.Pipeliner) {
-		found = pipe.Do(ctx, "zrangebylex", b.key("index"), "("+prefix+after, "("+prefix+"\xff", "limit", 0, limit)
+	err := s.query(ctx, origin, func(pipe redis.Pipeliner) {
+		found = pipe.Do(ctx, "zrangebylex", s.key("index"), "("+prefix+after, "("+prefix+"\xff", "limit", 0, limit)
 	})
 	if err != nil {
 		return nil, err
 	}
 	return found.StringSlice()
+}
+
+// EachEntry implements shared.Tables.
+func (s *Server) EachEntry(ctx context.Context, origin string, fn func(revocation.Entry)) (err error) {
+	for cursor := ""; ; {
+		var pairs []string
+		if pairs, cursor, err = s.scan(ctx, origin, "revoked", cursor); err != nil {
+			return err
+		}
+		for pair := range slices.Chunk(pairs, 2) {
+			if pair[0] == formatField {
+				continue
+			}
+			epoch, expires, _ := strings.Cut(pair[1], " ")
+			e, err := shared.DecodeEntry(epoch, expires, pair[0])
+			if err != nil {
+				return err
+			}
+			fn(e)
+		}
+		if cursor == "" {
+			return nil
+		}
+	}
+}
+
+var pruneScript = redis.NewScript(`
+for i = 2, #ARGV do
+  local value = redis.call('HGET', KEYS[1], ARGV[i])
+  if value and tonumber(string.match(value, ' (%d+)')) <= tonumber(ARGV[1]) then redis.call('HDEL', KEYS[1], ARGV[i]) end
+end
+return 0`)
+
+// Prune implements shared.Tables. The script checks each expiry again, since another node
+// may have extended it.
+func (s *Server) Prune(ctx context.Context, expired []revocation.Entry, now int64) error {
+	for chunk := range slices.Chunk(expired, walkSize) {
+		args := []any{now}
+		for _, e := range chunk {
+			args = append(args, shared.Field(e))
+		}
+		if err := pruneScript.Run(ctx, s.client(), []string{s.key("revoked")}, args...).Err(); err != nil {
+			return err
+		}
+	}
+	return nil
 }

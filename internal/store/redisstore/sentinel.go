@@ -11,6 +11,8 @@ import (
 
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/maintnotifications"
+
+	"github.com/wonlycloud/ams/internal/store/shared"
 )
 
 const (
@@ -83,7 +85,7 @@ func (s *sentinels) watch(ctx context.Context, address string) {
 				s.add(ctx, net.JoinHostPort(peer["ip"], peer["port"]))
 			}
 		}
-		sleep(ctx, sentinelPoll)
+		shared.Sleep(ctx, sentinelPoll)
 	}
 }
 
@@ -145,7 +147,7 @@ func (s *sentinels) master(ctx context.Context) (string, error) {
 		if address != "" || err != nil {
 			return address, err
 		}
-		if sleep(ctx, 5*time.Millisecond); ctx.Err() != nil {
+		if shared.Sleep(ctx, 5*time.Millisecond); ctx.Err() != nil {
 			return "", fmt.Errorf("no Sentinel answers: %w", ctx.Err())
 		}
 	}

@@ -1,0 +1,160 @@
+// Package pgstore is PostgreSQL as a shared.Server. Its tables are in schema.sql.
+//
+// It keeps no state in a session but LISTEN, which only saves time, so it works through a pooler in transaction mode.
+package pgstore
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/store/shared"
+)
+
+const (
+	poolSize = 16
+	// maxWriters keeps writes that wait for their turn from taking the connections of reads.
+	maxWriters = 4
+)
+
+// Server is a shared.Server.
+type Server struct {
+	config    *pgxpool.Config
+	pool      *pgxpool.Pool
+	log       *logging.Log
+	writers   chan struct{}
+	primaries primaries
+
+	// follower belongs to the goroutine that reads the log, and is apart from the pool so that a
+	// full one delays no deletion. written tells it of this node's own writes.
+	follower follower
+	written  chan struct{}
+	// timeline is the one last read, and zero where the server does not tell.
+	timeline atomic.Int64
+
+	stop    context.CancelFunc
+	running sync.WaitGroup
+}
+
+// CheckURL refuses a URL that New could not use, and never quotes it.
+func CheckURL(text string) error {
+	_, err := parseURL(text)
+	return err
+}
+
+func parseURL(text string) (*pgxpool.Config, error) {
+	config, err := pgxpool.ParseConfig(text)
+	if err != nil {
+		// The library's message quotes the URL, and its cause may quote a piece of a password.
+		return nil, errors.New("must look like postgres://USER:PASSWORD@HOST:5432/DATABASE?sslmode=verify-full, with the password " +
+			"percent-encoded, or be libpq's host=HOST dbname=DATABASE; any file that it names must be readable")
+	}
+	if !strings.Contains(text, "pool_max_conns") {
+		config.MaxConns = poolSize
+	}
+	return config, nil
+}
+
+// New returns a server, and connects only when it is first asked something.
+func New(url string, log *logging.Log) (*Server, error) {
+	config, err := parseURL(url)
+	if err != nil {
+		return nil, fmt.Errorf("postgres.url: %w", err)
+	}
+	s := &Server{config: config, log: log, writers: make(chan struct{}, max(1, min(maxWriters, config.MaxConns/2))), written: make(chan struct{}, 1)}
+	config.MaxConnLifetime, config.MaxConnLifetimeJitter = shared.ConnectionLife, shared.ConnectionLife/10
+	c := config.ConnConfig
+	// With several hosts, one that is silent must leave time for the next.
+	c.ConnectTimeout = cmp.Or(c.ConnectTimeout, shared.Timeout*3/4)
+	c.DefaultQueryExecMode, c.ValidateConnect = pgx.QueryExecModeCacheDescribe, s.primaries.admit
+	c.RuntimeParams["application_name"] = cmp.Or(c.RuntimeParams["application_name"], "ams")
+	c.OnNotification = func(*pgconn.PgConn, *pgconn.Notification) {}
+	c.OnNotice = func(conn *pgconn.PgConn, notice *pgconn.Notice) {
+		if notice.SeverityUnlocalized == "WARNING" && notice.Routine == "SyncRepWaitForLSN" {
+			conn.CustomData()[unconfirmed] = true
+		}
+	}
+	life, stop := context.WithCancel(context.Background())
+	if s.pool, err = pgxpool.NewWithConfig(life, config); err != nil {
+		stop()
+		return nil, fmt.Errorf("postgres.url: %w", err)
+	}
+	s.stop = stop
+	s.primaries.survey(life, &c.Config, &s.running)
+	return s, nil
+}
+
+// Reconnect implements shared.Link.
+func (s *Server) Reconnect() {
+	s.follower.drop()
+	s.pool.Reset()
+}
+
+// Close implements shared.Link. It does not wait for connections that hang.
+func (s *Server) Close() {
+	s.stop()
+	s.follower.drop()
+	closed := make(chan struct{})
+	go func() {
+		defer close(closed)
+		s.pool.Close()
+		s.running.Wait()
+	}()
+	select {
+	case <-closed:
+	case <-time.After(200 * time.Millisecond):
+	}
+}
+
+func codeOf(err error) string {
+	if e, ok := errors.AsType[*pgconn.PgError](err); ok {
+		return e.Code
+	}
+	return ""
+}
+
+// Judge implements shared.Link.
+func (s *Server) Judge(err error) (down, refuses bool) {
+	_, badCertificate := errors.AsType[*tls.CertificateVerificationError](err)
+	switch code := codeOf(err); code {
+	case "57P01", "57P02", "57P03": // it is stopping or starting
+		return true, false
+	case "28000", "28P01", "3D000", "3F000", "42501": // the user, the database, the schema or a right is lacking
+		return false, true
+	}
+	return errors.Is(err, syscall.ECONNREFUSED), badCertificate || errors.Is(err, errFormat)
+}
+
+// Review implements shared.Link.
+func (s *Server) Review(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, shared.Timeout)
+	defer cancel()
+	var commit, fsync, standbys string
+	var replicas int
+	err := s.pool.QueryRow(ctx, `SELECT current_setting('synchronous_commit'), current_setting('fsync'),
+		current_setting('synchronous_standby_names'), (SELECT count(*) FROM pg_stat_replication)`).Scan(&commit, &fsync, &standbys, &replicas)
+	if err != nil {
+		s.log.Warn("cannot read PostgreSQL's settings; check that synchronous_commit and fsync are on", "error", err)
+	}
+	if commit == "off" {
+		s.log.Warn("PostgreSQL's synchronous_commit is off, so its crash loses acknowledged users and lists; turn it on")
+	}
+	if fsync == "off" {
+		s.log.Warn("PostgreSQL's fsync is off, so a power cut can destroy its data; turn it on")
+	}
+	if replicas > 0 && (standbys == "" || commit == "local") {
+		s.log.Warn("PostgreSQL has a standby and does not wait for it, so a failover can lose acknowledged users and lists; set synchronous_standby_names")
+	}
+}

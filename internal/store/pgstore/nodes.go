@@ -1,0 +1,66 @@
+package pgstore
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/wonlycloud/ams/internal/store/shared"
+)
+
+// peersNow is SQL for the roster as JSON.
+const peersNow = `SELECT coalesce(json_object_agg(name, json_build_object('renewed', renewed, 'keys', keys, 'keys_since', since)), '{}')
+	FROM ams_nodes JOIN ams_key_sets USING (keys)`
+
+// Peers implements shared.Roster.
+func (s *Server) Peers(ctx context.Context) (peers map[string]shared.Peer, err error) {
+	ctx, cancel := context.WithTimeout(ctx, shared.Timeout)
+	defer cancel()
+	err = s.pool.QueryRow(ctx, peersNow).Scan(&peers)
+	return peers, err
+}
+
+// Renew implements shared.Roster. It runs beside the reading of the log, which a full pool must not hold up for long.
+func (s *Server) Renew(ctx context.Context, name, keys string, now time.Time) error {
+	ctx, cancel := context.WithTimeout(ctx, shared.Timeout/8)
+	defer cancel()
+	return s.tidy(ctx, `WITH set AS (INSERT INTO ams_key_sets VALUES ($2, $4) ON CONFLICT DO NOTHING)
+		INSERT INTO ams_nodes VALUES ($1, $3, $2) ON CONFLICT (name) DO UPDATE SET renewed = excluded.renewed, keys = excluded.keys`, name, keys, now.Unix(), now.UnixMicro())
+}
+
+// Unlist implements shared.Roster.
+func (s *Server) Unlist(ctx context.Context, name string) error {
+	return s.tidy(ctx, "DELETE FROM ams_nodes WHERE name = $1", name)
+}
+
+// Load implements shared.Cache.
+func (s *Server) Load(ctx context.Context, name string) (value []byte, err error) {
+	err = s.pool.QueryRow(ctx, "SELECT value FROM ams_ys7 WHERE name = $1 AND until > clock_timestamp()", []byte(name)).Scan(&value)
+	if errors.Is(err, pgx.ErrNoRows) {
+		return nil, nil
+	}
+	return value, err
+}
+
+const putCached = `INSERT INTO ams_ys7 AS old VALUES ($1, $2, clock_timestamp() + $3::interval) ON CONFLICT (name) DO UPDATE SET value = excluded.value, until = excluded.until`
+
+// Save implements shared.Cache. There is one row for each account, so an expired one is left for its next token.
+func (s *Server) Save(ctx context.Context, name string, value []byte, ttl time.Duration) error {
+	return s.tidy(ctx, putCached, []byte(name), value, ttl)
+}
+
+// Claim implements shared.Cache.
+func (s *Server) Claim(ctx context.Context, name, holder string, ttl time.Duration) (bool, error) {
+	if err := s.tidy(ctx, putCached+" WHERE old.until <= clock_timestamp()", []byte(name), []byte(holder), ttl); err != nil {
+		return false, err
+	}
+	value, err := s.Load(ctx, name)
+	return string(value) == holder, err
+}
+
+// Release implements shared.Cache.
+func (s *Server) Release(ctx context.Context, name, holder string) error {
+	return s.tidy(ctx, "DELETE FROM ams_ys7 WHERE name = $1 AND value = $2", []byte(name), []byte(holder))
+}

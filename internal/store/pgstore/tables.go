@@ -1,0 +1,183 @@
+package pgstore
+
+import (
+	"context"
+	"encoding/hex"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/wonlycloud/ams/internal/store"
+	"github.com/wonlycloud/ams/internal/store/shared"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+const walkSize = 1000
+
+// unconfirmed marks a connection whose wait for a standby was cancelled. PostgreSQL then reports success, with a warning.
+const unconfirmed = "unconfirmed"
+
+func confirmation(conn *pgxpool.Conn, err error) error {
+	data := conn.Conn().PgConn().CustomData()
+	if _, cancelled := data[unconfirmed]; cancelled {
+		delete(data, unconfirmed)
+		return errors.New("the wait for the synchronous standby was cancelled")
+	}
+	return err
+}
+
+func asBytes(texts []string) (all [][]byte) {
+	for _, text := range texts {
+		all = append(all, []byte(text))
+	}
+	return all
+}
+
+func columnsOf(entries []revocation.Entry) (fields [][]byte, epochs, expires []int64) {
+	for _, e := range entries {
+		fields, epochs, expires = append(fields, []byte(shared.Field(e))), append(epochs, e.Epoch), append(expires, e.Expires)
+	}
+	return fields, epochs, expires
+}
+
+// Write implements shared.Log.
+func (s *Server) Write(ctx context.Context, w shared.Write) error {
+	ctx, cancel := context.WithTimeout(ctx, 4*shared.Timeout)
+	defer cancel()
+	select {
+	case s.writers <- struct{}{}:
+		defer func() { <-s.writers }()
+	case <-ctx.Done():
+		return errors.New("too many writes wait for PostgreSQL")
+	}
+	conn, err := s.pool.Acquire(ctx)
+	if err != nil {
+		return err
+	}
+	defer conn.Release()
+	fields, epochs, expires := columnsOf(w.Revoke)
+	unless, unlessEpochs, _ := columnsOf(w.Unless)
+	var kinds []string
+	var keys, was, values [][]byte
+	for _, swap := range w.Swaps {
+		kinds, keys, was, values = append(kinds, string(swap.Table)), append(keys, []byte(swap.Key)), append(was, []byte(swap.Was)), append(values, swap.Value)
+	}
+	var outcome string
+	err = conn.QueryRow(ctx, "SELECT ams_write($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20)",
+		format, w.Origin, w.Now, int64(w.Mark), shared.EncodeEntries(w.Revoke), w.Replicated, shared.LogLength, fields, epochs, expires, unless, unlessEpochs,
+		kinds, keys, was, values, asBytes(w.Link), asBytes(w.Unlink), []byte(w.Quota.Prefix), w.Quota.Max).Scan(&outcome)
+	if err = confirmation(conn, err); err != nil {
+		return err
+	}
+	select {
+	case s.written <- struct{}{}:
+	default:
+	}
+	return shared.Outcome(outcome, errFormat)
+}
+
+// query hands the rows of a question to fn, and fails unless the database has the origin after it.
+func (s *Server) query(ctx context.Context, origin string, fn func(pgx.Rows) error, sql string, args ...any) error {
+	var batch pgx.Batch
+	var found string
+	batch.Queue(sql, args...).Query(fn)
+	batch.Queue("SELECT coalesce((SELECT origin FROM ams_head), '')").QueryRow(func(row pgx.Row) error { return row.Scan(&found) })
+	if err := s.pool.SendBatch(ctx, &batch).Close(); err != nil {
+		return err
+	}
+	if found == "" || found != origin {
+		return shared.ErrEmptied
+	}
+	return nil
+}
+
+// pairs returns the rows of a question for keys and values.
+func (s *Server) pairs(ctx context.Context, origin, sql string, args ...any) (keys []string, values [][]byte, err error) {
+	ctx, cancel := context.WithTimeout(ctx, shared.Timeout)
+	defer cancel()
+	err = s.query(ctx, origin, func(rows pgx.Rows) error {
+		var key, value []byte
+		_, err := pgx.ForEachRow(rows, []any{&key, &value}, func() error {
+			keys, values = append(keys, string(key)), append(values, value)
+			return nil
+		})
+		return err
+	}, sql, args...)
+	return keys, values, err
+}
+
+// Get implements shared.Tables.
+func (s *Server) Get(ctx context.Context, origin string, table store.Table, keys []string) ([][]byte, error) {
+	_, values, err := s.pairs(ctx, origin, `SELECT ''::bytea, (SELECT value FROM ams_values WHERE kind = $1 AND key = wanted)
+		FROM unnest($2::bytea[]) WITH ORDINALITY k(wanted, n) ORDER BY n`, string(table), asBytes(keys))
+	return values, err
+}
+
+// Walk implements shared.Tables.
+func (s *Server) Walk(ctx context.Context, origin string, table store.Table, cursor string) ([][]byte, string, error) {
+	after, err := hex.DecodeString(cursor)
+	if err != nil {
+		return nil, "", err
+	}
+	keys, values, err := s.pairs(ctx, origin, "SELECT key, value FROM ams_values WHERE kind = $1 AND key > $2 ORDER BY key LIMIT $3", string(table), after, walkSize)
+	if err != nil || len(keys) < walkSize {
+		return values, "", err
+	}
+	return values, hex.EncodeToString([]byte(keys[walkSize-1])), nil
+}
+
+// Range implements shared.Tables.
+func (s *Server) Range(ctx context.Context, origin, prefix, after string, limit int) ([]string, error) {
+	members, _, err := s.pairs(ctx, origin, "SELECT member, NULL::bytea FROM ams_index WHERE member > $1 AND member < $2 ORDER BY member LIMIT $3",
+		[]byte(prefix+after), []byte(prefix+"\xff"), limit)
+	return members, err
+}
+
+// EachEntry implements shared.Tables. It may take long, as long as rows keep coming.
+func (s *Server) EachEntry(ctx context.Context, origin string, fn func(revocation.Entry)) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	stalled := time.AfterFunc(2*shared.Timeout, cancel)
+	defer stalled.Stop()
+	return s.query(ctx, origin, func(rows pgx.Rows) error {
+		var field []byte
+		var epoch, expires, count int64
+		_, err := pgx.ForEachRow(rows, []any{&field, &epoch, &expires}, func() error {
+			if count++; count%walkSize == 0 {
+				stalled.Reset(2 * shared.Timeout)
+			}
+			e, err := shared.EntryOf(string(field), epoch, expires)
+			if err == nil {
+				fn(e)
+			}
+			return err
+		})
+		return err
+	}, "SELECT field, epoch, expires FROM ams_revoked")
+}
+
+// tidy runs a statement whose loss costs nothing, and so waits for no standby.
+func (s *Server) tidy(ctx context.Context, sql string, args ...any) error {
+	ctx, cancel := context.WithTimeout(ctx, shared.Timeout)
+	defer cancel()
+	var batch pgx.Batch
+	batch.Queue("SELECT set_config('synchronous_commit', 'local', true)")
+	batch.Queue(sql, args...)
+	return s.pool.SendBatch(ctx, &batch).Close()
+}
+
+// Prune implements shared.Tables. It checks each expiry again, since another node may have extended it.
+func (s *Server) Prune(ctx context.Context, expired []revocation.Entry, now int64) error {
+	for chunk := range slices.Chunk(expired, walkSize) {
+		fields, _, _ := columnsOf(chunk)
+		// Waiting for a row could deadlock with a write, or with another node that prunes it too.
+		err := s.tidy(ctx, `DELETE FROM ams_revoked WHERE field IN (SELECT field FROM ams_revoked WHERE field = ANY ($1) AND expires <= $2 FOR UPDATE SKIP LOCKED)`, fields, now)
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,93 @@
+package shared
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/store"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+const writeTimeout = 8 * time.Second
+
+// Commit implements store.Writer. Entries reach the ledger through the log alone, on this node as on
+// the others, and Commit waits until they have: whatever a node acknowledges, it can write back.
+func (b *Backend) Commit(ctx context.Context, batch store.Batch) error {
+	ctx, cancel := context.WithTimeout(ctx, writeTimeout)
+	defer cancel()
+	if batch.Repeats(&b.ledger.List) && b.following.Load() {
+		if !b.replicated.Load() {
+			return nil
+		}
+		if b.options.Node {
+			return b.awaitReplicas(ctx)
+		}
+	}
+	if batch.OnlyRevokes() && len(batch.Revoke) == 1 {
+		return b.deletions.add(ctx, batch.Revoke[0], b.commit)
+	}
+	return b.commit(ctx, batch)
+}
+
+func (b *Backend) commit(ctx context.Context, batch store.Batch) error {
+	from, w := b.ledger.Position(), b.writeOf(*b.origin.Load(), batch)
+	w.Replicated = true
+	if err := b.server.Write(ctx, w); err != nil {
+		return err
+	}
+	return b.ledger.Await(ctx, from, w.Mark)
+}
+
+func (b *Backend) writeOf(origin string, batch store.Batch) Write {
+	return Write{Batch: batch, Origin: origin, Mark: ledger.NewMark(), Now: b.ledger.Earliest().Unix()}
+}
+
+// group gives all the deletions that arrive during one write the next to share. A lone one waits for nothing.
+type group struct {
+	mu      sync.Mutex
+	next    *flight
+	writing bool
+}
+
+type flight struct {
+	entries []revocation.Entry
+	done    chan struct{}
+	err     error
+}
+
+func (g *group) add(ctx context.Context, e revocation.Entry, commit func(context.Context, store.Batch) error) error {
+	g.mu.Lock()
+	if g.next == nil {
+		g.next = &flight{done: make(chan struct{})}
+	}
+	f := g.next
+	if f.entries = append(f.entries, e); !g.writing {
+		g.writing = true
+		go g.write(commit)
+	}
+	g.mu.Unlock()
+	select {
+	case <-f.done:
+		return f.err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (g *group) write(commit func(context.Context, store.Batch) error) {
+	for {
+		g.mu.Lock()
+		f := g.next
+		g.next, g.writing = nil, f != nil
+		g.mu.Unlock()
+		if f == nil {
+			return
+		}
+		ctx, cancel := context.WithTimeout(context.Background(), writeTimeout)
+		f.err = commit(ctx, store.Batch{Terms: ledger.Terms{Revoke: f.entries}})
+		cancel()
+		close(f.done)
+	}
+}
