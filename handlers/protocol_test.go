@@ -98,7 +98,7 @@ func TestUnknownFieldOfAnEntryIsIgnoredUnlessItMayBeALimit(t *testing.T) {
 	}
 	for _, name := range []string{
 		"expireTime", "Expire_Time", "expires_time", "expire_time ", "expiry", "exp", "expier_tmie", "endAt", "valid_until", "ttl", "startTime", "begin",
-		"ｅｘｐｉｒｅ＿ｔｉｍｅ", "过期时间", "Attitude", "maxUses",
+		"ｅｘｐｉｒｅ＿ｔｉｍｅ", "过期时间", "Attitude", "maxUses", "updated_expire_time", "add_expire_time",
 	} {
 		Contains(t, name+set(`"`+name+`":"3600"`), `"400"`, "is no field")
 	}
@@ -106,7 +106,8 @@ func TestUnknownFieldOfAnEntryIsIgnoredUnlessItMayBeALimit(t *testing.T) {
 		Contains(t, set(field), `"400"`, "is no field")
 	}
 	for _, field := range []string{
-		`"nickname":"\ud83d"`, `"friend":true`, `"gender":"f"`, `"phone":"13900000002"`, `"userId":1900000000`, `"create_time":1900000000000`, `"expireTime":null`,
+		`"nickname":"\ud83d"`, `"friend":true`, `"uid":1234567890`, `"phone":"8618800000002"`, `"timezone":"Asia/Shanghai"`, `"remark":"2024-01-01 moved in"`,
+		`"gender":"f"`, `"phone":"13900000002"`, `"userId":1900000000`, `"create_time":1900000000000`, `"expireTime":null`,
 		`"expire_time":4102444800000`, `"expire_time":"32503680000000"`, `"start_time":"946684800000"`,
 	} {
 		Contains(t, set(field), `"200"`)

@@ -26,9 +26,11 @@ var (
 		`\b(start|begin|end|stop|finish)(s|ed|ing)?(at|on|date|day|ms|ts)?\b|` +
 		`\b(exp|nbf|from|since|to|till|before|after|ttl|date|(week)?days?|hours?|minutes?|seconds?|limit|max|once|count|uses|enabled?|disabled?|active)\b|` +
 		`时间|期|截[止至]|开始|结束|[生失]效|次数|权限`)
-	// recordName is a time that only says when the app made or changed its own record.
-	recordName = regexp.MustCompile(`^(gmt |last )?(creat|updat|modif|add)`)
-	timeValue  = regexp.MustCompile(`^(1\d{9}|[1-9]\d{11,13}|\d{4}[-/年]\d\d?[-/月]\d.*|\d\d?:\d\d.*)$`)
+	// recordName only says when or where the app made or changed its own record.
+	recordName = regexp.MustCompile(`^((gmt |last )?(creat|updat|modif|add)(e|ed|ied|y|ion)? ?(at|on|time|date|ts)?|time ?zone)$`)
+	// labelName may hold anything, also what looks like a time.
+	labelName = regexp.MustCompile(`(\b(u|user|open)?id|phone|mobile|\btel|name|note|remark|comment|description|备注|昵称|手机号)$`)
+	timeValue = regexp.MustCompile(`^(1\d{9}|[1-9]\d{11,13}|\d{4}[-/年]\d\d?[-/月]\d.*|\d\d?:\d\d.*)$`)
 )
 
 // refuseLostLimits refuses an unknown field of a list's entry that may be meant as a limit, since
@@ -56,8 +58,7 @@ func mayLimit(name string, v *fastjson.Value) (may bool) {
 		text = v.String()
 	}
 	v.GetObject().Visit(func(key []byte, inner *fastjson.Value) { may = may || mayLimit(string(key), inner) })
-	isID := words == "id" || strings.HasSuffix(words, " id")
-	return may || limitName.MatchString(words) || (timeValue.MatchString(text) && !isID && !phone.Valid(text)) ||
+	return may || limitName.MatchString(words) || (timeValue.MatchString(text) && !labelName.MatchString(words) && !phone.Valid(text)) ||
 		(len(words) < 20 && slices.ContainsFunc(entryFields[2:], func(field string) bool { return levenshtein.ComputeDistance(words, field) <= 3 }))
 }
 

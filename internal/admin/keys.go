@@ -23,6 +23,12 @@ var (
 		return keysAt{s.Ledger.State(), s.Ledger.Earliest()}, nil
 	})
 	swapKeys = define("swap_keys", func(ctx context.Context, s *rules.Service, swap keysSwap) (swapped bool, err error) {
+		for _, kid := range swap.Next.Revoked {
+			// As an entry it is in backups too, and holds with key_rotation turned off.
+			if err := s.Revocations.Revoke(ctx, ledger.KeyRevocation(kid)); err != nil {
+				return false, err
+			}
+		}
 		err = s.Revocations.UpdateState(ctx, func(state *ledger.State) bool {
 			state.Keys, swapped = []ledger.SealedKeys{swap.Next}, state.Version == swap.Version
 			return swapped

@@ -65,6 +65,7 @@ func rotateCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		rotation.RevokeCurrent = rotation.RevokeCurrent || rotation.RevokeAll
 		done, after, ring, err := rotate(cmd, c, rotation)
 		if done.Key.ID() != "" {
 			logging.New(cmd.ErrOrStderr()).Audit("key_rotated", slog.String("kid", done.Key.ID()), slog.Bool("revoke_current", rotation.RevokeCurrent))
@@ -76,7 +77,11 @@ func rotateCommand() *cobra.Command {
 			say(cmd, "nothing to do: the newest key is younger than %s", rotation.IfOlderThan)
 			return nil
 		}
+		files := keyfile.Files(after)
 		for _, key := range done.Dropped {
+			if file := files[key.ID()]; file != "" {
+				note(cmd, "take %s off the list and delete it on every node; until then only the store keeps it from being used", file)
+			}
 			if key.SignFrom.After(time.Now()) {
 				say(cmd, "removed %s, which had not signed yet", key)
 			} else {
@@ -94,7 +99,9 @@ func rotateCommand() *cobra.Command {
 	flags.Var((*duration)(&rotation.Lead), "lead", "how long the key is published before it signs; gateways cache keys for up to an hour")
 	flags.Var((*duration)(&rotation.IfOlderThan), "if-older-than", "do nothing unless the newest key is this old, for a daily timer")
 	flags.BoolVar(&rotation.RevokeCurrent, "revoke-current", false, "after a leak: drop the signing key and all its tokens, and sign with the new one at once")
+	flags.BoolVar(&rotation.RevokeAll, "revoke-all", false, "as --revoke-current, and drop the earlier keys and their tokens too")
 	cmd.MarkFlagsMutuallyExclusive("revoke-current", "if-older-than")
+	cmd.MarkFlagsMutuallyExclusive("revoke-all", "if-older-than")
 	choices(cmd, "alg", algorithms...)
 	return cmd
 }

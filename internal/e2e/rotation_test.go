@@ -175,6 +175,76 @@ func TestTurningRotationOnAndChangingItsSecret(t *testing.T) {
 	n.awaitRefusal(after, "")
 }
 
+func TestFirstKeyStaysGoneOnceItHasLeft(t *testing.T) {
+	t.Parallel()
+	n := startNode(t, noLimits)
+	leaked := n.token(alice)
+	n.reloaded("ams_reloads_total", func() { n.configure(noLimits, sealed) })
+	n.ams("keys", "rotate", "--revoke-current")
+	n.awaitRefusal(leaked, "")
+	earlier := n.token(alice)
+	n.rotate("--lead", "0s")
+	n.ams("keys", "rotate", "--revoke-all")
+	n.awaitRefusal(earlier, "")
+	n.ams("backup", n.path("backup"))
+	n.stop()
+	Must(t, os.RemoveAll(n.path("data")))
+	n.ams("restore", n.path("backup"))
+	for _, settings := range []string{"", sealed} {
+		n.configure(settings)
+		n.process = launch(t, n.command("serve"))
+		n.awaitLog("serving")
+		Equal(t, "the revoked key is published", strings.Contains(n.jwks(), jwtutil.KeyID(leaked)), false)
+		n.stop()
+	}
+
+	n = startNode(t)
+	withdrawn := n.token(alice)
+	n.ams("keys", "generate", n.path("b.pem"))
+	n.reloaded("ams_reloads_total", func() { n.configure(sealed, "keys: [{file: b.pem}]") })
+	Eventually(t, "the rotation begins", func() bool { return strings.Count(n.jwks(), "kid") == 2 })
+	listed := n.token(alice)
+	n.reloaded("ams_reload_failures_total", func() { n.configure(sealed, "keys: []", "log.level: oops") })
+	n.query(alice, listed).want(invalidToken)
+	n.reloaded("ams_reloads_total", func() { n.configure(sealed, "keys: []") })
+	n.query(alice, withdrawn).want(invalidToken)
+	n.query(alice, n.token(alice)).want(ok)
+}
+
+func TestRollbackToBeforeAChangeOfTheSecret(t *testing.T) {
+	t.Parallel()
+	redis := StartRedis(t)
+	store, other := "redis.url: "+redis.URL(), sealed+"-changed"
+	n := startTogether(t, 1, store, sealed)[0]
+	n.addUsers()
+	token := n.token(alice)
+	Must(t, redis.Client.Save(t.Context()).Err())
+	for _, previous := range []string{"key_rotation.previous_seal_secret: " + sealSecret, ""} {
+		before := redis.Client.HGet(t.Context(), "ams:meta", "state").Val()
+		n.reloaded("ams_reloads_total", func() { n.configure(store, noLimits, other, previous) })
+		Eventually(t, "the keys are sealed anew", func() bool { return redis.Client.HGet(t.Context(), "ams:meta", "state").Val() != before })
+	}
+	redis.Kill()
+	redis.Start()
+	n.awaitLog("following Redis again")
+	Eventually(t, "a write", func() bool { return n.del(alice, n.add(alice, "read").Body.Token).is(ok) })
+	n.stop()
+	n.start()
+	n.query(alice, token).want(ok)
+}
+
+func TestNodeThatIsCutOffHandsBackNoRevokedKey(t *testing.T) {
+	t.Parallel()
+	redis := StartRedis(t)
+	link := StartLink(t, redis.Address)
+	n, cutOff := startTogether(t, 1, "redis.url: "+redis.URL(), sealed)[0], startTogether(t, 1, "redis.url: redis://"+link.Address, sealed)[0]
+	n.addUsers()
+	link.Cut(true)
+	n.rotate("--revoke-current")
+	r := cutOff.asService("doorbell", http.MethodGet, "/v1/revocations?cursor="+n.feed("", "0").Cursor, "")
+	Contains(t, r.body, "its keys may be older")
+}
+
 func TestKeyGoesEvenIfTheRestOfTheFileIsRefused(t *testing.T) {
 	t.Parallel()
 	const withoutA = "keys:\n  - file: b.pem\n"
@@ -249,6 +319,14 @@ func TestAgentBehindNodesWhoseKeysDifferKeepsTheNewestSet(t *testing.T) {
 	if count := polls.Load() - before; count > 30 {
 		t.Fatalf("%d polls for 3 deletions", count)
 	}
+
+	// A return to an earlier set is newer than the one that a crashed node had.
+	_, both, _ := strings.Cut(read(t, ahead.path("config.yaml")), "keys:")
+	behind.reloaded("ams_reloads_total", func() { behind.configure(settings, noLimits, "keys:"+both) })
+	follower := behind.follower()
+	ahead.kill()
+	behind.reloaded("ams_reloads_total", func() { behind.configure(settings, noLimits, "keys: [{file: keys/a.pem}]") })
+	awaitVerdict(t, follower, token, verifier.ErrUnknownKey)
 }
 
 func TestKeyMadeBesideAnOldStoreDrawsAWarning(t *testing.T) {

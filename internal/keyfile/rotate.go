@@ -27,6 +27,8 @@ type Rotation struct {
 	IfOlderThan time.Duration
 	// RevokeCurrent takes the signer off the list, and lets the new key sign at once.
 	RevokeCurrent bool
+	// RevokeAll, beside it, takes every other key too.
+	RevokeAll bool
 }
 
 // Rotated is what a rotation did. Its zero value is nothing.
@@ -131,6 +133,8 @@ func schedule(token config.Token, ring jwtutil.Ring, r Rotation, now time.Time) 
 	for i, k := range ring {
 		pending, until := k.SignFrom.After(now), SignsUntil(ring, k)
 		switch {
+		case r.RevokeAll:
+			steps[i].drop = true
 		case !k.CanSign() || k.Retired(now):
 		case (r.RevokeCurrent && k.ID() == current.ID()) || (pending && !k.SignFrom.Before(from)):
 			steps[i].drop = true

@@ -14,6 +14,8 @@ import (
 // keysSection is the lines of the list, and the first character of the setting after it.
 var keysSection = regexp.MustCompile(`(?m)^(keys:.*\n(?:(?:[ \t#-].*)?\n)*)(\S?)`)
 
+var emptyList = regexp.MustCompile(`^keys: *\[ *\]`)
+
 // wholeList returns the keys that refused settings list, or none if the file may end in the middle of them.
 func wholeList(old, next *config.Config) (keys []config.Key, text string) {
 	section, before := keysSection.FindStringSubmatch(next.Text), keysSection.FindStringSubmatch(old.Text)
@@ -44,7 +46,8 @@ type Wanted struct {
 // A key is never added this way. files has the file of each key in force.
 func Salvage(inForce jwtutil.Ring, files map[string]string, old, next *config.Config) (kept jwtutil.Ring, wanted []Wanted) {
 	listed, text := wholeList(old, next)
-	if len(listed) == 0 {
+	// With key_rotation, a list may be emptied on purpose.
+	if len(listed) == 0 && (!old.KeyRotation.On() || len(old.Keys) == 0 || !emptyList.MatchString(text)) {
 		return inForce, nil
 	}
 	stays := map[string]config.Key{}

@@ -26,6 +26,8 @@ type entry struct {
 	Life int64 `json:"life,omitempty"`
 	// Revoked is for good, and also holds for a key that the settings list.
 	Revoked bool `json:"revoked,omitempty"`
+	// Adopted is the key of the first start, whose private half stays in its file. No setting lists it, so its end is here.
+	Adopted bool `json:"adopted,omitempty"`
 	// Skipped is a key that was dropped before its turn, and so ended no other's.
 	Skipped bool `json:"skipped,omitempty"`
 }
@@ -33,15 +35,20 @@ type entry struct {
 // schedule is in the order of SignFrom. Two of them merge in any order, as revocations do.
 type schedule []entry
 
+func (s schedule) index(id string) int {
+	return slices.IndexFunc(s, func(e entry) bool { return e.ID == id })
+}
+
 func (s schedule) merge(other schedule) schedule {
 	s = slices.Clone(s)
 	for _, e := range other {
-		i := slices.IndexFunc(s, func(known entry) bool { return known.ID == e.ID })
+		i := s.index(e.ID)
 		if i < 0 {
 			s = append(s, e)
 			continue
 		}
 		known := &s[i]
+		known.Adopted = known.Adopted || e.Adopted
 		known.SignFrom, known.Life = max(known.SignFrom, e.SignFrom), max(known.Life, e.Life)
 		if known.Revoked, known.Skipped = known.Revoked || e.Revoked, known.Skipped || e.Skipped; e.PEM == "" {
 			known.PEM = ""
@@ -64,7 +71,7 @@ func (s schedule) revocations() (revoked schedule) {
 // signsUntil returns when the next key takes over from one, or zero if there is none.
 func (s schedule) signsUntil(i int) int64 {
 	for _, next := range s[i+1:] {
-		if !next.Skipped {
+		if !next.Skipped && next.SignFrom != 0 {
 			return next.SignFrom
 		}
 	}
@@ -93,7 +100,7 @@ func (s schedule) newest() entry {
 func (s schedule) tended(now time.Time, life int64) schedule {
 	s = slices.Clone(s)
 	for i := range s {
-		if until := s.signsUntil(i); s[i].PEM != "" && (until == 0 || until > now.Add(-2*spread).Unix()) {
+		if until := s.signsUntil(i); (s[i].PEM != "" || s[i].Adopted) && (until == 0 || until > now.Add(-2*spread).Unix()) {
 			s[i].Life = max(s[i].Life, life)
 		} else if end := s.retireAt(i); end != 0 && end <= now.Unix() {
 			s[i].PEM = ""
@@ -101,7 +108,7 @@ func (s schedule) tended(now time.Time, life int64) schedule {
 	}
 	forgotten := len(s) - keptErased
 	for i, e := range s {
-		if e.PEM != "" {
+		if e.PEM != "" || (e.Adopted && s.retireAt(i) > now.Unix()) {
 			forgotten = i - keptErased
 			break
 		}
@@ -124,7 +131,7 @@ func (s schedule) with(algorithm string, from time.Time, life int64) (schedule, 
 }
 
 // ring returns the listed keys and then the schedule's. The listed ones only verify once one of those signs.
-func (s schedule) ring(parsed map[string]jwtutil.Key, listed jwtutil.Ring, now time.Time) jwtutil.Ring {
+func (s schedule) ring(parsed map[string]jwtutil.Key, c Settings, now time.Time) jwtutil.Ring {
 	var own jwtutil.Ring
 	for i, e := range s {
 		if e.PEM == "" {
@@ -140,7 +147,7 @@ func (s schedule) ring(parsed map[string]jwtutil.Key, listed jwtutil.Ring, now t
 		own = append(own, key)
 	}
 	_, signs := own.Signer(now)
-	ring := s.unrevoked(listed)
+	ring := s.listed(c)
 	for i := range ring {
 		if signs {
 			ring[i] = ring[i].WithSigner(nil)
@@ -153,8 +160,23 @@ func (s schedule) ring(parsed map[string]jwtutil.Key, listed jwtutil.Ring, now t
 	return append(ring, own...)
 }
 
-func (s schedule) unrevoked(listed jwtutil.Ring) jwtutil.Ring {
-	return slices.DeleteFunc(slices.Clone(listed), func(k jwtutil.Key) bool {
-		return slices.ContainsFunc(s, func(e entry) bool { return e.Revoked && e.ID == k.ID() })
-	})
+// begun reports whether the schedule has had a key of its own.
+func (s schedule) begun() bool {
+	return slices.ContainsFunc(s, func(e entry) bool { return e.SignFrom != 0 })
+}
+
+// listed returns the keys of the settings that still hold. The key of the first start does so only if
+// it was in force when the rotation began, or an emptied list would bring it back.
+func (s schedule) listed(c Settings) (ring jwtutil.Ring) {
+	for _, key := range c.Listed {
+		i, implicit := s.index(key.ID()), len(c.Keys) == 0 && s.begun()
+		if (i >= 0 && s[i].Revoked) || (implicit && (i < 0 || !s[i].Adopted)) {
+			continue
+		}
+		if implicit && s.retireAt(i) != 0 {
+			key.RetireAt = time.Unix(s.retireAt(i), 0)
+		}
+		ring = append(ring, key)
+	}
+	return ring
 }

@@ -38,6 +38,8 @@ func seal(s schedule, secrets []string) (ledger.SealedKeys, error) {
 	for _, e := range s {
 		if e.PEM != "" {
 			sealed.IDs = append(sealed.IDs, e.ID)
+		} else if e.Revoked {
+			sealed.Revoked = append(sealed.Revoked, e.ID)
 		}
 	}
 	data, err := json.Marshal(s)

@@ -101,12 +101,19 @@ func (v *Vault) read(ctx context.Context, c Settings) (at view, err error) {
 		return at, err
 	}
 	at = view{version: state.Version, now: now, settled: len(state.Keys) == 1}
+	var closed []string
 	for _, sealed := range state.Keys {
 		s, settled, err := unseal(sealed, c.secrets())
-		if err != nil {
+		if errors.Is(err, ErrWrongSecret) {
+			closed = append(append(closed, sealed.IDs...), sealed.Revoked...)
+		} else if err != nil {
 			return at, err
 		}
 		at.stored, at.settled = at.stored.merge(s), at.settled && settled
+	}
+	// A store that went back to before a change of the secret has an older copy beside the one that nodes gave it back.
+	if len(state.Keys) > 0 && (len(at.stored) == 0 || slices.ContainsFunc(closed, func(id string) bool { return at.stored.index(id) < 0 })) {
+		return at, ErrWrongSecret
 	}
 	if !slices.ContainsFunc(v.stores, func(id string) bool { return slices.Contains(state.Stores, id) }) {
 		// Nobody vouches for the store that they were of, and it may have revoked one unseen.
@@ -142,7 +149,7 @@ func (v *Vault) Read(ctx context.Context, c Settings) error {
 
 // Ring returns the listed keys and the vault's, as last read.
 func (v *Vault) Ring(c Settings, now time.Time) jwtutil.Ring {
-	return v.known.ring(v.parsed, c.Listed, now)
+	return v.known.ring(v.parsed, c, now)
 }
 
 // Snapshot returns a vault for Ring alone, which stays as this one is now.
@@ -155,7 +162,11 @@ func (v *Vault) update(ctx context.Context, c Settings, edit func(s schedule, no
 		if err != nil {
 			return err
 		}
-		next, err := edit(v.known.tended(at.now, c.life()), at.now)
+		next := v.known
+		if !next.begun() && len(c.Keys) == 0 && len(c.Listed) == 1 {
+			next = next.merge(schedule{{ID: c.Listed[0].ID(), Adopted: true}})
+		}
+		next, err = edit(next.tended(at.now, c.life()), at.now)
 		if err != nil {
 			return err
 		}
@@ -174,7 +185,7 @@ func (v *Vault) update(ctx context.Context, c Settings, edit func(s schedule, no
 
 // start returns when a key that is made now may sign: after the lead, unless no other key can.
 func (c Settings) start(s schedule, now time.Time, lead time.Duration) time.Time {
-	_, listedSigns := s.unrevoked(c.Listed).Signer(now)
+	_, listedSigns := s.listed(c).Signer(now)
 	if lead == 0 || (!listedSigns && s.newest().PEM == "") {
 		return now
 	}
@@ -215,14 +226,14 @@ func (v *Vault) Rotate(ctx context.Context, c Settings, r keyfile.Rotation) (don
 		if newest := s.newest(); r.IfOlderThan > 0 && newest.PEM != "" && now.Sub(time.Unix(newest.SignFrom, 0)) < r.IfOlderThan {
 			return s, nil
 		}
-		ring := s.ring(v.parsed, c.Listed, now)
+		ring := s.ring(v.parsed, c, now)
 		signer, _ := ring.Signer(now)
 		lead := r.Lead
 		for _, key := range ring {
 			waits := key.CanSign() && key.SignFrom.After(now)
-			own := slices.ContainsFunc(s, func(e entry) bool { return e.ID == key.ID() })
+			own := s.index(key.ID()) >= 0
 			// One whose turn is at hand stays, since a node may sign with it before it hears of this.
-			if (r.RevokeCurrent && (waits || key.ID() == signer.ID())) || (own && key.SignFrom.After(now.Add(2*spread))) {
+			if (r.RevokeCurrent && (waits || r.RevokeAll || key.ID() == signer.ID())) || (own && key.SignFrom.After(now.Add(2*spread))) {
 				s = s.merge(schedule{{ID: key.ID(), Revoked: r.RevokeCurrent, Skipped: waits}})
 				done.Dropped = append(done.Dropped, key)
 			}

@@ -67,6 +67,9 @@ func (l *Ledger) Feed(ctx context.Context, after string, wait time.Duration, key
 		_ = l.Await(late, from, at.mark) // a mark that never comes starts a snapshot
 		cancel()
 	}
+	if err := l.mayReplace(ctx, held, keys().Tag); err != nil {
+		return revocation.Page{}, err
+	}
 	ctx, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
 	for {

@@ -47,6 +47,7 @@ type Ledger struct {
 	generation   atomic.Uint64
 	state        atomic.Pointer[State]
 	clocks       clocks
+	ownKeySets   sync.Map
 	keySets      atomic.Pointer[KeySets]
 
 	mu           sync.Mutex

@@ -3,6 +3,7 @@ package ledger
 import (
 	"crypto/sha256"
 	"encoding/base64"
+	"math"
 
 	"github.com/wonlycloud/ams/revocation"
 )
@@ -43,3 +44,13 @@ type Span struct{ From, To int64 }
 
 // Has reports whether the epoch lies in the span.
 func (s Span) Has(epoch int64) bool { return s.From < epoch && epoch < s.To }
+
+func keyID(kid string) string { return ("key:" + kid)[:min(len("key:"+kid), revocation.IDLength)] }
+
+// KeyRevocation returns the entry that ends a signing key for good, wherever it is listed.
+func KeyRevocation(kid string) revocation.Entry {
+	return revocation.Entry{Kind: revocation.Record, ID: keyID(kid), Expires: math.MaxUint32}
+}
+
+// KeyRevoked reports whether a key has a KeyRevocation.
+func (l *Ledger) KeyRevoked(kid string) bool { return l.List.Has(revocation.Record, keyID(kid)) }

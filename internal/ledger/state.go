@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"bytes"
 	"slices"
 
 	"github.com/wonlycloud/ams/internal/randid"
@@ -51,9 +52,10 @@ type State struct {
 // SealedKeys is a schedule of private keys, encrypted once for each secret that may open it.
 type SealedKeys struct {
 	Format int `json:"format"`
-	// IDs are in the clear, and prove nothing.
-	IDs   []string `json:"kids"`
-	Seals [][]byte `json:"seals"`
+	// IDs and Revoked are in the clear, and so never a reason to trust a key.
+	IDs     []string `json:"kids"`
+	Revoked []string `json:"revoked,omitempty"`
+	Seals   [][]byte `json:"seals"`
 }
 
 // NewState returns the state of a store that has come up empty.
@@ -89,7 +91,7 @@ func (s State) Inherit(earlier State) State {
 	s.Epoch, s.Seen = max(s.Epoch, earlier.Epoch), max(s.Seen, earlier.Seen)
 	s.Forgotten, s.LostWrites = max(s.Forgotten, earlier.Forgotten), max(s.LostWrites, earlier.LostWrites)
 	for _, sealed := range earlier.Keys {
-		if !slices.ContainsFunc(s.Keys, func(have SealedKeys) bool { return slices.Equal(have.IDs, sealed.IDs) }) {
+		if !slices.ContainsFunc(s.Keys, func(have SealedKeys) bool { return slices.EqualFunc(have.Seals, sealed.Seals, bytes.Equal) }) {
 			s.Keys = append(slices.Clip(s.Keys), sealed)
 		}
 	}

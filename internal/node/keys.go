@@ -42,7 +42,8 @@ var errNotRead = errors.New("the sealed keys are not read from the store yet")
 // keyRing needs the lock.
 func (n *node) keyRing(s *Settings) rules.KeyRing {
 	k, now := &n.keys, n.Service.Now()
-	ring := rules.KeyRing{Keys: k.listed, Incomplete: k.refused}
+	listed := n.unrevoked(k.listed)
+	ring := rules.KeyRing{Keys: listed, Incomplete: k.refused}
 	for _, w := range k.wanted {
 		if !w.SignFrom.After(now) && (w.RetireAt.IsZero() || w.RetireAt.After(now)) {
 			ring.Missing = fault.Wrap(fault.Unavailable, "a listed key whose turn has come is not loaded; the log says why", w.Cause)
@@ -56,7 +57,7 @@ func (n *node) keyRing(s *Settings) rules.KeyRing {
 		err = errNotRead
 	}
 	if err == nil {
-		ring.Keys = k.sealed.Ring(keyvault.Settings{Config: s.Config, Listed: k.listed}, now)
+		ring.Keys = k.sealed.Ring(keyvault.Settings{Config: s.Config, Listed: listed}, now)
 	} else {
 		if ring.Incomplete = true; n.Service.Policy() != nil {
 			ring.Keys = n.Service.Policy().Keys
@@ -64,6 +65,10 @@ func (n *node) keyRing(s *Settings) rules.KeyRing {
 		ring.Unknown = fault.Wrap(fault.Unavailable, "this node cannot read the keys in the store; the log says why", err)
 	}
 	return ring
+}
+
+func (n *node) unrevoked(listed jwtutil.Ring) jwtutil.Ring {
+	return slices.DeleteFunc(slices.Clone(listed), func(k jwtutil.Key) bool { return n.Service.Ledger.KeyRevoked(k.ID()) })
 }
 
 // publishKeys makes a change to where the keys come from, and puts the result in force.
@@ -91,7 +96,7 @@ func (n *node) announce(p *rules.Policy) {
 func (n *node) vaultSettings() keyvault.Settings {
 	n.keys.mu.Lock()
 	defer n.keys.mu.Unlock()
-	return keyvault.Settings{Config: n.settings.Load().Config, Listed: n.keys.listed}
+	return keyvault.Settings{Config: n.settings.Load().Config, Listed: n.unrevoked(n.keys.listed)}
 }
 
 // syncVault reads the store's keys and puts them in force, and then does what is due.

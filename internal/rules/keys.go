@@ -36,7 +36,7 @@ func (p *Policy) WithKeys(ring KeyRing) *Policy { return &Policy{KeyRing: ring, 
 
 var (
 	errNoSigner = fault.Wrap(fault.Unavailable, "the service has no key that can sign now",
-		errors.New(`every private key is retired or waits for its sign_from; run "ams keys rotate"`))
+		errors.New(`every private key is retired, revoked or waits for its sign_from; run "ams keys rotate"`))
 	errLacksKey = fault.New(fault.Unavailable, "nothing was revoked: this node lacks the token's key, which other nodes may have; try again")
 )
 

@@ -7,8 +7,6 @@ import (
 	"strings"
 	"unicode"
 
-	"golang.org/x/text/width"
-
 	"github.com/wonlycloud/ams/internal/phone"
 	"github.com/wonlycloud/ams/internal/users"
 )
@@ -96,15 +94,19 @@ func readUsername(text string) (string, error) {
 	return "", users.ErrBadUsername
 }
 
-var attitudes = map[string]string{"read": "read", "write": "write", "只读": "read", "读": "read", "读写": "write", "写": "write"}
+var attitudes = map[string]string{
+	"read": "read", "write": "write", "readonly": "read", "readwrite": "write", "只读": "read", "读": "read", "读写": "write", "写": "write",
+}
 
 // attitudeOf returns read, write, or nothing.
 func attitudeOf(cell string) string {
 	if len(cell) > 32 {
 		return ""
 	}
-	text, _ := unwrap(cell, true)
-	return attitudes[strings.ToLower(width.Fold.String(text))]
+	if known := attitudes[cell]; known != "" {
+		return known
+	}
+	return attitudes[strings.ReplaceAll(fold(cell), "/", "")]
 }
 
 // clean turns a row's cells into a user's fields, in place.

@@ -126,6 +126,7 @@ func TestCellsInDoubtAreRefusedInEveryColumn(t *testing.T) {
 func TestNoLimitIsLostToTheShapeOfAFile(t *testing.T) {
 	for text, want := range map[string]string{
 		"username,secret_key,level\n18888888888,a,\n18888888889,b,Read\n":  `column 3, with the heading "level", would be ignored, and holds read in row 3`,
+		"username,secret_key,role\n18888888888,a,Read-Only\n":              "holds read in row 2",
 		"username,,secret_key\n18888888888,write,a\n":                      "column 2",
 		"username,secret_key,\n18888888888,a,read\n":                       "give its column a heading",
 		"username,secret_key,EZVIZ account no\n":                           "did you mean ys7_account_id?",

@@ -19,7 +19,7 @@ const (
 var (
 	renewScript = redis.NewScript(`
 local first = redis.call('HGET', KEYS[2], ARGV[3])
-if not first then
+if not first or ARGV[5] == '1' then
   first = ARGV[4]
   redis.call('HSET', KEYS[2], ARGV[3], first)
 end
@@ -44,8 +44,8 @@ func (s *Server) Peers(ctx context.Context) (map[string]shared.Peer, error) {
 }
 
 // Renew implements shared.Roster.
-func (s *Server) Renew(ctx context.Context, name, keys string, now time.Time) error {
-	return renewScript.Eval(ctx, s.client(), []string{s.key(nodesKey), s.key(keySetsKey)}, name, now.Unix(), keys, now.UnixMicro()).Err()
+func (s *Server) Renew(ctx context.Context, name, keys string, now time.Time, anew bool) error {
+	return renewScript.Eval(ctx, s.client(), []string{s.key(nodesKey), s.key(keySetsKey)}, name, now.Unix(), keys, now.UnixMicro(), anew).Err()
 }
 
 // Unlist implements shared.Roster.

@@ -113,7 +113,7 @@ func (b *Backend) load(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	b.join(ctx, found.Origin, Timeout)
+	b.join(ctx, found.Origin, false, Timeout)
 	if b.seen.last.ID != "" && !b.seen.continues(found) {
 		if found.State, err = b.mendLoss(ctx, found); err != nil {
 			return err

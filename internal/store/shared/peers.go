@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	renewEvery = 20 * time.Second
+	renewEvery = 5 * time.Second
 	lapseAfter = 3 * renewEvery
 	// peerPatience covers a peer's timeout on the old server, and its next attempt.
 	peerPatience = 2 * Timeout
@@ -20,10 +20,10 @@ const (
 
 // join lists this node, which must have written back what it has. A server that refuses writes can
 // still be followed, and the next renewal tries again.
-func (b *Backend) join(ctx context.Context, origin string, patience time.Duration) {
+func (b *Backend) join(ctx context.Context, origin string, anew bool, patience time.Duration) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	if b.options.Node && b.server.Renew(ctx, b.name, *b.keys.Load(), b.ledger.Shared()) == nil {
+	if b.options.Node && b.server.Renew(ctx, b.name, *b.keys.Load(), b.ledger.Shared(), anew) == nil {
 		_ = b.server.Write(ctx, b.writeOf(origin, store.Batch{})) // which makes the others look at once
 	}
 }
@@ -36,10 +36,12 @@ func (b *Backend) leave() {
 	}
 }
 
-// Announce tells the other nodes which keys this one publishes.
+// Announce tells the other nodes which keys this one publishes. A change to a set that no running node
+// has makes that the newest, even if it is a return to an earlier one. A restart does not.
 func (b *Backend) Announce(keys string) {
-	if *b.keys.Swap(&keys) != keys && b.following.Load() {
-		b.join(context.Background(), *b.origin.Load(), courtesy)
+	b.ledger.Published(keys)
+	if before := *b.keys.Swap(&keys); before != keys && b.following.Load() {
+		b.join(context.Background(), *b.origin.Load(), before != "" && !b.ledger.Running(keys), courtesy)
 	}
 }
 
@@ -48,7 +50,7 @@ func (b *Backend) hearPeers(ctx context.Context, peers map[string]Peer) {
 	if since := time.Since(b.renewed); b.options.Node && (since > renewEvery || (since > time.Second && peers[b.name].Keys != *b.keys.Load())) {
 		b.renewed = time.Now()
 		now := b.ledger.Shared()
-		_ = b.server.Renew(ctx, b.name, *b.keys.Load(), now)
+		_ = b.server.Renew(ctx, b.name, *b.keys.Load(), now, false)
 		for name, p := range peers {
 			if name != b.name && now.Sub(time.Unix(p.Renewed, 0)) > lapseAfter {
 				_ = b.server.Unlist(ctx, name)
@@ -61,7 +63,7 @@ func (b *Backend) hearPeers(ctx context.Context, peers map[string]Peer) {
 	sets := ledger.KeySets{}
 	for _, p := range peers {
 		if p.Keys != "" {
-			sets[p.Keys] = p.KeysSince
+			sets[p.Keys] = max(sets[p.Keys], p.KeysSince)
 		}
 	}
 	b.seen.peers = peers

@@ -64,8 +64,8 @@ type Tables interface {
 // Roster lists the running nodes by a random name.
 type Roster interface {
 	Peers(ctx context.Context) (map[string]Peer, error)
-	// Renew lists a node, and remembers the time if no node has had its keys before.
-	Renew(ctx context.Context, name, keys string, now time.Time) error
+	// Renew lists a node, and remembers the time if no node has had its keys before, or anew.
+	Renew(ctx context.Context, name, keys string, now time.Time, anew bool) error
 	Unlist(ctx context.Context, name string) error
 }
 
