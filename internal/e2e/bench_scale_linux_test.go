@@ -107,7 +107,15 @@ func BenchmarkWatching(b *testing.B) {
 
 // The verifiers follow the two nodes that did not answer, so those nodes refuse no later than they do.
 func BenchmarkChangesCrossNodes(b *testing.B) {
-	c := startCluster(b, 3, "redis.url: "+StartRedis(b, "appendonly yes", "appendfsync always").URL())
+	b.Run("Redis", func(b *testing.B) {
+		changesCrossNodes(b, "redis.url: "+StartRedis(b, "appendonly yes", "appendfsync always").URL())
+	})
+	b.Run("PostgreSQL", func(b *testing.B) { changesCrossNodes(b, "postgres.url: "+StartPostgres(b).URL()) })
+	b.Run("PgBouncer", func(b *testing.B) { changesCrossNodes(b, "postgres.url: "+startPgBouncer(b, StartPostgres(b))) })
+}
+
+func changesCrossNodes(b *testing.B, store string) {
+	c := startCluster(b, 3, store)
 	n, verifiers := c.nodes[0], followers(c.nodes[1:]...)
 	n.addUsers()
 	reach(b, "DEL", verifiers, verifier.Need{}, func() string { return n.token(alice) }, func(token string) { n.del(alice, token).want(ok) })

@@ -33,6 +33,13 @@ func losable(t *testing.T, test func(t *testing.T, n *node, lose func())) {
 			redis.Start()
 		})
 	})
+	t.Run("postgres", func(t *testing.T) {
+		t.Parallel()
+		pg := StartPostgres(t)
+		n := startCluster(t, 1, "postgres.url: "+pg.URL()).nodes[0]
+		n.addUsers()
+		test(t, n, func() { pg.Ask("DROP OWNED BY ams") })
+	})
 }
 
 func TestNewStoreRefusesEarlierTokens(t *testing.T) {

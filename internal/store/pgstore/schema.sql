@@ -47,8 +47,11 @@ BEGIN
     SELECT FROM unnest(_kinds, _keys, _was) s(kind, key, was)
     WHERE coalesce((SELECT substr(v.value, 1, greatest(length(s.was), 1)) FROM ams_values v WHERE v.kind = s.kind AND v.key = s.key), '') <> s.was
   ) THEN RETURN 'race'; END IF;
-  IF _quota > 0 AND (SELECT count(*) FROM ams_index WHERE member > _quota_prefix AND member < _quota_prefix || '\xff'::bytea) >= _quota
-  THEN RETURN 'quota'; END IF;
+  -- Nested, so that a deletion does not touch ams_index, nor wait for a lock on it.
+  IF _quota > 0 THEN
+    IF (SELECT count(*) FROM ams_index WHERE member > _quota_prefix AND member < _quota_prefix || '\xff'::bytea) >= _quota
+    THEN RETURN 'quota'; END IF;
+  END IF;
 
   IF _fields IS NOT NULL THEN
     INSERT INTO ams_revoked AS r SELECT field, max(epoch), max(expires) FROM unnest(_fields, _epochs, _expires) e(field, epoch, expires) GROUP BY field
