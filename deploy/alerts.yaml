@@ -17,7 +17,7 @@ groups:
       - alert: AmsRedisLostWrites
         expr: increase(ams_revocations_written_back_total[1h]) > 0 or increase(ams_rolled_back_total[1h]) > 0
         labels: {severity: page}
-        annotations: {summary: Redis lost acknowledged writes; the log names the users and lists to store again}
+        annotations: {summary: The shared store lost acknowledged writes; the log names the users and lists to store again}
       - alert: AmsUsersMissing
         expr: ams_users_missing == 1
         labels: {severity: page}

@@ -27,15 +27,22 @@ func BenchmarkPostgres(b *testing.B) {
 	}
 	perRow("ams_values", "B/user")
 
-	// No user comes twice, so none is cached.
+	// Each run has a new process and asks for no user twice, so none is cached.
 	uncached := func(n *node, name string, count int) *load {
 		next := 0
-		l := n.load(name, func(int) string {
+		l := n.load(name, func(i int) string {
+			if i == 0 {
+				n.stop()
+				n.start()
+				stop := keepBusy(b, 32, func(worker int) { n.add(strconv.Itoa(19000000000+worker), "read") }) // to fill its pool
+				time.Sleep(time.Second)
+				stop()
+			}
 			next++
 			username := strconv.Itoa(13000000000 + next*7919%count)
 			return postRequest(envelope("TOKEN_ADD", username, Secret(username), `"attitude":"write"`))
 		})
-		l.fresh, l.count = true, 100_000/(*rounds+1)
+		l.fresh, l.count, l.seconds, l.pid = true, 50_000, 1, 0
 		return l
 	}
 	few, many := uncached(small, "uncached ADD, 100,000 users", 100_000), uncached(large, "uncached ADD, 1,000,000 users", 1_000_000)
@@ -43,7 +50,8 @@ func BenchmarkPostgres(b *testing.B) {
 	printRatio(few, many)
 
 	one, crowd := small.load("DEL, 1 connection", small.tokenRequests("TOKEN_DEL")), small.load("DEL, 64 connections", small.tokenRequests("TOKEN_DEL"))
-	one.fresh, one.connections, one.count, crowd.fresh = true, 1, 5000, true
+	one.fresh, one.count, one.connections = true, 5000**seconds, 1
+	crowd.fresh, crowd.count = true, 20_000**seconds
 	alternate(b, one, crowd)
 	printRatio(crowd, one)
 
