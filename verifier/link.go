@@ -34,6 +34,9 @@ type link struct {
 	status  atomic.Pointer[status]
 	stop    context.CancelFunc
 	running sync.WaitGroup
+	// savedAt is when a saved state was up to date. It counts only once AMS has failed to answer, so that
+	// a deletion made while this process was down is not missed where it could be had.
+	savedAt time.Time
 
 	mu          sync.Mutex
 	interrupt   context.CancelFunc
@@ -42,9 +45,9 @@ type link struct {
 	refetched   chan struct{}
 }
 
-func startLink(config Config, ask round, background ...func(context.Context)) *link {
+func startLink(config Config, savedAt time.Time, ask round, background ...func(context.Context)) *link {
 	ctx, stop := context.WithCancel(context.Background())
-	l := &link{config: config, stop: stop, interrupt: func() {}}
+	l := &link{config: config, savedAt: savedAt, stop: stop, interrupt: func() {}}
 	l.status.Store(&status{replaced: make(chan struct{})})
 	l.running.Go(func() { l.run(ctx, ask) })
 	for _, job := range background {
@@ -91,6 +94,9 @@ func (l *link) report(current bool, problem error) {
 	next := &status{synced: old.synced, problem: problem, replaced: make(chan struct{})}
 	if current {
 		next.synced = l.config.Now()
+	} else if problem != nil && next.synced.IsZero() && !l.savedAt.IsZero() {
+		next.synced = l.savedAt
+		l.config.Logger.Warn("going on from the state file", "synced", l.savedAt)
 	}
 	if problem != nil && old.problem == nil {
 		l.config.Logger.Warn("cannot follow AMS; trying again", "error", problem)

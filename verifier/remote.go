@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/wonlycloud/ams/internal/feedfile"
 	"github.com/wonlycloud/ams/internal/outbound"
 	"github.com/wonlycloud/ams/internal/sweep"
 	"github.com/wonlycloud/ams/jwtutil"
@@ -67,7 +68,7 @@ func FromJWKS(jwksURL string, config Config) (*Verifier, error) {
 		return nil, err
 	}
 	etag, first := "", true
-	v.link = startLink(v.config, func(ctx context.Context, urgent bool) (bool, error) {
+	v.link = startLink(v.config, time.Time{}, func(ctx context.Context, urgent bool) (bool, error) {
 		if !urgent && !first {
 			if err := sleep(ctx, jwksPoll); err != nil {
 				return false, err
@@ -109,8 +110,18 @@ func Follow(internalURL, service, secret string, config Config) (*Verifier, erro
 	}
 	v.checker.Revoked = new(revocation.List)
 	feed, cursor, current := strings.TrimRight(internalURL, "/")+"/v1/revocations?", "", false
-	idle := 0
-	v.link = startLink(v.config, func(ctx context.Context, urgent bool) (bool, error) {
+	idle, jobs := 0, []func(context.Context){v.pruneRegularly}
+	var savedAt time.Time
+	if config.StateFile != "" {
+		upstream, _ := url.Parse(strings.TrimRight(internalURL, "/")) // which newRemote has checked
+		source := feedfile.Source{Upstream: upstream.Redacted(), Issuer: config.Issuer, Audience: config.Audience}
+		v.saved = &feedfile.File{Path: config.StateFile, Source: source, List: v.checker.Revoked, Log: v.config.Logger}
+		if savedAt, err = v.saved.Open(v.config.Now(), v.config.MaxStaleness, v.setKeys); err != nil {
+			return nil, fmt.Errorf("verifier: the state file: %w", err)
+		}
+		jobs = append(jobs, v.saved.Keep)
+	}
+	v.link = startLink(v.config, savedAt, func(ctx context.Context, urgent bool) (bool, error) {
 		wait := min(longPoll, v.config.MaxStaleness/3)
 		if urgent || !current {
 			wait = 0
@@ -135,7 +146,7 @@ func Follow(internalURL, service, secret string, config Config) (*Verifier, erro
 			idle = 0
 		}
 		return current, nil
-	}, v.pruneRegularly)
+	}, jobs...)
 	return v, nil
 }
 
@@ -161,15 +172,29 @@ func (v *Verifier) merge(answer outbound.Answer) (page revocation.Page, err erro
 		slices.ContainsFunc(page.Entries, func(e revocation.Entry) bool { return e.Kind == 0 || e.ID == "" }):
 		return page, errors.New("the answer is not a page of the feed")
 	}
+	var news feedfile.News
+	if v.saved != nil {
+		news.Entries = slices.DeleteFunc(slices.Clone(page.Entries), v.checker.Revoked.Covers)
+	}
 	v.checker.Revoked.Add(page.Entries...)
 	old := v.checker.Revoked.Scope()
 	rescoped := page.Scope != nil && (old == nil || old.Since != page.Scope.Since || old.Pruned != page.Scope.Pruned || !slices.Equal(old.Stores, page.Scope.Stores))
 	if rescoped {
 		v.checker.Revoked.SetScope(*page.Scope)
+		news.Scope = page.Scope
 	}
 	v.watches.review(page.Entries, rescoped)
 	if page.Keys != nil {
-		err = v.setKeys(page.Keys)
+		if err = v.setKeys(page.Keys); err == nil {
+			news.Keys = page.Keys
+		}
+	}
+	if v.saved != nil {
+		var synced time.Time
+		if page.Current && err == nil {
+			synced = v.config.Now()
+		}
+		v.saved.Record(news, synced)
 	}
 	return page, err
 }

@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/wonlycloud/ams/internal/feedfile"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/revocation"
 )
@@ -61,6 +62,9 @@ type Config struct {
 	// while AMS was out of reach.
 	InsecureIgnoreStaleness bool
 
+	// StateFile, with Follow, is where the verifier saves what it hears. If AMS is away at the next
+	// start, it goes on from there for what is left of MaxStaleness. Only this user may write to its folder.
+	StateFile string
 	// HTTPClient reaches AMS, say with a private CA. It needs no Timeout, and one below
 	// 30 s would cut long polls short.
 	HTTPClient *http.Client
@@ -76,7 +80,9 @@ type Verifier struct {
 	checker jwtutil.Checker
 	keys    atomic.Pointer[jwtutil.Ring]
 	// link is nil where the keys are fixed.
-	link    *link
+	link *link
+	// saved is nil without a StateFile.
+	saved   *feedfile.File
 	watches watches
 }
 
@@ -197,5 +203,8 @@ func (v *Verifier) Synced() time.Time {
 func (v *Verifier) Close() {
 	if v.link != nil {
 		v.link.close()
+	}
+	if v.saved != nil {
+		v.saved.Close()
 	}
 }

@@ -1,0 +1,66 @@
+// Package agent runs "ams agent": a following verifier behind HTTP.
+package agent
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/wonlycloud/ams/handlers"
+	"github.com/wonlycloud/ams/internal/config"
+	"github.com/wonlycloud/ams/internal/listener"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/metrics"
+	"github.com/wonlycloud/ams/internal/node"
+	"github.com/wonlycloud/ams/internal/outbound"
+	"github.com/wonlycloud/ams/verifier"
+)
+
+// Options are the command's flags, and its SIGHUPs.
+type Options struct {
+	Upstream, Listen, CAFile string
+	AllowPlaintext           bool
+	Verifier                 verifier.Config
+	Reload                   <-chan os.Signal
+}
+
+// Run serves until ctx is done.
+func (o *Options) Run(ctx context.Context, log *logging.Log, registry *metrics.Registry) error {
+	way, err := newUpstream(o.CAFile, log)
+	if err != nil {
+		return err
+	}
+	if !config.Loopback(o.Listen) && !o.AllowPlaintext {
+		return fmt.Errorf("--listen %s is not a HOST:PORT on loopback, and tokens would cross the network in the clear; add --allow-plaintext if that is meant", o.Listen)
+	}
+	if config.Cleartext(o.Upstream) {
+		log.Warn("--upstream is not https, so whoever is on the network can read the secret and change the keys")
+	}
+	// The port comes first, so that an agent that is started twice leaves the first one's state file alone.
+	socket, err := listener.Listen(ctx, o.Listen, nil, true)
+	if err != nil {
+		return fmt.Errorf("--listen: %w", err)
+	}
+	o.Verifier.Logger, o.Verifier.HTTPClient = log.Logger, outbound.NewClient()
+	o.Verifier.HTTPClient.Transport = way
+	v, err := verifier.Follow(o.Upstream, way.account.Name, way.account.Secret, o.Verifier)
+	if err != nil {
+		_ = socket.Close()
+		return err
+	}
+	defer v.Close()
+	registry.Flag("ams_ready", "1 while the agent can answer correctly.", func() bool { return v.Ready() == nil })
+	registry.FeedLag(func() (time.Duration, bool) {
+		synced := v.Synced()
+		return time.Since(synced), !synced.IsZero()
+	})
+	go func() {
+		for range o.Reload {
+			way.reread(false)
+			log.Info("read the files again; a new secret is used as soon as AMS refuses the present one")
+		}
+	}()
+	log.Info("serving", "listen", socket.URL())
+	return node.Run(ctx, log, node.Endpoint{App: handlers.Agent(v, registry, log), Listener: socket})
+}

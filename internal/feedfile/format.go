@@ -1,0 +1,151 @@
+// Package feedfile keeps what a follower has heard from the feed in a file, for its next start.
+//
+// The file is a head of fixed size, a line that names the source, and then one JSON line for each
+// page that brought news. The head has the length and checksum of the rest, and is written last. So
+// a file that was cut or changed is noticed, and a line that a crash left unfinished is not read.
+package feedfile
+
+import (
+	"bufio"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"os"
+	"runtime"
+	"time"
+
+	"github.com/wonlycloud/ams/revocation"
+)
+
+const (
+	version    = 1
+	magic      = "ams-state "
+	headFormat = magic + "%04d %020d %020d %08x"
+)
+
+var (
+	errForeign = errors.New("it is not a state file, or its start is damaged")
+	errDamaged = errors.New("it is cut off or damaged")
+	errNewer   = errors.New("it has a newer format than this program reads")
+	headSize   = int64(len(head{}.bytes()))
+)
+
+// Source says whose state a file holds.
+type Source struct {
+	Upstream string `json:"upstream"`
+	Issuer   string `json:"issuer"`
+	Audience string `json:"audience"`
+}
+
+// News is what one page of the feed changed.
+type News struct {
+	Entries []revocation.Entry `json:"entries,omitempty"`
+	Keys    json.RawMessage    `json:"keys,omitempty"`
+	Scope   *revocation.Scope  `json:"scope,omitempty"`
+}
+
+func (n News) empty() bool { return len(n.Entries) == 0 && n.Keys == nil && n.Scope == nil }
+
+type head struct {
+	// synced is the Unix millisecond at which the follower was last up to date, or zero.
+	synced int64
+	length int64
+	sum    uint32
+}
+
+func (h head) bytes() []byte {
+	line := fmt.Appendf(nil, headFormat, version, h.synced, h.length, h.sum)
+	return fmt.Appendf(line, " %08x\n", crc32.ChecksumIEEE(line))
+}
+
+// add writes a line at the end of a file. It counts only once the head is written too.
+func add[T News | Source](f *os.File, h *head, value T) error {
+	line, err := json.Marshal(value)
+	if err != nil {
+		return err
+	}
+	line = append(line, '\n')
+	_, err = f.WriteAt(line, headSize+h.length)
+	h.length, h.sum = h.length+int64(len(line)), crc32.Update(h.sum, crc32.IEEETable, line)
+	return err
+}
+
+func readHead(f io.ReaderAt) (h head, err error) {
+	line := make([]byte, headSize)
+	if _, err := f.ReadAt(line, 0); err != nil && !errors.Is(err, io.EOF) {
+		return h, err
+	}
+	var found int
+	fields, _ := fmt.Sscanf(string(line), magic+"%d %d %d %x", &found, &h.synced, &h.length, &h.sum)
+	switch {
+	case fields == 0:
+		return h, errForeign
+	case found > version:
+		return h, errNewer
+	case string(h.bytes()) != string(line) || h.length <= 0:
+		return h, errDamaged
+	}
+	sum := crc32.NewIEEE()
+	if n, err := io.Copy(sum, io.NewSectionReader(f, headSize, h.length)); err != nil || n != h.length || sum.Sum32() != h.sum {
+		return h, errors.Join(errDamaged, err)
+	}
+	return h, nil
+}
+
+// read passes on nothing unless the state is whole, of this source, and young enough. It returns its age.
+func read(f io.ReaderAt, source Source, now time.Time, maxAge time.Duration, apply func(News) error) (time.Duration, error) {
+	h, err := readHead(f)
+	if err != nil {
+		return 0, err
+	}
+	lines := json.NewDecoder(bufio.NewReader(io.NewSectionReader(f, headSize, h.length)))
+	var saved Source
+	age := now.Sub(time.UnixMilli(h.synced))
+	switch {
+	case lines.Decode(&saved) != nil:
+		return 0, errDamaged
+	case saved != source:
+		return 0, errors.New("it was saved for another upstream, issuer or audience")
+	case h.synced == 0:
+		return 0, errors.New("it was saved before the feed had been read to its end")
+	case age < 0:
+		return 0, errors.New("it is dated in the future, so a clock is or was wrong")
+	case age > maxAge:
+		return 0, fmt.Errorf("it is %s old, which is more than the %s allowed", age.Round(time.Second), maxAge)
+	}
+	for {
+		var news News
+		if err := lines.Decode(&news); errors.Is(err, io.EOF) {
+			return age, nil
+		} else if err != nil {
+			return 0, errDamaged
+		}
+		if err := apply(news); err != nil {
+			return 0, err
+		}
+	}
+}
+
+func readFile(path string, source Source, now time.Time, maxAge time.Duration, apply func(News) error) (time.Duration, error) {
+	f, err := os.OpenFile(path, os.O_RDWR, 0) // for writing, so that another user's file is not opened
+	if err != nil {
+		return 0, err
+	}
+	defer f.Close()
+	info, err := f.Stat()
+	if err != nil {
+		return 0, err
+	}
+	if info.Size() == 0 {
+		return 0, errDamaged
+	}
+	if _, err := readHead(io.NewSectionReader(f, 0, headSize)); errors.Is(err, errForeign) || errors.Is(err, errNewer) {
+		return 0, err
+	}
+	if runtime.GOOS != "windows" && info.Mode().Perm()&0o022 != 0 {
+		return 0, errors.New("other users can write to it, and so could add a key of their own")
+	}
+	return read(f, source, now, maxAge, apply)
+}
