@@ -22,6 +22,13 @@ paths:
         "408": {$ref: "#/components/responses/Envelope"}
         "413": {$ref: "#/components/responses/Envelope"}
         "431": {$ref: "#/components/responses/Envelope"}
+    options:
+      tags: [public, internal, agent]
+      operationId: rootCheck
+      summary: The same as /readyz, for HAProxy's default check.
+      responses: &readiness
+        "200": {$ref: "#/components/responses/Status"}
+        "503": {$ref: "#/components/responses/Status"}
   /.well-known/jwks.json:
     get:
       tags: [public, internal]
@@ -90,16 +97,18 @@ paths:
       tags: [public, internal, agent]
       operationId: healthz
       summary: Whether the process is alive.
-      responses:
+      responses: &liveness
         "200": {$ref: "#/components/responses/Status"}
+    head: {tags: [public, internal, agent], operationId: healthzHead, summary: "As GET, without the body.", responses: *liveness}
+    options: {tags: [public, internal, agent], operationId: healthzOptions, summary: As GET., responses: *liveness}
   /readyz:
     get:
       tags: [public, internal, agent]
       operationId: readyz
       summary: Whether it can answer correctly.
-      responses:
-        "200": {$ref: "#/components/responses/Status"}
-        "503": {$ref: "#/components/responses/Status"}
+      responses: *readiness
+    head: {tags: [public, internal, agent], operationId: readyzHead, summary: "As GET, without the body.", responses: *readiness}
+    options: {tags: [public, internal, agent], operationId: readyzOptions, summary: As GET., responses: *readiness}
   /metrics:
     get:
       tags: [internal, agent]
@@ -305,6 +314,32 @@ paths:
         default: {$ref: "#/components/responses/Error"}
   /v1/users/{username}:
     parameters: [{$ref: "#/components/parameters/Username"}]
+    get:
+      tags: [internal]
+      operationId: showUser
+      summary: A user's fields, last revocation, lists and grants. The user need not be stored. Needs the role admin.
+      security: [{service: []}]
+      responses:
+        "200":
+          description: All that AMS knows of the number, without the secret's hash.
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [username, asks_ums, stored, owned, granted]
+                properties:
+                  username: {$ref: "#/components/schemas/Phone"}
+                  asks_ums: {type: boolean, description: "UMS decides who signs in, so the stored fields do not count."}
+                  stored: {type: boolean}
+                  max_attitude: {$ref: "#/components/schemas/Attitude"}
+                  ys7_account_id: {type: string}
+                  revoked_time: {$ref: "#/components/schemas/Milliseconds"}
+                  erased_time: {$ref: "#/components/schemas/Milliseconds"}
+                  owned: {type: array, items: {$ref: "#/components/schemas/List"}}
+                  granted: {type: array, description: Each has the user's own grant alone., items: {$ref: "#/components/schemas/List"}}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        default: {$ref: "#/components/responses/Error"}
     put:
       tags: [internal]
       operationId: putUser
@@ -329,6 +364,55 @@ paths:
       summary: Erase a user with their tokens, lists and grants. Needs the role admin.
       security: [{service: []}]
       responses: *userResponses
+  /v1/acl/{owner}:
+    parameters:
+      - {name: owner, in: path, required: true, schema: {$ref: "#/components/schemas/Phone"}}
+    get:
+      tags: [internal]
+      operationId: showLists
+      summary: One or all of an owner's lists. An unknown or repeated parameter gets 400. Needs the role admin.
+      security: [{service: []}]
+      parameters:
+        - {name: resource, in: query, description: Only this list., schema: {type: string, minLength: 1, maxLength: 128}}
+      responses:
+        "200":
+          description: The lists, in the order of their resources.
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [lists]
+                properties:
+                  lists: {type: array, items: {$ref: "#/components/schemas/List"}}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        "404":
+          description: The owner has no list for that resource. The error is not_found.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Error"}
+        default: {$ref: "#/components/responses/Error"}
+    delete:
+      tags: [internal]
+      operationId: removeGrants
+      summary: Take one guest or all off a list, and revoke their tokens for it. With no such list or grant it gets 409. Needs the role admin.
+      security: [{service: []}]
+      parameters:
+        - {name: resource, in: query, required: true, schema: {type: string, minLength: 1, maxLength: 128}}
+        - {name: guest, in: query, required: true, description: "A username, or all.", schema: {type: string, pattern: "^(1[0-9]{10}|all)$"}}
+      responses:
+        "200":
+          description: Done, and durable. The grants have the state that they had before.
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [removed]
+                properties:
+                  removed: {$ref: "#/components/schemas/List"}
+        "401": {$ref: "#/components/responses/Unauthorized"}
+        default: {$ref: "#/components/responses/Error"}
 components:
   securitySchemes:
     service: {type: http, scheme: basic}
@@ -422,6 +506,27 @@ components:
           attitude: {$ref: "#/components/schemas/Attitude"}
           start_time: {$ref: "#/components/schemas/Milliseconds"}
           expire_time: {$ref: "#/components/schemas/Milliseconds"}
+    List:
+      type: object
+      additionalProperties: false
+      required: [owner, resource, acl]
+      properties:
+        owner: {$ref: "#/components/schemas/Phone"}
+        resource: {type: string}
+        acl:
+          type: array
+          minItems: 1
+          items:
+            type: object
+            additionalProperties: false
+            required: [username, attitude, state]
+            properties:
+              username: {$ref: "#/components/schemas/Phone"}
+              attitude: {$ref: "#/components/schemas/Attitude"}
+              start_time: {$ref: "#/components/schemas/Milliseconds"}
+              expire_time: {$ref: "#/components/schemas/Milliseconds"}
+              state: {type: string, enum: [active, not_started, expired, void, owner_not_stored, guest_not_stored]}
+              allows: {type: string, enum: [read, write], description: "Of an active grant: its attitude within both users' max_attitude."}
     Request:
       type: object
       required: [AMS]

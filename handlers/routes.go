@@ -66,6 +66,10 @@ var routes = []route{
 	{fiber.MethodGet, "/.well-known/oauth-authorization-server/*", public | internal, anyone, "discovery", (*server).serverMetadata},
 	{fiber.MethodGet, "/healthz", public | internal | agent, anyone, "", (*server).healthz},
 	{fiber.MethodGet, "/readyz", public | internal | agent, anyone, "", (*server).readyz},
+	{fiber.MethodOptions, "/healthz", public | internal | agent, anyone, "", (*server).healthz},
+	{fiber.MethodOptions, "/readyz", public | internal | agent, anyone, "", (*server).readyz},
+	{fiber.MethodOptions, "/", public, anyone, "", (*server).readyz}, // HAProxy's default check
+	{anyMethod, "/", internal | agent, anyone, "", (*server).rootCheck},
 	{fiber.MethodGet, "/metrics", internal | agent, anyone, "", (*server).showMetrics},
 	{fiber.MethodPost, "/v1/introspect", internal, rules.RoleVerify, "introspect", (*server).introspect},
 	{fiber.MethodGet, "/v1/revocations", internal, rules.RoleVerify, "feed", (*server).feed},
@@ -73,6 +77,9 @@ var routes = []route{
 	{fiber.MethodPost, "/v1/users/:username/revoke", internal, rules.RoleAdmin, "user_revoke", (*server).revokeUser},
 	{fiber.MethodPut, "/v1/users/:username", internal, rules.RoleAdmin, "user_put", (*server).putUser},
 	{fiber.MethodDelete, "/v1/users/:username", internal, rules.RoleAdmin, "user_erase", (*server).eraseUser},
+	{fiber.MethodGet, "/v1/users/:username", internal, rules.RoleAdmin, "user_show", (*server).showUser},
+	{fiber.MethodGet, "/v1/acl/:owner", internal, rules.RoleAdmin, "acl_show", (*server).showLists},
+	{fiber.MethodDelete, "/v1/acl/:owner", internal, rules.RoleAdmin, "acl_remove", (*server).removeGrants},
 }
 
 type server struct {

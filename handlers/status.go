@@ -33,6 +33,15 @@ func (s *server) readyz(c *fiber.Ctx) error {
 	return s.healthz(c)
 }
 
+// rootCheck answers HAProxy's default check where "/" is nothing else. It takes every method so that
+// an app which is pointed at the wrong listener is told that, and not that its method is wrong.
+func (s *server) rootCheck(c *fiber.Ctx) error {
+	if c.Method() != fiber.MethodOptions {
+		return fiber.ErrNotFound
+	}
+	return s.readyz(c)
+}
+
 func (s *server) showMetrics(c *fiber.Ctx) error {
 	c.Set(fiber.HeaderContentType, metrics.ContentType)
 	return s.metrics.Write(c)

@@ -14,6 +14,9 @@ import (
 
 const byOwner = "owner"
 
+// byAMS are the causes of a change that follow from something else, and are nobody's word on the list.
+var byAMS = []string{"max_attitude", "erase", "restore", "repair"}
+
 // editor returns what becomes of a stored list, or errKeep to leave it as it is.
 type editor func(old List) (List, error)
 
@@ -62,11 +65,11 @@ func (b *Book) edit(ctx context.Context, names []Name, by string, unless []revoc
 	return written, nil
 }
 
-// clearing keeps older copies of a list that is left empty from being restored. An owner's word
-// holds against every copy so far, also one that is newer than the store's.
+// clearing keeps older copies of a list that is left empty from being restored. An owner's or operator's
+// word holds against every copy so far, also one that is newer than the store's.
 func (b *Book) clearing(old List, by string) revocation.Entry {
 	epoch := old.Version + 1
-	if by == byOwner {
+	if !slices.Contains(byAMS, by) {
 		epoch = b.ledger.NextEpoch(old.Version)
 	}
 	return b.ledger.Clearing(old.Owner, old.Resource, epoch)

@@ -28,7 +28,7 @@ var version string
 // Main runs the command in os.Args, and returns its exit status.
 func Main() int {
 	root := group("ams", "Issue and check the access tokens of a smart door lock and camera cloud",
-		serveCommand(), agentCommand(), usersCommand(), keysCommand(), tokenCommand(), revokeCommand(),
+		serveCommand(), agentCommand(), usersCommand(), aclCommand(), keysCommand(), tokenCommand(), revokeCommand(),
 		backupCommand(), restoreCommand(), configCommand(), versionCommand())
 	root.SilenceErrors, root.SilenceUsage, root.Version = true, true, buildVersion()
 	root.PersistentFlags().String("config", "config.yaml", "the settings `file`")

@@ -23,7 +23,7 @@ import (
 )
 
 func usersCommand() *cobra.Command {
-	return group("users", "Manage the stored users", addUserCommand(), importCommand(),
+	return group("users", "Manage the stored users", addUserCommand(), importCommand(), showUserCommand(),
 		command("list", "Print the stored users as CSV, without secrets", 0, 0, listUsers),
 		command("remove PHONE", "Erase a user with their tokens, lists and grants", 1, 1, removeUser),
 		command("recovered", "Declare that a store which lost its users has them again, so that unknown ones get 401", 0, 0, usersRecovered))

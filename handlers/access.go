@@ -1,0 +1,85 @@
+package handlers
+
+import (
+	"context"
+	"errors"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/gofiber/fiber/v2"
+
+	"github.com/wonlycloud/ams/internal/access"
+	"github.com/wonlycloud/ams/internal/acl"
+	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/jsontext"
+)
+
+// A resource goes in the query. As a part of the path, clients and proxies would rewrite names such
+// as ".." and "a/b", and so send a DELETE somewhere else.
+
+// allGuests must be spelt out, so that a guest who got lost on the way does not clear the list.
+const allGuests = "all"
+
+func (s *server) desk() access.Desk { return access.Of(s.service, s.service.Policy().AsksUMS) }
+
+func pathOwner(c *fiber.Ctx) string { return strings.Clone(c.Params("owner")) }
+
+func (s *server) showUser(c *fiber.Ctx) error {
+	user, err := s.desk().User(context.Background(), pathUsername(c))
+	if err != nil {
+		return err
+	}
+	return sendJSON(c, user)
+}
+
+func (s *server) showLists(c *fiber.Ctx) error {
+	args, err := strictQuery(c, "resource")
+	if err != nil {
+		return err
+	}
+	q := access.Query{Owner: pathOwner(c)}
+	if args.Has("resource") {
+		q.Resource = new(args.Get("resource"))
+	}
+	lists, err := s.desk().Lists(context.Background(), q)
+	if errors.Is(err, acl.ErrNoList) {
+		return send(c.Status(fiber.StatusNotFound), jsontext.Object(nil, "error", "not_found", "error_description", err.Error()))
+	}
+	if err != nil {
+		return err
+	}
+	return sendJSON(c, lists)
+}
+
+func (s *server) removeGrants(c *fiber.Ctx) error {
+	args, err := strictQuery(c, "resource", "guest")
+	if err != nil {
+		return err
+	}
+	guest := args.Get("guest")
+	if guest == "" {
+		return fault.New(fault.BadRequest, "guest is missing: give a username, or %s to clear the list", allGuests)
+	}
+	removed, err := s.desk().Remove(context.Background(), actor(c), access.Removal{
+		Name: acl.Name{Owner: pathOwner(c), Resource: args.Get("resource")}, Guest: guest, All: guest == allGuests,
+	})
+	if err != nil {
+		return err
+	}
+	return sendJSON(c, removed)
+}
+
+// strictQuery refuses a parameter that is unknown, repeated or badly encoded, any of which may be
+// a piece of a resource's name.
+func strictQuery(c *fiber.Ctx, known ...string) (url.Values, error) {
+	args, err := url.ParseQuery(string(c.Request().URI().QueryString()))
+	valid := err == nil
+	for name, values := range args {
+		valid = valid && len(values) == 1 && slices.Contains(known, name)
+	}
+	if !valid {
+		return nil, fault.New(fault.BadRequest, "the query takes only %s, percent-encoded and not repeated", strings.Join(known, " and "))
+	}
+	return args, nil
+}

@@ -1,0 +1,88 @@
+package acl
+
+import (
+	"context"
+	"slices"
+)
+
+// Stored is a list as the store has it, with the grants that Get leaves out.
+type Stored struct {
+	List
+	// Void has the guests whose grant is revoked, or older than an erasure of them or of the owner.
+	Void []string
+}
+
+func (b *Book) stored(l List) Stored {
+	s, live := Stored{List: l}, b.live(l)
+	if len(live.Grants) < len(l.Grants) {
+		for _, g := range l.Grants {
+			if _, ok := live.Grant(g.Username); !ok {
+				s.Void = append(s.Void, g.Username)
+			}
+		}
+	}
+	return s
+}
+
+// only leaves out all grants but the guest's.
+func (s Stored) only(guest string) Stored {
+	g, ok := s.Grant(guest)
+	if s.Grants = nil; ok {
+		s.Grants = []Grant{g}
+	}
+	return s
+}
+
+// Inspect returns a list, or fails with ErrNoList.
+func (b *Book) Inspect(ctx context.Context, name Name) (Stored, error) {
+	lists, err := b.store.Lists(ctx, name)
+	if err != nil {
+		return Stored{}, err
+	}
+	if len(lists[0].Grants) == 0 {
+		return Stored{}, ErrNoList
+	}
+	return b.stored(lists[0]), nil
+}
+
+// Owned returns all of an owner's lists. Each is read at one moment, but not all at the same.
+func (b *Book) Owned(ctx context.Context, owner string) (owned []Stored, err error) {
+	err = b.each(ctx, owner, true, func(s Stored) { owned = append(owned, s) })
+	return owned, err
+}
+
+// Held returns all the lists in which a user has a grant, each with that grant alone.
+func (b *Book) Held(ctx context.Context, guest string) (held []Stored, err error) {
+	err = b.each(ctx, guest, false, func(s Stored) {
+		if s = s.only(guest); len(s.Grants) > 0 {
+			held = append(held, s)
+		}
+	})
+	return held, err
+}
+
+// each hands fn the lists that a user owns, or else those in which they are a guest.
+func (b *Book) each(ctx context.Context, username string, owned bool, fn func(Stored)) error {
+	for cursor := ""; ; {
+		refs, next, err := b.index.Refs(ctx, username, cursor, pageSize)
+		if err != nil {
+			return err
+		}
+		var names []Name
+		for _, ref := range refs {
+			if ref.Owned == owned {
+				names = append(names, ref.Name)
+			}
+		}
+		lists, err := b.store.Lists(ctx, names...)
+		if err != nil {
+			return err
+		}
+		for _, l := range slices.DeleteFunc(lists, func(l List) bool { return len(l.Grants) == 0 }) {
+			fn(b.stored(l))
+		}
+		if cursor = next; cursor == "" {
+			return nil
+		}
+	}
+}

@@ -1,0 +1,31 @@
+package users
+
+import (
+	"context"
+	"slices"
+
+	"github.com/wonlycloud/ams/revocation"
+)
+
+const profilesPerRead = 1000
+
+// Profiles returns the profiles of those of the users for whom Lookup would find a record.
+func (d *Directory) Profiles(ctx context.Context, usernames []string) (map[string]Profile, error) {
+	profiles := map[string]Profile{}
+	for names := range slices.Chunk(usernames, profilesPerRead) {
+		floors := make([]int64, len(names))
+		for i, name := range names {
+			floors[i] = d.ledger.List.Epoch(revocation.Record, name) // before the read, as in Lookup
+		}
+		records, err := d.store.Users(ctx, names...)
+		if err != nil {
+			return nil, err
+		}
+		for i, record := range records {
+			if record != nil && record.Version >= floors[i] {
+				profiles[names[i]] = record.Profile
+			}
+		}
+	}
+	return profiles, nil
+}
