@@ -33,8 +33,9 @@ func unpadded(table string) string {
 	return strings.Join(lines, "\n")
 }
 
-func aclPath(owner, resource string) string {
-	return "/v1/acl/" + owner + "?resource=" + url.QueryEscape(resource)
+// aclPath is the route of a list that alice owns.
+func aclPath(resource string) string {
+	return "/v1/acl/" + alice + "?resource=" + url.QueryEscape(resource)
 }
 
 func TestAccessIsRemovedInEveryStore(t *testing.T) {
@@ -145,8 +146,8 @@ func TestAccessKeepsResourcesAsText(t *testing.T) {
 		table, err := run(exec.Command(binary, "acl", "show", "--config", n.path("config.yaml"), "--", alice, resource))
 		Must(t, err)
 		Equal(t, table, strings.HasSuffix(table, "-      "+cell), true)
-		Equal(t, "shown", decoded[access.Lists](t, n.asService("ums", http.MethodGet, aclPath(alice, resource), "").body).Lists[0].Resource, resource)
-		Equal(t, "removed", decoded[access.Removed](t, n.asService("ums", http.MethodDelete, aclPath(alice, resource)+"&guest=all", "").body).Removed.Resource, resource)
+		Equal(t, "shown", decoded[access.Lists](t, n.asService("ums", http.MethodGet, aclPath(resource), "").body).Lists[0].Resource, resource)
+		Equal(t, "removed", decoded[access.Removed](t, n.asService("ums", http.MethodDelete, aclPath(resource)+"&guest=all", "").body).Removed.Resource, resource)
 	}
 	Equal(t, "what is left", n.asService("ums", http.MethodGet, "/v1/acl/"+alice, "").body, `{"lists":[]}`)
 	for _, resource := range []string{"", "a\tb", "\x1b[2J"} {
@@ -158,7 +159,7 @@ func TestAccessRoutesRefuseWhatIsInDoubt(t *testing.T) {
 	t.Parallel()
 	n := startNode(t, "log.level: debug")
 	n.set(alice, "lock", grant(bob, "write"), grant(carol, "write")).want(ok)
-	token, lock := n.addShared(bob, "write", alice, "lock").want(ok).Body.Token, aclPath(alice, "lock")
+	token, lock := n.addShared(bob, "write", alice, "lock").want(ok).Body.Token, aclPath("lock")
 	for _, route := range []string{"GET /v1/users/" + alice, "GET " + lock, "DELETE " + lock + "&guest=all"} {
 		method, path, _ := strings.Cut(route, " ")
 		Equal(t, route+" as nobody", n.do(method, n.internal+path, "").status, http.StatusUnauthorized)
@@ -194,7 +195,7 @@ func TestAccessRemovalRacesTheOwner(t *testing.T) {
 			if i == 0 {
 				set = n.send("ACL_SET", alice, `"resource":"lock","version":"`+version+`","acl":[`+grant(bob, "write")+","+grant(carol, "read")+`]`)
 			} else {
-				removal, _ = other.try(http.MethodDelete, other.internal+aclPath(alice, "lock")+"&guest="+bob, "", "Authorization", basic("ums", serviceSecret))
+				removal, _ = other.try(http.MethodDelete, other.internal+aclPath("lock")+"&guest="+bob, "", "Authorization", basic("ums", serviceSecret))
 			}
 		})
 		Equal(t, removal.body, removal.status, http.StatusOK)
