@@ -24,6 +24,7 @@ var refusalKinds = map[int]fault.Kind{
 func (s *server) forwardAuth(c *fiber.Ctx) error {
 	need, err := parseNeed(c)
 	if err != nil {
+		s.auditBadRequest(c, authRefused)
 		return err
 	}
 	return s.admit(c, need, false)
@@ -76,9 +77,10 @@ func (s *server) admit(c *fiber.Ctx, need jwtutil.Need, allHeaders bool) error {
 func (s *server) verifyRequest(c *fiber.Ctx, need jwtutil.Need) (jwtutil.Claims, error) {
 	token, err := bearer.FromHeaders(c.Request().Header.PeekAll(fiber.HeaderAuthorization))
 	if err != nil {
+		s.auditVerdict(c, authRefused, "", need, err)
 		return jwtutil.Claims{}, err
 	}
-	return s.verify(token, need)
+	return s.judge(c, authRefused, token, need)
 }
 
 // parseNeed refuses a parameter that is unknown, repeated or wrong, since a demand that a

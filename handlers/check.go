@@ -20,6 +20,9 @@ var parsers fastjson.ParserPool
 func (s *server) check(c *fiber.Ctx) error {
 	claims, err := s.checkBody(c)
 	kind := fault.KindOf(err)
+	if kind == fault.BadRequest {
+		s.auditBadRequest(c, checkRefused)
+	}
 	answer := jsontext.Strings([]byte{'{'}, "http_code", strconv.Itoa(outcomes[kind].code), "return_string", outcomes[kind].returnString)
 	if err != nil {
 		answer = jsontext.Strings(answer, "return_message", s.explain(err).Message)
@@ -59,7 +62,7 @@ func (s *server) checkBody(c *fiber.Ctx) (claims jwtutil.Claims, err error) {
 	if err != nil {
 		return claims, fault.New(fault.BadRequest, "%v", err)
 	}
-	if claims, err = s.verify(token, need); err != nil {
+	if claims, err = s.judge(c, checkRefused, token, need); err != nil {
 		err = fault.New(rules.VerdictKind(err), "%v", err)
 	}
 	return claims, err

@@ -117,7 +117,8 @@ func (b *Book) Set(ctx context.Context, next List, c Conditions) (Written, error
 		case c.Version != AnyVersion && c.Version != old.Version:
 			return old, fault.New(fault.Conflict, "the list has changed since version %d; read it again", c.Version)
 		case c.NoNewGrants && (old.Version == 0 || slices.ContainsFunc(next.Grants, isNew)):
-			return old, fault.New(fault.TooMany, "this user has ended too many grants today; for now, grants can be removed, and not added or narrowed")
+			return old, fault.Because("ended_grants_limit",
+				fault.New(fault.TooMany, "this user has ended too many grants today; for now, grants can be removed, and not added or narrowed"))
 		}
 		return next, nil
 	})

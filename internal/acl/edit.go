@@ -3,11 +3,9 @@ package acl
 import (
 	"context"
 	"errors"
-	"log/slog"
 	"slices"
 
 	"github.com/wonlycloud/ams/internal/ledger"
-	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/randid"
 	"github.com/wonlycloud/ams/revocation"
 )
@@ -59,8 +57,7 @@ func (b *Book) edit(ctx context.Context, names []Name, by string, unless []revoc
 		return Written{}, err
 	}
 	for i, c := range changes {
-		b.log.Audit("list_changed", logging.Owner(c.Old.Owner), slog.String("resource", c.Old.Resource), logging.By(by),
-			slog.Int("grants", len(c.Next.Grants)), slog.Int("grants_revoked", ended[i]))
+		b.audit(c, by, ended[i])
 	}
 	return written, nil
 }

@@ -96,7 +96,8 @@ func (c *Client) Backup(ctx context.Context, w io.Writer, dataDir string) (count
 	if err != nil {
 		return counts, err
 	}
-	err = backup.Write(w, backup.Header{Created: about.Now, Ahead: about.Ahead, Store: about.Store(), DataDir: dataDir}, func(write func(backup.Chunk) error) error {
+	header := backup.Header{Created: about.Now, Ahead: about.Ahead, Store: about.Store(), DataDir: dataDir, AuditKeys: about.State.AuditKeys}
+	err = backup.Write(w, header, func(write func(backup.Chunk) error) error {
 		return c.dump(ctx, about, func(chunk backup.Chunk) error {
 			counts.Add(chunk)
 			return write(chunk)

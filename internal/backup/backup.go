@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/wonlycloud/ams/internal/acl"
+	"github.com/wonlycloud/ams/internal/pseudonym"
 	"github.com/wonlycloud/ams/internal/store"
 	"github.com/wonlycloud/ams/internal/users"
 	"github.com/wonlycloud/ams/revocation"
@@ -38,6 +39,8 @@ type Header struct {
 	// Store names the lifetime of the store, and DataDir is its folder if it is the embedded one.
 	Store   string `json:"store,omitempty"`
 	DataDir string `json:"data_dir,omitempty"`
+	// AuditKeys are the store's, without which its logs name nobody.
+	AuditKeys pseudonym.Keys `json:"audit_keys,omitempty"`
 }
 
 type firstLine struct {
@@ -120,6 +123,9 @@ func Read(r io.Reader, fn func(Chunk) error) (none Header, err error) {
 	}
 	if h.Version > version {
 		return none, fmt.Errorf("it has format version %d, and this AMS reads version %d; upgrade AMS", h.Version, version)
+	}
+	if err := h.AuditKeys.Validate(); err != nil {
+		return none, fmt.Errorf("it is damaged at line 1: %w", err)
 	}
 	sum := sha256.New()
 	for number := 2; ; number++ {

@@ -14,7 +14,7 @@ import (
 )
 
 func backupCommand() *cobra.Command {
-	return command("backup FILE", "Save the users, lists and revocations; keys and settings are not included", 1, 1, func(cmd *cobra.Command, args []string) error {
+	return command("backup FILE", "Save the users, lists and revocations; signing keys and settings are not included", 1, 1, func(cmd *cobra.Command, args []string) error {
 		c, err := loadConfig(cmd)
 		if err != nil {
 			return err

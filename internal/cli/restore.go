@@ -75,6 +75,10 @@ func (r *restoration) run(client *admin.Client) error {
 	if old != nil {
 		defer old.Close()
 	}
+	// First, so that the restore's own lines have the backup's pseudonyms.
+	if _, err := admin.MergeAuditKeys(ctx, client, r.header.AuditKeys); err != nil {
+		return err
+	}
 	if _, err := admin.BeginBatches(ctx, client, r.summary.Users); err != nil {
 		return err
 	}

@@ -25,7 +25,10 @@ func daemon(cmd *cobra.Command, fn func(context.Context, *logging.Log, *metrics.
 	defer buffer.Close()
 	registry := metrics.New()
 	registry.Counter("ams_log_lines_dropped_total", "Log and audit lines lost to a stalled output.", buffer.Dropped)
-	return fn(ctx, logging.New(buffer), registry)
+	log := logging.New(buffer)
+	defer log.SummariseRefusals()
+	registry.Counter("ams_refusals_omitted_total", "Refusals that got no audit line, since there were too many like them.", log.OmittedRefusals)
+	return fn(ctx, log, registry)
 }
 
 func hangups() <-chan os.Signal {

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/pseudonym"
 	"github.com/wonlycloud/ams/revocation"
 )
 
@@ -46,6 +47,7 @@ type Ledger struct {
 	confirmed    atomic.Pointer[time.Time]
 	generation   atomic.Uint64
 	state        atomic.Pointer[State]
+	pseudonyms   atomic.Pointer[pseudonym.Ring]
 	clocks       clocks
 	ownKeySets   sync.Map
 	keySets      atomic.Pointer[KeySets]
@@ -65,6 +67,7 @@ func New(now func() time.Time, maxStaleness time.Duration) *Ledger {
 		journal: []change{{mark: NewMark()}}, changed: make(chan struct{}), stateChanged: make(chan struct{}),
 	}
 	l.state.Store(&State{})
+	l.pseudonyms.Store(&pseudonym.Ring{})
 	l.keySets.Store(&KeySets{})
 	return l
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"slices"
 
+	"github.com/wonlycloud/ams/internal/pseudonym"
 	"github.com/wonlycloud/ams/internal/randid"
 	"github.com/wonlycloud/ams/revocation"
 )
@@ -47,6 +48,8 @@ type State struct {
 	Users      UsersState `json:"users"`
 	// Keys are those of key_rotation. There is more than one set only until a node has merged them.
 	Keys []SealedKeys `json:"keys,omitempty"`
+	// AuditKeys make the pseudonyms of audit lines. They only merge, so that every log stays readable.
+	AuditKeys pseudonym.Keys `json:"audit_keys,omitempty"`
 }
 
 // SealedKeys is a schedule of private keys, encrypted once for each secret that may open it.
@@ -60,7 +63,7 @@ type SealedKeys struct {
 
 // NewState returns the state of a store that has come up empty.
 func (l *Ledger) NewState() State {
-	s := l.Renewed(State{Version: 1, Seen: l.Earliest().Unix(), Users: UsersNone})
+	s := l.Renewed(State{Version: 1, Seen: l.Earliest().Unix(), Users: UsersNone, AuditKeys: l.AuditKeys()})
 	s.Epoch = l.NextEpoch(0)
 	s.Born = s.Epoch
 	return s
@@ -69,8 +72,22 @@ func (l *Ledger) NewState() State {
 // UpgradedState returns the state of a store that a release without states has used. Its tokens live on.
 func (l *Ledger) UpgradedState() State {
 	now := l.Earliest()
-	return State{Version: 1, Scope: revocation.Scope{Stores: []string{storeID()}}, Seen: now.Unix(), Forgotten: now.Add(MaxLead).Unix()}
+	return State{
+		Version: 1, Scope: revocation.Scope{Stores: []string{storeID()}}, Seen: now.Unix(), Forgotten: now.Add(MaxLead).Unix(),
+		AuditKeys: l.AuditKeys(),
+	}
 }
+
+// AuditKeys returns the keys for a store that has none: those that this node knows, or else a new one.
+func (l *Ledger) AuditKeys() pseudonym.Keys {
+	if known := l.State().AuditKeys; len(known) > 0 {
+		return known
+	}
+	return pseudonym.NewKeys(l.Earliest().UnixMicro())
+}
+
+// Pseudonyms returns the state's AuditKeys, ready for use. It takes no lock.
+func (l *Ledger) Pseudonyms() pseudonym.Ring { return *l.pseudonyms.Load() }
 
 // Renewed returns s with a new lifetime, in which no token so far passes.
 func (l *Ledger) Renewed(s State) State {
@@ -90,6 +107,7 @@ func (s State) Inherit(earlier State) State {
 	s.Since, s.Pruned = min(s.Since, earlier.Since), max(s.Pruned, earlier.Pruned)
 	s.Epoch, s.Seen = max(s.Epoch, earlier.Epoch), max(s.Seen, earlier.Seen)
 	s.Forgotten, s.LostWrites = max(s.Forgotten, earlier.Forgotten), max(s.LostWrites, earlier.LostWrites)
+	s.AuditKeys = s.AuditKeys.Merge(earlier.AuditKeys)
 	for _, sealed := range earlier.Keys {
 		if !slices.ContainsFunc(s.Keys, func(have SealedKeys) bool { return slices.EqualFunc(have.Seals, sealed.Seals, bytes.Equal) }) {
 			s.Keys = append(slices.Clip(s.Keys), sealed)
@@ -110,6 +128,7 @@ func (l *Ledger) StateChanged() <-chan struct{} {
 
 // setState needs the lock. It reports whether followers must hear of the change at once.
 func (l *Ledger) setState(s State) (urgent bool) {
+	l.pseudonyms.Store(new(s.AuditKeys.Ring()))
 	old := l.state.Swap(&s)
 	l.List.SetScope(s.Scope)
 	close(l.stateChanged)

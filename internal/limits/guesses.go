@@ -22,6 +22,14 @@ type source struct {
 	user    user
 }
 
+// overLimit tells the audit, and not the caller, which of the two limits was met.
+func (s source) overLimit() error {
+	if s == (source{address: s.address}) {
+		return fault.Because("address_limit", errGuessing)
+	}
+	return fault.Because("user_limit", errGuessing)
+}
+
 // Guesses limits wrong secrets per username and address, and more widely per address.
 // Nothing is counted per username alone, so nobody can lock a user out from elsewhere.
 type Guesses struct {
@@ -89,7 +97,7 @@ func (g *Guesses) begin(limit buckets[source], s source) error {
 		now := g.now()
 		switch left := limit.left(s, now); {
 		case left < 1:
-			return errGuessing
+			return s.overLimit()
 		case g.underWay[s] < left:
 			g.underWay[s]++
 			return nil

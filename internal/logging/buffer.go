@@ -14,6 +14,20 @@ const (
 	closeWait  = time.Second
 )
 
+// lane is a kind of line. Each has room of its own, so that none can crowd out another.
+type lane int
+
+const (
+	logLane lane = iota
+	tokenLane
+	changeLane
+	refusalLane
+	lanes
+)
+
+// room is the bytes that may wait. Changes come in bursts: erasing an owner names every grant.
+var room = [lanes]int{logLane: maxPending, tokenLane: maxPending, changeLane: 8 * maxPending, refusalLane: maxPending / 4}
+
 // Buffer takes log lines into memory and writes them from a goroutine of its own, so
 // that no request pays for a system call. When the output stalls it drops lines, and
 // counts them, rather than keep doors shut.
@@ -26,6 +40,7 @@ type Buffer struct {
 
 	mu      sync.Mutex
 	pending []byte
+	used    [lanes]int
 }
 
 // NewBuffer starts a buffer in front of out.
@@ -37,11 +52,16 @@ func NewBuffer(out io.Writer) *Buffer {
 
 // Write never blocks on the output, and never fails.
 func (b *Buffer) Write(line []byte) (int, error) {
+	b.add(logLane, line)
+	return len(line), nil
+}
+
+func (b *Buffer) add(in lane, line []byte) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if len(b.pending)+len(line) > maxPending {
+	if b.used[in]+len(line) > room[in] {
 		b.dropped.Add(1)
-		return len(line), nil
+		return
 	}
 	if len(b.pending) == 0 {
 		select {
@@ -50,7 +70,7 @@ func (b *Buffer) Write(line []byte) (int, error) {
 		}
 	}
 	b.pending = append(b.pending, line...)
-	return len(line), nil
+	b.used[in] += len(line)
 }
 
 // Dropped counts the lines that were lost to a stalled or failing output.
@@ -67,11 +87,14 @@ func (b *Buffer) run() {
 			stopping = true
 		}
 		b.mu.Lock()
-		spare, b.pending = b.pending, spare[:0]
+		spare, b.pending, b.used = b.pending, spare[:0], [lanes]int{}
 		b.mu.Unlock()
 		if len(spare) > 0 {
 			n, _ := b.out.Write(spare)
 			b.dropped.Add(uint64(bytes.Count(spare[n:], []byte("\n"))))
+		}
+		if cap(spare) > 2*maxPending {
+			spare = nil
 		}
 	}
 }

@@ -51,6 +51,7 @@ func OpenCore(ctx context.Context, c *config.Config, log *logging.Log, now func(
 		}
 		core.Backend = core.shared
 	}
+	log.UsePseudonyms(l.Pseudonyms)
 	core.Store = store.New(core.Backend, l)
 	lists := acl.NewBook(core.Store, core.Store, l, log, now)
 	core.Service = &rules.Service{

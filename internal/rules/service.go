@@ -4,7 +4,6 @@ package rules
 import (
 	"cmp"
 	"context"
-	"log/slog"
 	"math"
 	"net/netip"
 	"sync"
@@ -131,11 +130,7 @@ func (s *Service) signIn(ctx context.Context, p *Policy, c Caller) (id users.Ide
 		id, err = p.Source.Check(ctx, c.Username, c.Secret)
 		return err
 	})
-	if kind := fault.KindOf(err); kind == fault.NeedLogin || kind == fault.TooMany {
-		s.Log.Audit("sign_in_refused", logging.User(c.Username),
-			slog.String("address", c.Address.String()), slog.String("reason", kind.String()))
-	}
-	return id, err
+	return id, s.refuse("sign_in_refused", c, acl.Name{}, err)
 }
 
 // fresh fails where the node may have missed a deletion or a revoked key.

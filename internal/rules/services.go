@@ -12,6 +12,7 @@ import (
 
 	"github.com/wonlycloud/ams/internal/config"
 	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/users"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/revocation"
@@ -45,18 +46,23 @@ func (s *Service) Authorize(address netip.Addr, role Role, names, secrets []stri
 		return subtle.ConstantTimeCompare(got[:], want[:]) == 1
 	})
 	var err error
+	cause := "wrong_service_secret"
+	if i < 0 {
+		cause = "unknown_service"
+	}
 	switch {
 	case len(accounts) == 0:
 		err = fault.New(fault.NeedLogin, "this route is closed: no services are configured")
 	case i < 0 || !right:
 		err = fault.New(fault.NeedLogin, "unknown service or wrong secret; sign in with HTTP Basic")
 	case !slices.Contains(account.Roles, string(role)):
-		err = fault.New(fault.Denied, "the service %s lacks the role %s", account.Name, role)
+		cause, err = "missing_role", fault.New(fault.Denied, "the service %s lacks the role %s", account.Name, role)
 	default:
 		return account.Name, nil
 	}
-	s.Log.Audit("sign_in_refused", slog.String("service", account.Name),
-		slog.String("address", address.String()), slog.String("reason", fault.KindOf(err).String()))
+	s.Log.Refused(logging.Refusal{Event: "sign_in_refused", Cause: cause, Address: address, Subject: account.Name}, func() []slog.Attr {
+		return []slog.Attr{slog.String("service", account.Name), slog.String("address", address.String()), slog.String("reason", fault.KindOf(err).String())}
+	})
 	return "", err
 }
 

@@ -33,7 +33,11 @@ func (s *Service) narrow(ctx context.Context, p *Policy, claims *jwtutil.Claims,
 	}
 	grant, ok := list.Grant(claims.Username)
 	if !ok {
-		return fault.New(fault.Denied, "this user has no grant for that owner's resource")
+		reason := "no_grant"
+		if len(list.Grants) == 0 {
+			reason = "no_list"
+		}
+		return denied(reason, "this user has no grant for that owner's resource")
 	}
 	ceiling, err := p.Source.Ceiling(ctx, share.Owner)
 	if err != nil {
@@ -44,13 +48,13 @@ func (s *Service) narrow(ctx context.Context, p *Policy, claims *jwtutil.Claims,
 	}
 	switch {
 	case now.UnixMilli() < grant.Start:
-		return fault.New(fault.Denied, "the grant has not started yet")
+		return denied("grant_not_started", "the grant has not started yet")
 	case claims.ExpiresAt <= now.Unix():
-		return fault.New(fault.Denied, "the grant has expired")
+		return denied("grant_expired", "the grant has expired")
 	case !grant.Attitude.Allows(claims.Attitude):
-		return fault.New(fault.Denied, "the grant's attitude is %s", grant.Attitude)
+		return denied("wider_than_grant", "the grant's attitude is "+string(grant.Attitude))
 	case !ceiling.Allows(claims.Attitude) || !list.OwnerMax.Allows(claims.Attitude):
-		return fault.New(fault.Denied, "the owner may not share %s", claims.Attitude)
+		return denied("wider_than_owner", "the owner may not share "+string(claims.Attitude))
 	}
 	claims.Owner, claims.Resource, claims.Grant = share.Owner, share.Resource, grant.ID
 	if p.SeparateShared {
@@ -82,14 +86,14 @@ func (s *Service) SetList(ctx context.Context, c Caller, name acl.Name, grants [
 	if err = cmp.Or(err, ownList(c, name.Owner)); err != nil {
 		return 0, err
 	}
-	if !p.sets.Allow(id.Username) {
-		return 0, fault.New(fault.TooMany, "this user has set too many lists; wait a minute")
-	}
 	name.Owner = id.Username
+	if !p.sets.Allow(id.Username) {
+		return 0, s.refuse("list_refused", c, name, fault.Because("set_limit", fault.New(fault.TooMany, "this user has set too many lists; wait a minute")))
+	}
 	done, err := s.Lists.Set(ctx, acl.List{Name: name, OwnerMax: id.MaxAttitude, Grants: grants},
 		acl.Conditions{Version: version, OwnerEpoch: id.Epoch, NoNewGrants: p.endedGrants.Spent(id.Username)})
 	p.endedGrants.Count(id.Username, done.Revoked)
-	return done.Version, err
+	return done.Version, s.refuse("list_refused", c, name, err)
 }
 
 // GetList returns one of the caller's lists, which is empty if they have none for the resource.

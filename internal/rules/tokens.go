@@ -18,6 +18,7 @@ import (
 var (
 	errNoToken    = fault.New(fault.BadRequest, "token is missing")
 	errOtherUsers = fault.New(fault.InvalidToken, "token is invalid: it was not issued to this user")
+	errIssueLimit = fault.Because("issue_limit", fault.New(fault.TooMany, "this user has asked for too many tokens; wait a minute"))
 )
 
 // Add issues a token, which is a shared one where share is not zero. It writes nothing.
@@ -38,14 +39,14 @@ func (s *Service) Add(ctx context.Context, c Caller, attitude jwtutil.Attitude, 
 		return "", fault.New(fault.Unavailable, "the store was only just loaded; try again")
 	}
 	if !id.MaxAttitude.Allows(attitude) {
-		return "", fault.New(fault.Denied, "this user's max_attitude is %s", id.MaxAttitude)
+		return "", s.refuse("token_refused", c, share, denied("wider_than_user", "this user's max_attitude is "+string(id.MaxAttitude)))
 	}
 	now := s.Now()
 	if err := s.Ledger.MayIssue(now); err != nil {
 		return "", err
 	}
 	if !p.issues.Allow(id.Username) {
-		return "", fault.New(fault.TooMany, "this user has asked for too many tokens; wait a minute")
+		return "", s.refuse("token_refused", c, share, errIssueLimit)
 	}
 	claims := jwtutil.Claims{
 		Issuer: p.Checker.Issuer, Audience: p.Checker.Audience, Username: id.Username, Attitude: attitude,
@@ -54,7 +55,7 @@ func (s *Service) Add(ctx context.Context, c Caller, attitude jwtutil.Attitude, 
 	}
 	if share != (acl.Name{}) {
 		if err := s.narrow(ctx, p, &claims, share, now); err != nil {
-			return "", err
+			return "", s.refuse("token_refused", c, share, err)
 		}
 	}
 	token, err := p.Keys.Sign(claims, now)
@@ -65,16 +66,17 @@ func (s *Service) Add(ctx context.Context, c Caller, attitude jwtutil.Attitude, 
 		s.SignFailures.Add(1)
 		return "", fault.Wrap(fault.Unavailable, "the signing key is out of reach; try again", err)
 	}
-	s.auditToken("token_issued", claims, slog.String("attitude", string(attitude)))
+	attrs := appendToken(make([]slog.Attr, 0, 6), claims, slog.String("attitude", string(attitude)))
+	s.Log.AuditToken("token_issued", append(attrs, slog.Int64("expire_time", claims.ExpiresAt*1000))...)
 	return token, nil
 }
 
-func (s *Service) auditToken(event string, c jwtutil.Claims, detail slog.Attr) {
-	attrs := append(make([]slog.Attr, 0, 5), logging.User(c.Username), slog.String("jti", c.ID), detail)
+func appendToken(attrs []slog.Attr, c jwtutil.Claims, detail slog.Attr) []slog.Attr {
+	attrs = append(attrs, logging.User(c.Username), slog.String("jti", c.ID), detail)
 	if c.Grant != "" {
 		attrs = append(attrs, logging.Owner(c.Owner), slog.String("resource", c.Resource))
 	}
-	s.Log.Audit(event, attrs...)
+	return attrs
 }
 
 // Query returns the claims of one of the caller's live tokens.
@@ -138,7 +140,7 @@ func (s *Service) Revoke(ctx context.Context, by string, claims jwtutil.Claims) 
 			return err
 		}
 	}
-	s.auditToken("token_deleted", claims, logging.By(by))
+	s.Log.Audit("token_deleted", appendToken(make([]slog.Attr, 0, 5), claims, logging.By(by))...)
 	return nil
 }
 

@@ -40,7 +40,7 @@ func (s *Store) Prune(ctx context.Context, limit time.Time) error {
 
 // KeepTime records that time has passed, and copes with its going back. Where entries were pruned
 // by a time that no clock shows any more, they may have covered live tokens: it then begins a new
-// lifetime, and reports so.
+// lifetime, and reports so. It also gives a state without an audit key one.
 func (s *Store) KeepTime(ctx context.Context) (renewed bool, err error) {
 	err = s.UpdateState(ctx, func(state *ledger.State) bool {
 		if renewed = s.ledger.Latest().Add(revocation.MaxLeeway).Unix() < state.Pruned; renewed {
@@ -49,6 +49,9 @@ func (s *Store) KeepTime(ctx context.Context) (renewed bool, err error) {
 		reached := s.ledger.Reached()
 		due := reached.Sub(time.Unix(state.Seen, 0)) > ledger.SeenEvery
 		state.Seen = max(state.Seen, reached.Unix())
+		if len(state.AuditKeys) == 0 {
+			state.AuditKeys, due = s.ledger.AuditKeys(), true
+		}
 		return renewed || due
 	})
 	return renewed && err == nil, err

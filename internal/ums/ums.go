@@ -106,7 +106,7 @@ func (c *Client) ask(ctx context.Context, username, secret string) (users.Identi
 	switch {
 	case errors.Is(err, users.ErrNeedLogin):
 		c.options.Observe("refused")
-		return users.Identity{}, err
+		return users.Identity{}, fault.Because("ums_refused", err)
 	case err != nil:
 		c.options.Observe("error")
 		return users.Identity{}, fault.Wrap(fault.Unavailable, "the user service (UMS) is out of reach", err)

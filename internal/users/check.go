@@ -53,14 +53,15 @@ func (d *Directory) Check(ctx context.Context, username, secret string) (Identit
 	if err != nil {
 		return Identity{}, err
 	}
+	refusal := errWrongSecret
 	if record == nil {
 		if err := d.mayBeLost(username, state); err != nil {
 			return Identity{}, err
 		}
-		record = nobody
+		record, refusal = nobody, errUnknownUser
 	}
 	if !matches(record.Salt, record.Hash, secret) {
-		return Identity{}, ErrNeedLogin
+		return Identity{}, refusal
 	}
 	c := cached{profile: record.Profile, version: record.Version, epoch: max(epoch, record.Epoch), generation: generation, until: now.Add(cacheTTL).Unix()}
 	copy(c.salt[:], record.Salt)
@@ -132,7 +133,7 @@ func (t Throwaway) Check(ctx context.Context, username, secret string) (Identity
 	if id, right, _ := t.Recall(username, secret); right {
 		return id, nil
 	}
-	return Identity{}, ErrNeedLogin
+	return Identity{}, errWrongSecret
 }
 
 // Ceiling implements Source.

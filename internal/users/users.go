@@ -29,8 +29,12 @@ const (
 var (
 	// ErrNeedLogin is the one answer for an unknown user and for a wrong secret.
 	ErrNeedLogin = fault.New(fault.NeedLogin, "unknown user or wrong secret_key")
-	errNoUsers   = fault.New(fault.Unavailable, "the store is new and has no users yet, so nobody can be checked")
-	errUsersLost = fault.New(fault.Unavailable, "the store has lost its users, so this one cannot be checked until they are restored")
+
+	errUnknownUser = fault.Because("unknown_user", ErrNeedLogin)
+	errWrongSecret = fault.Because("wrong_secret", ErrNeedLogin)
+	errNoUsers     = fault.Because("users_missing", fault.New(fault.Unavailable, "the store is new and has no users yet, so nobody can be checked"))
+	errUsersLost   = fault.Because("users_missing", fault.New(fault.Unavailable, "the store has lost its users, so this one cannot be checked until they are restored"))
+
 	// ErrBadUsername is a username that is no phone number.
 	ErrBadUsername = fault.New(fault.BadUsername, "username must be %s", phone.Rule)
 )

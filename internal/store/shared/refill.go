@@ -62,6 +62,7 @@ func (b *Backend) mendLoss(ctx context.Context, found Opened) (state ledger.Stat
 		if vouches {
 			state = state.Inherit(mine)
 		}
+		state.AuditKeys = state.AuditKeys.Merge(mine.AuditKeys) // they let nobody in, so they need no vouching
 		if emptied && state.Users.Unproven() && mine.Users != ledger.UsersNone {
 			state.Users = ledger.UsersLost
 		}

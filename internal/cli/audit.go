@@ -1,0 +1,160 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"math"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/wonlycloud/ams/internal/admin"
+	"github.com/wonlycloud/ams/internal/auditlog"
+	"github.com/wonlycloud/ams/internal/config"
+	"github.com/wonlycloud/ams/internal/phone"
+	"github.com/wonlycloud/ams/internal/pseudonym"
+)
+
+func auditCommand() *cobra.Command {
+	var q auditlog.Query
+	cmd := command("audit [FILE...]", "Find the audit lines of a person, a lock or a token in logs", 0, math.MaxInt, func(cmd *cobra.Command, files []string) (err error) {
+		if err := checkQuery(cmd, &q); err != nil {
+			return err
+		}
+		if len(files) == 0 {
+			if files = []string{"-"}; term.IsTerminal(int(os.Stdin.Fd())) {
+				return errors.New(`name the log files, or pipe a log in: journalctl -u ams | ams audit`)
+			}
+		}
+		if q.User != "" || q.Reveal {
+			if q.Ring, err = auditRing(cmd, q.ByMask && !q.Reveal); err != nil {
+				return err
+			}
+		}
+		search := auditlog.NewSearch(q, cmd.OutOrStdout())
+		for _, file := range files {
+			if err = errors.Join(err, searchFile(cmd, search, file)); errors.Is(err, auditlog.ErrOutput) {
+				return err
+			}
+		}
+		noteCounts(cmd, q, search.Counts())
+		return err
+	})
+	cmd.Long = cmd.Short + ".\nThe logs may be plain or gzipped, and from journald or Docker. Without a file, or for -, it reads standard input.\n" +
+		"--user and --reveal need the store, which has the key of the pseudonyms."
+	flags := cmd.Flags()
+	flags.StringVar(&q.User, "user", "", "lines that name this `phone` number as user, owner or guest")
+	flags.StringVar(&q.Resource, "resource", "", "lines of this `resource`")
+	flags.StringVar(&q.JTI, "jti", "", "lines of the token with this `id`")
+	flags.Var((*instant)(&q.Since), "since", `lines from then on: 2027-01-05, "2027-01-05 09:30", RFC 3339, or an age such as 36h or 7d`)
+	flags.Var((*instant)(&q.Until), "until", "lines before then")
+	flags.BoolVar(&q.Tokens, "tokens", false, "only the issue of each token whose life reaches into that period, also if it began earlier")
+	flags.BoolVar(&q.Reveal, "reveal", false, "add the real numbers")
+	flags.BoolVar(&q.ByMask, "by-mask", false, "with --user, also lines that have only the same masked number, and may be another person's")
+	return cmd
+}
+
+func checkQuery(cmd *cobra.Command, q *auditlog.Query) error {
+	for _, name := range []string{"user", "resource", "jti"} {
+		if flag := cmd.Flag(name); flag.Changed && flag.Value.String() == "" {
+			return fmt.Errorf("--%s is empty; leave it out to get every line", name)
+		}
+	}
+	switch q.User = usernameOf(q.User); {
+	case q.User != "" && !phone.Valid(q.User):
+		return errors.New("--user must be " + phone.Rule)
+	case q.ByMask && q.User == "":
+		return errors.New("--by-mask needs --user")
+	case len(q.JTI) > 100:
+		return errors.New(`--jti takes a token's id, not the token; "ams token verify" shows it`)
+	case !q.Until.IsZero() && !q.Until.After(q.Since):
+		return errors.New("--until must be after --since; for one whole day, give the next as --until")
+	}
+	return nil
+}
+
+// auditRing lets go of the store at once, so that a long search keeps no service from starting.
+func auditRing(cmd *cobra.Command, optional bool) (ring pseudonym.Ring, err error) {
+	c, err := loadConfig(cmd)
+	switch {
+	case err != nil, noStore(c) && optional:
+		return ring, err
+	case noStore(c):
+		return ring, fmt.Errorf("--user and --reveal need the key of the pseudonyms, but %w", errNoStore(c))
+	}
+	err = withStore(cmd, c, func(client *admin.Client) error {
+		about, err := client.About(cmd.Context())
+		ring = about.State.AuditKeys.Ring()
+		return err
+	})
+	return ring, err
+}
+
+func searchFile(cmd *cobra.Command, search *auditlog.Search, name string) error {
+	log := cmd.InOrStdin()
+	if name == "-" {
+		name = "standard input"
+	} else {
+		file, err := os.Open(name)
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		log = file
+	}
+	err := search.Read(log)
+	if _, named := errors.AsType[*fs.PathError](err); err == nil || named {
+		return err
+	}
+	return fmt.Errorf("%s: %w", name, err)
+}
+
+// noteCounts says whatever keeps the output from being the whole answer.
+func noteCounts(cmd *cobra.Command, q auditlog.Query, n auditlog.Counts) {
+	const why = "An earlier release or an agent wrote them, or a store whose key this one lacks"
+	switch {
+	case n.MaskOnly > 0 && q.ByMask:
+		note(cmd, "note: lines that match only by the mask %s, and may be another person's: %d. %s", phone.Mask(q.User), n.MaskOnly, why)
+	case n.MaskOnly > 0:
+		note(cmd, "note: lines left out since they match only by the mask %s: %d. %s; --by-mask shows them", phone.Mask(q.User), n.MaskOnly, why)
+	}
+	if n.Unrevealed > 0 {
+		note(cmd, "note: lines with a number that cannot be revealed: %d. %s", n.Unrevealed, why)
+	}
+	if n.Damaged > 0 {
+		note(cmd, "warning: audit lines that are cut or garbled, and were not searched: %d", n.Damaged)
+	}
+	if n.Matched == 0 {
+		note(cmd, "no match; audit lines read: %d", n.Read)
+	}
+}
+
+// instant is a flag that takes a time, which is local unless it names a zone, or an age.
+type instant time.Time
+
+func (i *instant) Type() string { return "time" }
+
+func (i *instant) String() string {
+	if time.Time(*i).IsZero() {
+		return ""
+	}
+	return time.Time(*i).Format(time.RFC3339)
+}
+
+func (i *instant) Set(text string) error {
+	for _, layout := range []string{time.RFC3339, time.DateOnly, time.DateTime, "2006-01-02 15:04", "2006-01-02T15:04:05", "2006-01-02T15:04"} {
+		if t, err := time.ParseInLocation(layout, text, time.Local); err == nil {
+			*i = instant(t)
+			return nil
+		}
+	}
+	age, err := config.ParseDuration(text)
+	if err != nil || age == 0 {
+		return errors.New(`write 2027-01-05, "2027-01-05 09:30", 2027-01-05T09:30:00+08:00, or an age such as 36h or 7d`)
+	}
+	*i = instant(time.Now().Add(-age))
+	return nil
+}

@@ -1,0 +1,30 @@
+package rules
+
+import (
+	"log/slog"
+
+	"github.com/wonlycloud/ams/internal/acl"
+	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/logging"
+)
+
+// refuse returns err, and audits it if it has a reason. The list is the one asked for, or zero.
+func (s *Service) refuse(event string, c Caller, list acl.Name, err error) error {
+	reason := fault.ReasonOf(err)
+	if reason == "" {
+		return err
+	}
+	s.Log.Refused(logging.Refusal{Event: event, Cause: reason, Address: c.Address, Subject: c.Username}, func() []slog.Attr {
+		attrs := []slog.Attr{logging.User(c.Username), slog.String("address", c.Address.String()), slog.String("reason", fault.KindOf(err).String())}
+		if list != (acl.Name{}) {
+			attrs = append(attrs, logging.Owner(list.Owner), slog.String("resource", list.Resource))
+		}
+		return attrs
+	})
+	return err
+}
+
+// denied is a Denied fault with a reason.
+func denied(reason, message string) error {
+	return fault.Because(reason, fault.New(fault.Denied, "%s", message))
+}
