@@ -38,7 +38,7 @@ func (l *Log) UsePseudonyms(ring func() pseudonym.Ring) { l.ring.Store(&ring) }
 // Audit records a change, with attributes that are people, strings, integers or booleans.
 func (l *Log) Audit(event string, attrs ...slog.Attr) { l.audit(changeLane, event, attrs) }
 
-// AuditToken is Audit for the issue of a token, of which there are far more than of changes.
+// AuditToken is Audit for an event of a token that changes nothing stored, such as its issue. There are far more of those.
 func (l *Log) AuditToken(event string, attrs ...slog.Attr) { l.audit(tokenLane, event, attrs) }
 
 var lines = sync.Pool{New: func() any { return new([]byte) }}

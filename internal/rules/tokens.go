@@ -135,12 +135,17 @@ func (s *Service) Delete(ctx context.Context, c Caller, token string) error {
 // since a verifier may have more leeway than this node, and this node's clock may be ahead.
 func (s *Service) Revoke(ctx context.Context, by string, claims jwtutil.Claims) error {
 	e := revocation.Entry{Kind: revocation.Token, ID: claims.ID, Expires: revocation.KeepUntil(time.Unix(claims.ExpiresAt, 0))}
+	// A deletion can be repeated without limit, so one that changes nothing gets no room among the changes.
+	audit := s.Log.AuditToken
 	if e.Expires > s.Ledger.State().Pruned {
+		if !s.Ledger.List.Covers(e) {
+			audit = s.Log.Audit
+		}
 		if err := s.Revocations.Revoke(ctx, e); err != nil {
 			return err
 		}
 	}
-	s.Log.Audit("token_deleted", appendToken(make([]slog.Attr, 0, 5), claims, logging.By(by))...)
+	audit("token_deleted", appendToken(make([]slog.Attr, 0, 5), claims, logging.By(by))...)
 	return nil
 }
 
