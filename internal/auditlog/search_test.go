@@ -38,7 +38,7 @@ func search(q Query, log string) (string, Counts, error) {
 
 func wrappings(audit string) map[string]string {
 	quoted, _ := json.Marshal(audit + "\n")
-	numbers := strings.ReplaceAll(fmt.Sprint([]byte(audit)), " ", ",")
+	numbers := strings.ReplaceAll(fmt.Sprintf("%d", []byte(audit)), " ", ",")
 	return map[string]string{
 		"plain":          audit + "\n",
 		"no line break":  audit,

@@ -180,6 +180,7 @@ func TestRolledBackSecretAndGrantStayRefused(t *testing.T) {
 	redis.Start()
 	Eventually(t, "the rollback is noticed", func() bool { return n.metric("ams_rolled_back_total") == 2 })
 	n.awaitLog("store the user again")
+	n.awaitLog(`"grant_removed","owner":"188****8888","resource":"lock","by":"repair","guest":"139****0002","attitude":"write"`)
 	for _, n := range []*node{n, c.join(settings)} {
 		n.add(carol, "read").want(needLogin)
 		n.addShared(bob, "read", alice, "lock").want(denied)
