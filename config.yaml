@@ -18,6 +18,8 @@ tls:
   session_secret: "" # the same on all nodes, so that a TLS session resumes on any of them
 allow_plaintext: false # needed to listen beyond loopback without TLS (restart)
 trusted_proxies: []    # addresses or ranges that may set X-Forwarded-For
+proxy_protocol: false  # trusted_proxies may start a connection to listen with a PROXY header
+shutdown_delay: 0s     # after SIGTERM, fail /readyz and serve on for this long; at most 2m
 
 data_dir: data # the embedded store (restart)
 
@@ -45,6 +47,7 @@ key_rotation:
 
 ums:
   url: "" # ask UMS to check each secret_key, instead of the stored users
+  ca_file: "" # a private CA, trusted in place of the system's
   timeout: 3s
   cache_ttl: 60s
 

@@ -6,10 +6,13 @@ import (
 	"strings"
 
 	"github.com/gofiber/fiber/v2"
+
+	"github.com/wonlycloud/ams/internal/listener"
 )
 
 // clientAddress reads X-Forwarded-For from its end, for as long as each entry was written by
-// a trusted proxy. Whatever comes before that is the client's own invention.
+// a trusted proxy. Whatever comes before that is the client's own invention, as is all of it
+// behind a PROXY header.
 func (s *server) clientAddress(c *fiber.Ctx) netip.Addr {
 	address, _ := netip.AddrFromSlice(c.Context().RemoteIP())
 	address = address.Unmap()
@@ -17,7 +20,7 @@ func (s *server) clientAddress(c *fiber.Ctx) netip.Addr {
 	trusted := func() bool {
 		return slices.ContainsFunc(proxies, func(p netip.Prefix) bool { return p.Contains(address) })
 	}
-	if !trusted() {
+	if !trusted() || listener.Relayed(c.Context().Conn()) {
 		return address
 	}
 	var hops []string

@@ -31,6 +31,8 @@ type Config struct {
 	TLS            TLS
 	AllowPlaintext bool
 	TrustedProxies []netip.Prefix
+	ProxyProtocol  bool
+	ShutdownDelay  time.Duration
 	DataDir        string
 	Token          Token
 	KeyRotation    KeyRotation
@@ -86,7 +88,7 @@ func (r KeyRotation) On() bool { return r.SealSecret != "" }
 
 // UMS is not asked where URL is empty.
 type UMS struct {
-	URL               string
+	URL, CAFile       string
 	Timeout, CacheTTL time.Duration
 }
 

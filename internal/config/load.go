@@ -113,7 +113,18 @@ func (r *reader) readListeners() {
 			r.fail(l[0], "%s is beyond loopback and there is no TLS; set tls.cert_file and tls.key_file, or allow_plaintext: true behind a proxy that has TLS", l[1])
 		}
 	}
-	for _, word := range r.words("trusted_proxies") {
+	// The stop timeouts in deploy/ allow for the longest delay.
+	c.ShutdownDelay = r.duration("shutdown_delay", "0s", "0s", "2m")
+	r.readProxies()
+}
+
+func (r *reader) readProxies() {
+	c := r.config
+	proxies := r.words("trusted_proxies")
+	if c.ProxyProtocol = r.flag("proxy_protocol"); c.ProxyProtocol && len(proxies) == 0 {
+		r.fail("proxy_protocol", "needs trusted_proxies, or every PROXY header would be refused; list the balancers there")
+	}
+	for _, word := range proxies {
 		prefix, err := netip.ParsePrefix(word)
 		if address, addressErr := netip.ParseAddr(word); addressErr == nil {
 			prefix, err = address.Unmap().Prefix(address.Unmap().BitLen())
@@ -183,8 +194,13 @@ func (r *reader) readUpstreams() {
 		URL:     r.secret("ums.url"),
 		Timeout: r.duration("ums.timeout", "3s", "10ms", "1m"), CacheTTL: r.duration("ums.cache_ttl", "60s", "0s", "7d"),
 	}
-	if c.UMS.URL != "" {
+	if c.UMS.URL == "" {
+		r.path("ums.ca_file", "") // it is not read
+	} else {
 		r.checkEndpoint("ums.url", c.UMS.URL)
+		if c.UMS.CAFile = r.file("ums.ca_file"); c.UMS.CAFile != "" && !strings.HasPrefix(strings.ToLower(c.UMS.URL), "https://") {
+			r.fail("ums.url", "must start with https:// to use ums.ca_file")
+		}
 	}
 	c.YS7 = YS7{
 		BaseURL: r.text("ys7.base_url", "https://open.ys7.com"), AppKey: r.secret("ys7.app_key"), AppSecret: r.secret("ys7.app_secret"),

@@ -1,5 +1,5 @@
-// Package listener accepts the service's connections: it adds TLS, lets a refusal reach a
-// client that is still sending, and keeps silent connections from holding up a shutdown.
+// Package listener accepts the service's connections: it reads PROXY headers, adds TLS, lets a
+// refusal reach a client that is still sending, and keeps silent connections from holding up a shutdown.
 package listener
 
 import (
@@ -8,6 +8,7 @@ import (
 	"crypto/tls"
 	"io"
 	"net"
+	"net/netip"
 	"sync/atomic"
 	"time"
 )
@@ -21,7 +22,8 @@ const (
 	// tlsHandshake is the first byte of every TLS connection, and of no HTTP request.
 	tlsHandshake = 0x16
 
-	needsTLS = "HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain\r\nConnection: close\r\n\r\nThis port speaks HTTPS.\n"
+	badRequest = "HTTP/1.1 400 Bad Request\r\nContent-Type: text/plain\r\nConnection: close\r\n\r\n"
+	needsTLS   = badRequest + "This port speaks HTTPS.\n"
 )
 
 // Listener is a net.Listener.
@@ -31,6 +33,9 @@ type Listener struct {
 	plaintext bool
 	closing   context.Context
 	close     context.CancelFunc
+	// These are nil where no PROXY header is looked for.
+	balancers func() []netip.Prefix
+	refused   func(peer netip.Addr, why error)
 }
 
 // Listen opens a TCP address. With a TLS config it speaks TLS, and beside it plain HTTP if
@@ -54,13 +59,16 @@ func (l *Listener) URL() string {
 	return "http://" + l.Addr().String()
 }
 
-// Accept implements net.Listener. The TLS handshake happens in the first Read.
+// Accept implements net.Listener. The PROXY header and the TLS handshake wait for the first Read.
 func (l *Listener) Accept() (net.Conn, error) {
 	socket, err := l.Listener.Accept()
 	if err != nil {
 		return nil, err
 	}
 	c := &conn{Conn: socket, listener: l, undecided: l.tls != nil}
+	if l.balancers != nil && len(l.balancers()) > 0 {
+		c.Conn = &relayed{Conn: socket, listener: l}
+	}
 	c.spare = context.AfterFunc(l.closing, func() { _ = socket.Close() })
 	return c, nil
 }
@@ -137,7 +145,9 @@ func (c *conn) Read(p []byte) (int, error) {
 			c.writing.apply(c.Conn.SetWriteDeadline)
 			first := bytes.NewReader(bytes.Clone(p[:n]))
 			c.secure.Store(tls.Server(replayed{c.Conn, io.MultiReader(first, c.Conn)}, c.listener.tls))
-			return c.Read(p)
+			n, err = c.Read(p)
+			c.writing.wanted = time.Time{} // or the answer to a request that timed out could not be sent
+			return n, err
 		}
 		if !c.listener.plaintext {
 			_, _ = io.WriteString(c.Conn, needsTLS)
@@ -159,12 +169,21 @@ func (c *conn) Write(p []byte) (int, error) {
 
 func (c *conn) Close() error {
 	c.spare()
-	if half, ok := c.stream().(interface{ CloseWrite() error }); ok && c.drain.Load() {
-		_ = half.CloseWrite()
-		_ = c.Conn.SetReadDeadline(time.Now().Add(drainTime))
-		_, _ = io.CopyN(io.Discard, c.Conn, drainBytes)
+	if c.drain.Load() {
+		drain(c.stream(), c.Conn)
 	}
 	return c.stream().Close()
+}
+
+type halfCloser interface{ CloseWrite() error }
+
+// drain ends what is sent on a stream, and discards what still comes on its socket.
+func drain(stream, socket net.Conn) {
+	if half, ok := stream.(halfCloser); ok {
+		_ = half.CloseWrite()
+		_ = socket.SetReadDeadline(time.Now().Add(drainTime))
+		_, _ = io.CopyN(io.Discard, socket, drainBytes)
+	}
 }
 
 // DrainBeforeClose marks a connection whose request was refused before it was read to its

@@ -31,7 +31,7 @@ func (n *node) apply(s *Settings) error {
 	if old == nil || old.Token != s.Token {
 		p.Checker = &jwtutil.Checker{Issuer: s.Token.Issuer, Audience: s.Token.Audience, Leeway: s.Token.Leeway, Revoked: &service.Ledger.List}
 	}
-	if old == nil || old.UMS != s.UMS {
+	if old == nil || old.UMS != s.UMS || !old.umsRoots.Equal(s.umsRoots) {
 		p.Source = n.source(s)
 	}
 	if old == nil || old.YS7.BaseURL != s.YS7.BaseURL || old.YS7.AppKey != s.YS7.AppKey || old.YS7.AppSecret != s.YS7.AppSecret {
@@ -68,7 +68,7 @@ func (n *node) source(s *Settings) users.Source {
 	var source users.Source = n.Service.Users
 	if s.UMS.URL != "" {
 		source = ums.New(ums.Options{
-			URL: s.UMS.URL, Timeout: s.UMS.Timeout, CacheTTL: s.UMS.CacheTTL,
+			URL: s.UMS.URL, Timeout: s.UMS.Timeout, CacheTTL: s.UMS.CacheTTL, Roots: s.umsRoots,
 			Ledger: n.Service.Ledger, Users: n.Service.Users, Lists: n.Service.Lists, Observe: n.countUMS,
 		})
 	}

@@ -8,10 +8,13 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"net/netip"
 	"os"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/time/rate"
 
 	"github.com/wonlycloud/ams/handlers"
 	"github.com/wonlycloud/ams/internal/admin"
@@ -32,6 +35,8 @@ type Options struct {
 	Metrics  *metrics.Registry
 	// Reload asks for the settings to be read now.
 	Reload <-chan os.Signal
+	// Stops gets each signal to stop. The first also ends the context, and the second ends shutdown_delay.
+	Stops <-chan os.Signal
 	// Dev adds a throwaway user, and writes a request of theirs to Out.
 	Dev bool
 	Out io.Writer
@@ -54,6 +59,8 @@ type node struct {
 	reloads, reloadFailures, repaired atomic.Uint64
 	reloadFailed                      atomic.Bool
 	ys7Expiry                         atomic.Int64
+	// headerRefusals keeps a stranger from filling the log.
+	headerRefusals rate.Sometimes
 
 	// These belong to upkeep.
 	published  []string
@@ -62,10 +69,10 @@ type node struct {
 	said       storeWatch
 }
 
-// Serve runs a node until ctx is done, then finishes the requests in flight.
+// Serve runs a node until ctx is done and shutdown_delay has passed, then finishes the requests in flight.
 func Serve(ctx context.Context, o Options) (err error) {
 	s := o.Settings
-	n := &node{log: o.Log, metrics: o.Metrics, started: s}
+	n := &node{log: o.Log, metrics: o.Metrics, started: s, headerRefusals: rate.Sometimes{First: 5, Interval: 10 * time.Second}}
 	n.log.Level.Set(s.LogLevel)
 	if o.Dev {
 		if !config.Loopback(s.Listen) || !config.Loopback(s.InternalListen) {
@@ -104,16 +111,23 @@ func Serve(ctx context.Context, o Options) (err error) {
 		return err
 	}
 
-	ctx, cancel := context.WithCancel(ctx)
+	signalled := ctx.Done()
+	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	var jobs sync.WaitGroup
 	defer jobs.Wait()
 	defer cancel()
 	n.upkeep(ctx)
+	jobs.Go(func() {
+		n.awaitLeaving(ctx, signalled, o.Stops)
+		cancel()
+	})
 	jobs.Go(func() { n.watch(ctx, o.Reload) })
 	jobs.Go(func() { n.keepTime(ctx) })
 	jobs.Go(func() { n.keepKeys(ctx) })
 	jobs.Go(func() { n.repair(ctx) })
 	publicApp, internalApp := handlers.Node(ctx, n.Service, n.metrics)
+	n.shedConnections(publicApp)
+	n.shedConnections(internalApp)
 	n.log.Info("serving", "listen", public.URL(), "internal_listen", internal.URL())
 	if o.Dev {
 		n.printCurl(o.Out, public)
@@ -154,10 +168,26 @@ func (n *node) listen(ctx context.Context) (public, internal *listener.Listener,
 	if public, err = listener.Listen(ctx, s.Listen, secure, false); err != nil {
 		return nil, nil, fmt.Errorf("listen: %w", err)
 	}
+	public.TakeProxyHeaders(n.balancers, n.logRefusedHeader)
+	if secure == nil && !config.Loopback(s.Listen) && len(s.TrustedProxies) == 0 {
+		n.log.Warn("listen takes plain HTTP from the network, and no proxy is named; set tls, or put a proxy with TLS in front and list it in trusted_proxies")
+	}
 	if internal, err = listener.Listen(ctx, s.InternalListen, secure, s.AllowPlaintext || config.Loopback(s.InternalListen)); err != nil {
 		return nil, nil, errors.Join(fmt.Errorf("internal_listen: %w", err), public.Close())
 	}
 	return public, internal, nil
+}
+
+// balancers returns who may send a PROXY header now, and nobody without proxy_protocol.
+func (n *node) balancers() []netip.Prefix {
+	if s := n.settings.Load(); s.ProxyProtocol {
+		return s.TrustedProxies
+	}
+	return nil
+}
+
+func (n *node) logRefusedHeader(peer netip.Addr, why error) {
+	n.headerRefusals.Do(func() { n.log.Warn("refused a PROXY header", "peer", peer.String(), "error", why.Error()) })
 }
 
 func (n *node) printCurl(out io.Writer, public *listener.Listener) {

@@ -26,6 +26,8 @@ type Settings struct {
 	// Certificate is nil without TLS.
 	Certificate *tls.Certificate
 
+	// umsRoots is nil without ums.ca_file.
+	umsRoots *x509.CertPool
 	// needsKey says that a start would make the first key.
 	needsKey bool
 	// vault is the store's keys as a reload has read them with these settings.
@@ -42,7 +44,7 @@ func LoadSettings(path string, optional bool, now time.Time) (*Settings, error) 
 func loadSettings(path string, optional bool, now time.Time, inForce jwtutil.Ring) (*Settings, error) {
 	c, configErr := config.Load(path, optional)
 	s := &Settings{Config: c}
-	var keysErr, certErr, storeErr error
+	var keysErr, certErr, umsErr, storeErr error
 	if s.Ring, keysErr = keyfile.Load(c); errors.Is(keysErr, keyfile.ErrNoKey) {
 		s.needsKey, keysErr = true, nil
 	} else if _, ok := s.Ring.Signer(now); keysErr == nil && !ok && len(s.Ring) > 0 && !c.KeyRotation.On() {
@@ -57,6 +59,11 @@ func loadSettings(path string, optional bool, now time.Time, inForce jwtutil.Rin
 			c.Warn("tls.cert_file: the certificate expired at " + end.Format(time.RFC3339))
 		}
 	}
+	if c.UMS.CAFile != "" {
+		if s.umsRoots, umsErr = Roots(c.Files, c.UMS.CAFile); umsErr != nil {
+			umsErr = fmt.Errorf("ums.ca_file: %w", umsErr)
+		}
+	}
 	if c.Redis.URL != "" {
 		_, storeErr = redisOptions(c)
 	} else if url := c.Postgres.URL; url != "" && url != config.Refused {
@@ -69,7 +76,7 @@ func loadSettings(path string, optional bool, now time.Time, inForce jwtutil.Rin
 			c.Warn(warning)
 		}
 	}
-	return s, config.Report(configErr, keysErr, certErr, storeErr)
+	return s, config.Report(configErr, keysErr, certErr, umsErr, storeErr)
 }
 
 // onlyWithdraws reports whether a ring only takes keys away, and keeps one that is still to sign.

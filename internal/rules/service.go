@@ -82,6 +82,9 @@ type Revocations interface {
 
 // Service answers requests once it has a policy. Every error it returns is a fault.
 type Service struct {
+	// Leaving fails Ready and nothing else, so that a balancer turns away before the ports close.
+	Leaving atomic.Bool
+
 	Ledger      *ledger.Ledger
 	Revocations Revocations
 	Users       *users.Directory
@@ -138,6 +141,9 @@ func (s *Service) fresh(p *Policy) error { return cmp.Or(s.Ledger.Fresh(), p.Unk
 
 // Ready fails unless the node can answer correctly.
 func (s *Service) Ready() error {
+	if s.Leaving.Load() {
+		return fault.New(fault.Unavailable, "this node is shutting down")
+	}
 	p, now := s.Policy(), s.Now()
 	if err := cmp.Or(s.fresh(p), p.Missing); err != nil {
 		return err

@@ -3,6 +3,8 @@ package ums
 
 import (
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"net/http"
 	"strconv"
@@ -20,11 +22,13 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
-// Options configure a Client. All are needed, though CacheTTL may be zero.
+// Options configure a Client. All but Roots are needed, though CacheTTL may be zero.
 type Options struct {
 	URL      string
 	Timeout  time.Duration
 	CacheTTL time.Duration
+	// Roots are trusted in place of the system's authorities.
+	Roots *x509.CertPool
 
 	Ledger *ledger.Ledger
 	// Users and Lists revoke what a user had above a max_attitude that UMS lowered.
@@ -50,8 +54,12 @@ type Client struct {
 
 // New returns a client with an empty cache.
 func New(options Options) *Client {
+	client := outbound.NewClient()
+	if options.Roots != nil {
+		client.Transport.(*http.Transport).TLSClientConfig = &tls.Config{RootCAs: options.Roots}
+	}
 	return &Client{
-		options: options, http: outbound.NewClient(), salt: users.NewSalt(),
+		options: options, http: client, salt: users.NewSalt(),
 		valid: ttlcache.New[users.Identity](users.CacheSize), validAt: ttlcache.New[int64](users.CacheSize),
 		ceilings: ttlcache.New[jwtutil.Attitude](users.CacheSize),
 	}
