@@ -1,21 +1,32 @@
 # Two nodes on one PostgreSQL, in plain HTTP on this machine's loopback: put a proxy with TLS in front.
-# The variables come from the file .env beside this one. Keep it: the keys do not open without SEAL_SECRET.
+# make-env.sh saves the variables in the file .env beside this one. Keep it: the keys do not open without SEAL_SECRET.
 name: ams
 
-x-node: &node
+x-ams: &ams
   build: ..
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
+
+x-node: &node
+  <<: *ams
   restart: unless-stopped
-  stop_grace_period: 15s
-  depends_on: {postgres: {condition: service_healthy}}
-  environment:
+  # The longest shutdown_delay, 10 s for the requests in flight, and 5 s to spare.
+  stop_grace_period: 135s
+  volumes: ["settings:/var/lib/ams:ro,nocopy"]
+  depends_on:
+    postgres: {condition: service_healthy}
+    guard: {condition: service_completed_successfully}
+  environment: &settings
     AMS_LISTEN: 0.0.0.0:10200
     AMS_INTERNAL_LISTEN: 0.0.0.0:10201
     AMS_ALLOW_PLAINTEXT: "true"
-    AMS_POSTGRES_URL: postgres://ams:${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD in .env}@postgres:5432/ams?sslmode=disable
-    AMS_KEY_ROTATION_SEAL_SECRET: ${SEAL_SECRET:?set SEAL_SECRET in .env}
+    AMS_TOKEN_ISSUER: ${ISSUER:?run deploy/make-env.sh, and read Upgrading in docs/operations.md if you had Redis}
+    # A proxy on this machine comes in through the network's gateway.
+    AMS_TRUSTED_PROXIES: ${NETWORK:-172.30.102}.1
+    AMS_SHUTDOWN_DELAY: ${SHUTDOWN_DELAY:-10s}
+    AMS_POSTGRES_URL: postgres://ams:${POSTGRES_PASSWORD:?run deploy/make-env.sh}@postgres:5432/ams?sslmode=disable
+    AMS_KEY_ROTATION_SEAL_SECRET: ${SEAL_SECRET:?run deploy/make-env.sh}
 
 services:
   node1:
@@ -32,6 +43,65 @@ services:
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD}
     healthcheck: {test: [CMD, pg_isready, --host, 127.0.0.1, --username, ams], interval: 2s, retries: 30}
     volumes: ["postgres:/var/lib/postgresql/data"]
+  # Keeps the nodes from starting on an empty PostgreSQL while the users are still in Redis.
+  guard:
+    image: postgres:15
+    network_mode: none
+    volumes: ["redis:/redis:ro"]
+    entrypoint:
+      - sh
+      - -ec
+      - |
+        files=$$(ls /redis)
+        if [ -n "$$files" ] && [ ! -e /redis/moved ]; then
+          echo "The users are still in Redis. Move them as Upgrading in docs/operations.md says." >&2
+          exit 1
+        fi
+
+  # "docker compose run --rm move" runs these four in order.
+  redis:
+    profiles: [move]
+    image: redis:7
+    networks: [move]
+    command: [redis-server, --appendonly, "yes", --appendfsync, always, --maxmemory-policy, noeviction]
+    healthcheck: {test: [CMD-SHELL, "redis-cli ping | grep -q PONG"], interval: 2s, retries: 300}
+    volumes: ["redis:/data"]
+  move-backup:
+    <<: *ams
+    profiles: [move]
+    networks: [move]
+    depends_on: {redis: {condition: service_healthy}}
+    command: [backup, /var/lib/ams/redis.backup, --config, /etc/ams/from-redis.yaml]
+    volumes: &moving ["move:/var/lib/ams", "./from-redis.yaml:/etc/ams/from-redis.yaml:ro"]
+  move-restore:
+    <<: *ams
+    profiles: [move]
+    networks: [default, move]
+    depends_on:
+      postgres: {condition: service_healthy}
+      move-backup: {condition: service_completed_successfully}
+    environment: *settings
+    command: [restore, /var/lib/ams/redis.backup, --moved-from, /etc/ams/from-redis.yaml]
+    volumes: *moving
+  move:
+    profiles: [move]
+    image: postgres:15
+    network_mode: none
+    depends_on: {move-restore: {condition: service_completed_successfully}}
+    volumes: ["redis:/redis"]
+    entrypoint: [touch, /redis/moved]
+
+networks:
+  default:
+    ipam:
+      config:
+        - subnet: ${NETWORK:-172.30.102}.0/24
+          gateway: ${NETWORK:-172.30.102}.1
+  # Redis has no password here, so only the move can reach it.
+  move: {internal: true}
 
 volumes:
+  settings:
   postgres:
+  redis:
+  move:
