@@ -26,8 +26,9 @@ const (
 	healthRequest  = "GET /healthz HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n"
 )
 
-// dialFrom connects from another address on loopback, which not every system has.
-func dialFrom(t *testing.T, from, address string) net.Conn {
+// dialAsStranger connects from 127.0.0.7, which not every system has.
+func dialAsStranger(t *testing.T, address string) net.Conn {
+	const from = "127.0.0.7"
 	t.Helper()
 	probe, err := net.Listen("tcp", from+":0")
 	if err != nil {
@@ -82,7 +83,7 @@ func TestProxyProtocolBehindHAProxy(t *testing.T) {
 			}
 			address := startBalancer(t, "tcp", options, n)
 			time.Sleep(1200 * time.Millisecond) // failed checks would have taken the node out
-			Equal(t, options, n.addressOf(t, secure(dialFrom(t, "127.0.0.7", address))), "127.0.0.7")
+			Equal(t, options, n.addressOf(t, secure(dialAsStranger(t, address))), "127.0.0.7")
 			Equal(t, "a client with a trusted address", n.addressOf(t, secure(dial(t, address, ""))), "127.0.0.1")
 			for _, second := range []string{proxyV1, proxyV2} {
 				Contains(t, answerTo(t, dial(t, address, second+healthRequest)), "HTTP/1.1 400")
@@ -117,13 +118,13 @@ func TestProxyHeaders(t *testing.T) {
 			}
 			Equal(t, "a header in pieces", n.addressOf(t, secure(conn)), want)
 
-			stranger := dialFrom(t, "127.0.0.7", n.listen)
+			stranger := dialAsStranger(t, n.listen)
 			fmt.Fprint(stranger, header+healthRequest)
 			Contains(t, answerTo(t, stranger), "HTTP/1.1 400", "trusted_proxies")
 			Contains(t, answerTo(t, dial(t, n.internal, header+healthRequest)), "HTTP/1.1 400")
 		}
 		n.awaitLog(`"refused a PROXY header","peer":"127.0.0.7"`)
-		Equal(t, "a stranger without a header", n.addressOf(t, secure(dialFrom(t, "127.0.0.7", n.listen))), "127.0.0.7")
+		Equal(t, "a stranger without a header", n.addressOf(t, secure(dialAsStranger(t, n.listen))), "127.0.0.7")
 		for _, bad := range []string{"PROXY TCP4 nobody\r\n", "PROXY " + strings.Repeat("1", 200), proxySignature + "\x21\x11\xff\xff"} {
 			Contains(t, answerTo(t, dial(t, n.listen, bad+healthRequest)), "HTTP/1.1 400", "malformed")
 		}
@@ -168,7 +169,7 @@ func TestProxyProtocolReloads(t *testing.T) {
 
 	n.reloaded("ams_reloads_total", func() { n.configure("proxy_protocol: true", "trusted_proxies: [127.0.0.7]") })
 	refused()
-	conn := dialFrom(t, "127.0.0.7", n.listen)
+	conn := dialAsStranger(t, n.listen)
 	fmt.Fprint(conn, proxyV2)
 	Equal(t, "the new balancer", n.addressOf(t, conn), "192.0.2.2")
 
