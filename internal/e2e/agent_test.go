@@ -88,7 +88,9 @@ func TestAgentRestartsWhileAMSIsAway(t *testing.T) {
 
 	before := read(t, n.path("state"))
 	n.del(alice, dead).want(ok)
-	Eventually(t, "the deletion is saved", func() bool { return read(t, n.path("state"))[:len(before)] != before && agent.auth(dead, "").status == 401 })
+	Eventually(t, "the deletion is saved", func() bool {
+		return read(t, n.path("state"))[:len(before)] != before && agent.auth(dead, "").status == 401
+	})
 	n.stop()
 	heard := time.Now()
 	for range 2 {

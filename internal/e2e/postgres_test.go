@@ -70,6 +70,9 @@ func TestPostgresNodesActAsOne(t *testing.T) {
 			a.awaitLog("synchronous_commit is off")
 			Equal(t, "keys", strings.Count(a.jwks(), "kid"), 1)
 			a.addUsers()
+			for _, n := range nodes {
+				n.token(alice) // so that the requests below do not each open a connection to look her up
+			}
 			Together(60, func(i int) {
 				if answer := nodes[i%3].getEx(alice, ""); answer.Body.AccessToken != "at.1" {
 					t.Error(answer.raw)
