@@ -14,6 +14,7 @@ import (
 	"github.com/wonlycloud/ams/internal/acl"
 	"github.com/wonlycloud/ams/internal/fault"
 	"github.com/wonlycloud/ams/internal/jsontext"
+	"github.com/wonlycloud/ams/internal/listener"
 	"github.com/wonlycloud/ams/internal/metrics"
 	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/jwtutil"
@@ -76,6 +77,9 @@ func (s *server) message(c *fiber.Ctx) error {
 	}
 	call.envelope = appendEnvelope(call.envelope[:0], header{kind.answerType, seqID}, outcomes[outcome].code, failure, call.out)
 	err = send(c, call.envelope)
+	if c.Request().Header.ConnectionClose() {
+		listener.LastAnswer(c.Context().Conn())
+	}
 	if len(c.Request().Body()) <= 4<<10 { // a parser keeps the memory of its largest input
 		calls.Put(call)
 	}

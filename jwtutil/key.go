@@ -160,7 +160,7 @@ func newKey(public crypto.PublicKey) (Key, error) {
 		if err != nil {
 			return Key{}, err
 		}
-		key.method = jwt.SigningMethodES256
+		key.method = es256
 		key.jwk = jwk{Kty: "EC", Crv: "P-256", X: encode(point[1:33]), Y: encode(point[33:])}
 	case ed25519.PublicKey:
 		key.method = jwt.SigningMethodEdDSA

@@ -51,7 +51,8 @@ func (r Ring) find(kid string) *Key {
 	return nil
 }
 
-// Sign returns a token with the claims as given, plus sub, scope and ver.
+// Sign returns a token with the claims as given, plus sub, scope and ver. Give each token a new
+// random ID: ES256 and EdDSA signatures are deterministic, so no message should be signed twice.
 func (r Ring) Sign(c Claims, now time.Time) (string, error) {
 	key, ok := r.Signer(now)
 	if !ok {

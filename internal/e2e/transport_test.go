@@ -132,3 +132,28 @@ func TestShutdownFinishesRequestsAndWaitsForNobodyElse(t *testing.T) {
 	Equal(t, "exit status, and whether it gave up on a request", fmt.Sprint(n.cmd.ProcessState.ExitCode(), strings.Contains(n.log.String(), "unfinished")), "0 false")
 	Contains(t, n.log.String(), "token_issued")
 }
+
+func TestAppsOneRequestOnEveryTLSVersion(t *testing.T) {
+	t.Parallel()
+	n := newNode(t, "tls: {cert_file: cert.pem, key_file: key.pem, min_version: '1.0'}")
+	roots := Certificate(t, n.dir, false)
+	n.useTLS(roots)
+	n.start()
+	n.addUsers()
+	var grants []string
+	for i := range 200 {
+		grants = append(grants, grant(fmt.Sprint(13000000000+i), "read"))
+	}
+	n.set(alice, "lock", grants...).want(ok)
+	for version := uint16(tls.VersionTLS10); version <= tls.VersionTLS13; version++ {
+		// The second answer takes several records.
+		for message, fields := range map[string]string{"TOKEN_ADD": `"attitude":"read"`, "ACL_QUERY": `"resource":"lock"`} {
+			body := envelope(message, alice, Secret(alice), fields)
+			_, answer, err := n.exchange(&tls.Config{RootCAs: roots, MinVersion: version, MaxVersion: version},
+				fmt.Sprintf("POST / HTTP/1.1\r\nHost: a\r\nConnection: close\r\nContent-Length: %d\r\n\r\n%s", len(body), body))
+			Must(t, err)
+			Contains(t, answer, "RETURN_SUCCESS_OK_STRING")
+			Equal(t, "the answer is whole", strings.HasSuffix(answer, "}}}"), true)
+		}
+	}
+}

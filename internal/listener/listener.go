@@ -87,6 +87,7 @@ type conn struct {
 	// spare takes the connection off the list of those that a shutdown closes.
 	spare  func() bool
 	secure atomic.Pointer[tls.Conn]
+	wire   wire
 	drain  atomic.Bool
 
 	reading, writing deadline
@@ -119,14 +120,6 @@ func (c *conn) SetDeadline(t time.Time) error {
 	return nil
 }
 
-// replayed is a connection whose first bytes were already read.
-type replayed struct {
-	net.Conn
-	io.Reader
-}
-
-func (r replayed) Read(p []byte) (int, error) { return r.Reader.Read(p) }
-
 func (c *conn) stream() net.Conn {
 	if secure := c.secure.Load(); secure != nil {
 		return secure
@@ -143,8 +136,8 @@ func (c *conn) Read(p []byte) (int, error) {
 			// The handshake writes too, within this Read.
 			c.writing.wanted = c.reading.wanted
 			c.writing.apply(c.Conn.SetWriteDeadline)
-			first := bytes.NewReader(bytes.Clone(p[:n]))
-			c.secure.Store(tls.Server(replayed{c.Conn, io.MultiReader(first, c.Conn)}, c.listener.tls))
+			c.wire.Conn, c.wire.first = c.Conn, bytes.Clone(p[:n])
+			c.secure.Store(tls.Server(&c.wire, c.listener.tls))
 			n, err = c.Read(p)
 			c.writing.wanted = time.Time{} // or the answer to a request that timed out could not be sent
 			return n, err

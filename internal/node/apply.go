@@ -106,7 +106,7 @@ func (n *node) renewTLS(now time.Time) {
 	if s.Certificate == nil {
 		return
 	}
-	config := &tls.Config{Certificates: []tls.Certificate{*s.Certificate}, MinVersion: s.TLS.MinVersion}
+	config := &tls.Config{Certificates: []tls.Certificate{signingDeterministically(*s.Certificate)}, MinVersion: s.TLS.MinVersion}
 	if s.TLS.SessionSecret != "" {
 		config.SetSessionTicketKeys(ticketKeys(s.TLS.SessionSecret, now))
 	}
