@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/wonlycloud/ams/internal/agent"
+	"github.com/wonlycloud/ams/internal/heapfloor"
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/metrics"
 	"github.com/wonlycloud/ams/internal/node"
@@ -21,6 +22,7 @@ func daemon(cmd *cobra.Command, fn func(context.Context, *logging.Log, *metrics.
 	ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGTERM, os.Interrupt)
 	defer stop()
 	signal.Ignore(syscall.SIGPIPE) // a log reader that goes away must not end the service
+	heapfloor.Start()
 	buffer := logging.NewBuffer(cmd.ErrOrStderr())
 	defer buffer.Close()
 	registry := metrics.New()
