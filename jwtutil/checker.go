@@ -43,10 +43,10 @@ type Checker struct {
 	// Revoked may be nil, and deleted tokens then pass until they expire.
 	Revoked *revocation.List
 
-	mu sync.Mutex
+	once sync.Once
 	// seen is keyed by the SHA-256 of the whole token, signature included. It holds
 	// only what follows from the token's bytes, never a verdict.
-	seen *bounded.Map[[sha256.Size]byte, *signed]
+	seen *bounded.Table[[sha256.Size]byte, *signed]
 }
 
 // Check verifies a token against the keys and the revocations at now.
@@ -120,21 +120,14 @@ func (c *Checker) signed(token string, keys Ring) (*signed, error) {
 		return nil, invalid("it is longer than 8 KiB")
 	}
 	sum := sha256.Sum256(append(make([]byte, 0, 1024), token...)) // a copy on the stack
-	c.mu.Lock()
-	if c.seen == nil {
-		c.seen = bounded.New[[sha256.Size]byte, *signed](rememberedTokens)
-	}
-	s, ok := c.seen.Get(sum)
-	c.mu.Unlock()
-	if ok {
+	c.once.Do(func() { c.seen = bounded.NewTable[[sha256.Size]byte, *signed](rememberedTokens) })
+	if s, ok := c.seen.Get(sum); ok {
 		return s, nil
 	}
 	s, err := parse(token, keys, c.Issuer, c.Audience)
 	if err != nil {
 		return nil, err
 	}
-	c.mu.Lock()
 	c.seen.Put(sum, s)
-	c.mu.Unlock()
 	return s, nil
 }

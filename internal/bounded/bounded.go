@@ -12,7 +12,7 @@ type Map[K comparable, V any] struct {
 
 // New returns a map of at most limit entries.
 func New[K comparable, V any](limit int) *Map[K, V] {
-	return &Map[K, V]{generation: max(1, limit/2), young: map[K]V{}}
+	return &Map[K, V]{generation: max(1, limit/2), young: map[K]V{}, old: map[K]V{}}
 }
 
 // Get returns the key's value, and counts as a use of it.
@@ -32,7 +32,8 @@ func (m *Map[K, V]) Put(key K, value V) {
 	delete(m.old, key)
 	m.young[key] = value
 	if len(m.young) >= m.generation {
-		m.old, m.young = m.young, map[K]V{}
+		clear(m.old)
+		m.old, m.young = m.young, m.old
 	}
 }
 

@@ -5,7 +5,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/wonlycloud/ams/internal/bounded"
 	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/phone"
 )
 
 // maxQueueing, for each of the two limits, leaves time for the check itself within the 15 s that the app waits.
@@ -19,7 +21,7 @@ var (
 // source is a client address with a username, or with none for the address as a whole.
 type source struct {
 	address [16]byte
-	user    user
+	user    phone.Key
 }
 
 // overLimit tells the audit, and not the caller, which of the two limits was met.
@@ -33,21 +35,15 @@ func (s source) overLimit() error {
 // Guesses limits wrong secrets per username and address, and more widely per address.
 // Nothing is counted per username alone, so nobody can lock a user out from elsewhere.
 type Guesses struct {
-	now func() time.Time
-
-	mu               sync.Mutex
-	ended            sync.Cond
-	pairs, addresses buckets[source]
-	underWay         map[source]int
+	off              bool
+	pairs, addresses gate
 }
 
 // NewGuesses returns the limits, in failures a minute.
 func NewGuesses(perUser, perAddress int, now func() time.Time) *Guesses {
-	g := &Guesses{
-		now: now, underWay: map[source]int{},
-		pairs: newBuckets[source](perUser, time.Minute, now()), addresses: newBuckets[source](perAddress, time.Minute, now()),
-	}
-	g.ended.L = &g.mu
+	g := &Guesses{off: perUser == 0}
+	g.pairs.init(perUser, now)
+	g.addresses.init(perAddress, now)
 	return g
 }
 
@@ -57,8 +53,8 @@ func NewGuesses(perUser, perAddress int, now func() time.Time) *Guesses {
 //
 // A NeedLogin fault counts against the caller. So does any refusal of a secret that recall knew to
 // differ, since the caller can tell that the right one would have passed.
-func (g *Guesses) Try(address netip.Addr, username string, recall func() (right, known bool), ask func() error) error {
-	if g.pairs.limit == 0 {
+func (g *Guesses) Try(address netip.Addr, username string, recall func() (right, known bool), ask func() error) (err error) {
+	if g.off {
 		if right, _ := recall(); right {
 			return nil
 		}
@@ -68,58 +64,75 @@ func (g *Guesses) Try(address netip.Addr, username string, recall func() (right,
 	if !address.Unmap().Is4() {
 		clear(whole.address[8:]) // an IPv6 subscriber has a whole /64 to pick from
 	}
+	pair := source{whole.address, phone.KeyOf(username)}
 	var right, known bool
-	wrong := func(err error) bool { return err != nil && (known || fault.KindOf(err) == fault.NeedLogin) }
-	return g.within(g.pairs, source{whole.address, userOf(username)}, wrong, func() error {
-		if right, known = recall(); right {
-			return nil
-		}
-		return g.within(g.addresses, whole, wrong, ask)
-	})
-}
-
-// within runs a check under one limit. A check under way counts as a failure until it has ended, and
-// further ones queue behind it. Otherwise a thousand guesses sent at once would all be checked before
-// the first was counted.
-func (g *Guesses) within(limit buckets[source], s source, wrong func(error) bool, check func() error) (err error) {
-	if err := g.begin(limit, s); err != nil {
+	if err := g.pairs.begin(pair, func() bool { right, known = recall(); return right }); err != nil || right {
 		return err
 	}
-	defer func() { g.end(limit, s, wrong(err)) }()
-	return check()
+	wrong := func() bool { return err != nil && (known || fault.KindOf(err) == fault.NeedLogin) }
+	defer func() { g.pairs.end(pair, wrong()) }()
+	if err = g.addresses.begin(whole, func() bool { return false }); err != nil {
+		return err
+	}
+	defer func() { g.addresses.end(whole, wrong()) }()
+	return ask()
 }
 
-func (g *Guesses) begin(limit buckets[source], s source) error {
-	g.mu.Lock()
-	defer g.mu.Unlock()
+// gate is one limit. A check under way counts as a failure until it has ended, and further ones queue
+// behind it. Otherwise a thousand guesses sent at once would all be checked before the first was counted.
+type gate struct {
+	now    func() time.Time
+	shards bounded.Shards[source, counts]
+}
+
+type counts struct {
+	failures buckets[source]
+	underWay map[source]int
+	ended    *sync.Cond
+}
+
+func (g *gate) init(perMinute int, now func() time.Time) {
+	g.now = now
+	for i := range g.shards {
+		g.shards[i].Value = counts{newBuckets[source](perMinute, time.Minute, now()), map[source]int{}, sync.NewCond(&g.shards[i])}
+	}
+}
+
+// begin waits for the source's turn, and then calls passes, which must be quick. Unless that returns
+// true, a check is under way until end is called.
+func (g *gate) begin(s source, passes func() bool) error {
+	shard := g.shards.Lock(s)
+	defer shard.Unlock()
+	c := &shard.Value
 	var deadline time.Time
 	for {
 		now := g.now()
-		switch left := limit.left(s, now); {
+		switch left := c.failures.left(s, now); {
 		case left < 1:
 			return s.overLimit()
-		case g.underWay[s] < left:
-			g.underWay[s]++
+		case c.underWay[s] < left:
+			if !passes() {
+				c.underWay[s]++
+			}
 			return nil
 		case deadline.IsZero():
 			deadline = now.Add(maxQueueing)
 		case now.After(deadline):
 			return errQueueing
 		}
-		g.ended.Wait()
+		c.ended.Wait()
 	}
 }
 
-func (g *Guesses) end(limit buckets[source], s source, failed bool) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if n := g.underWay[s]; n > 1 {
-		g.underWay[s] = n - 1
-	} else {
-		delete(g.underWay, s)
+func (g *gate) end(s source, failed bool) {
+	shard := g.shards.Lock(s)
+	defer shard.Unlock()
+	c := &shard.Value
+	if c.underWay[s]--; c.underWay[s] == 0 {
+		delete(c.underWay, s)
 	}
 	if failed {
-		limit.use(s, 1, g.now())
+		c.failures.use(s, 1, g.now())
 	}
-	g.ended.Broadcast()
+	c.ended.Broadcast()
 }

@@ -69,7 +69,9 @@ func TestConcurrentGuessesCannotOutrunTheCount(t *testing.T) {
 	})
 	Equal(t, "guesses checked", checked.Load(), 5)
 	Equal(t, "honest requests passed", passed.Load(), 300)
-	Equal(t, "checks under way", len(g.underWay), 0)
+	for i := range g.pairs.shards {
+		Equal(t, "checks under way", len(g.pairs.shards[i].Value.underWay)+len(g.addresses.shards[i].Value.underWay), 0)
+	}
 }
 
 func TestPerUser(t *testing.T) {

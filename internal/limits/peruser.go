@@ -3,23 +3,15 @@
 package limits
 
 import (
-	"sync"
 	"time"
 
 	"github.com/wonlycloud/ams/internal/bounded"
+	"github.com/wonlycloud/ams/internal/phone"
 )
 
-// tableSize keeps each table to about 10 MB. A count is forgotten only after half as
+// tableSize keeps each table to about 10 MB. A count is forgotten only after about half as
 // many other keys were used.
 const tableSize = 1 << 17
-
-// user is a phone number without a pointer for the garbage collector to follow.
-type user [11]byte
-
-func userOf(username string) (u user) {
-	copy(u[:], username)
-	return u
-}
 
 // buckets allow each key a window's worth at once, and refill evenly. A bucket is just the time
 // at which it is full again: a tenth of the memory of a rate.Limiter, in a table that strangers fill.
@@ -31,7 +23,7 @@ type buckets[K comparable] struct {
 }
 
 func newBuckets[K comparable](limit int, window time.Duration, start time.Time) buckets[K] {
-	return buckets[K]{limit, window, start, bounded.New[K, time.Duration](tableSize)}
+	return buckets[K]{limit, window, start, bounded.New[K, time.Duration](tableSize / bounded.ShardCount)}
 }
 
 // cost is how long a bucket takes to gain one use.
@@ -50,42 +42,47 @@ func (b buckets[K]) use(key K, count int, now time.Time) {
 // PerUser limits how often each user may do one thing. It is safe for concurrent use.
 type PerUser struct {
 	now  func() time.Time
-	mu   sync.Mutex
-	uses buckets[user]
+	off  bool
+	uses bounded.Shards[phone.Key, buckets[phone.Key]]
 }
 
 // NewPerUser returns a limit with nothing counted.
 func NewPerUser(limit int, window time.Duration, now func() time.Time) *PerUser {
-	return &PerUser{now: now, uses: newBuckets[user](limit, window, now())}
+	p := &PerUser{now: now, off: limit == 0}
+	for i := range p.uses {
+		p.uses[i].Value = newBuckets[phone.Key](limit, window, now())
+	}
+	return p
 }
 
 // Allow counts one use, unless the user is over the limit.
 func (p *PerUser) Allow(username string) bool {
-	if p.uses.limit == 0 {
+	if p.off {
 		return true
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	key, now := userOf(username), p.now()
-	if p.uses.left(key, now) < 1 {
+	key := phone.KeyOf(username)
+	shard := p.uses.Lock(key)
+	defer shard.Unlock()
+	now := p.now()
+	if shard.Value.left(key, now) < 1 {
 		return false
 	}
-	p.uses.use(key, 1, now)
+	shard.Value.use(key, 1, now)
 	return true
 }
 
 // Spent reports whether the user has reached the limit, for uses that are counted afterwards.
 func (p *PerUser) Spent(username string) bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.uses.limit != 0 && p.uses.left(userOf(username), p.now()) < 1
+	shard := p.uses.Lock(phone.KeyOf(username))
+	defer shard.Unlock()
+	return !p.off && shard.Value.left(phone.KeyOf(username), p.now()) < 1
 }
 
 // Count counts uses that have happened, even beyond the limit.
 func (p *PerUser) Count(username string, uses int) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.uses.limit != 0 && uses > 0 {
-		p.uses.use(userOf(username), uses, p.now())
+	shard := p.uses.Lock(phone.KeyOf(username))
+	defer shard.Unlock()
+	if !p.off && uses > 0 {
+		shard.Value.use(phone.KeyOf(username), uses, p.now())
 	}
 }

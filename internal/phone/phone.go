@@ -26,3 +26,12 @@ func Mask(s string) string {
 	}
 	return s[:3] + "****" + s[7:]
 }
+
+// Key is a number as a map's key, without a pointer for the garbage collector to follow.
+type Key [11]byte
+
+// KeyOf returns the key of a valid number.
+func KeyOf(s string) (k Key) {
+	copy(k[:], s)
+	return k
+}

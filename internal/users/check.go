@@ -9,24 +9,27 @@ import (
 
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/phone"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/revocation"
 )
 
 // cacheTTL can be long, since every change to a user reaches the cache through the
 // ledger. It must stay below the month for which the ledger remembers the change, on the
-// wall clock that the ledger is pruned by: the cache's own stands still in a suspended machine.
+// wall clock that the ledger is pruned by: a monotonic one stands still in a suspended machine.
 const cacheTTL = 24 * time.Hour
 
 // cached is a record in one piece of memory, which makes a hit one cache miss and not four.
 type cached struct {
 	salt           [saltBytes]byte
 	hash           [sha256.Size]byte
-	profile        Profile
+	profile        unique.Handle[Profile]
 	version, epoch int64
-	generation     uint64
-	until          int64
+	// These are cut to 32 bits, to keep the table small. until is in minutes.
+	generation, until uint32
 }
+
+func minutes(t time.Time) uint32 { return uint32(t.Unix() / 60) }
 
 // nobody is hashed against for an unknown user, who then takes as long as a known one.
 var nobody = &Record{Salt: NewSalt()}
@@ -35,14 +38,14 @@ var nobody = &Record{Salt: NewSalt()}
 func (d *Directory) Recall(username, secret string) (id Identity, right, known bool) {
 	list := &d.ledger.List
 	generation, epoch := d.ledger.Generation(), list.Epoch(revocation.User, username)
-	c, ok := d.cache.Get(username)
-	if !ok || d.now().Unix() >= c.until || c.generation != generation || c.epoch < epoch || c.version < list.Epoch(revocation.Record, username) {
+	c, ok := d.cache.Get(phone.KeyOf(username))
+	if !ok || minutes(d.now()) >= c.until || c.generation != uint32(generation) || c.epoch < epoch || c.version < list.Epoch(revocation.Record, username) {
 		return Identity{}, false, false
 	}
 	if !matches(c.salt[:], c.hash[:], secret) {
 		return Identity{}, false, true
 	}
-	return Identity{username, c.profile, c.epoch}, true, true
+	return Identity{username, c.profile.Value(), c.epoch}, true, true
 }
 
 // Check implements Source.
@@ -63,12 +66,11 @@ func (d *Directory) Check(ctx context.Context, username, secret string) (Identit
 	if !matches(record.Salt, record.Hash, secret) {
 		return Identity{}, refusal
 	}
-	c := cached{profile: record.Profile, version: record.Version, epoch: max(epoch, record.Epoch), generation: generation, until: now.Add(cacheTTL).Unix()}
+	c := cached{profile: unique.Make(record.Profile), version: record.Version, epoch: max(epoch, record.Epoch), generation: uint32(generation), until: minutes(now.Add(cacheTTL))}
 	copy(c.salt[:], record.Salt)
 	copy(c.hash[:], record.Hash)
-	c.profile.MaxAttitude = unique.Make(record.MaxAttitude).Value()
-	d.cache.Put(username, c, cacheTTL)
-	return Identity{username, c.profile, c.epoch}, nil
+	d.cache.Put(phone.KeyOf(username), c)
+	return Identity{username, c.profile.Value(), c.epoch}, nil
 }
 
 // mayBeLost fails for a user who is not stored and may be missing by accident. The app would

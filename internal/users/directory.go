@@ -6,10 +6,11 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/wonlycloud/ams/internal/bounded"
 	"github.com/wonlycloud/ams/internal/fault"
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/logging"
-	"github.com/wonlycloud/ams/internal/ttlcache"
+	"github.com/wonlycloud/ams/internal/phone"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/revocation"
 )
@@ -30,12 +31,12 @@ type Directory struct {
 	ledger *ledger.Ledger
 	log    *logging.Log
 	now    func() time.Time
-	cache  *ttlcache.Cache[cached]
+	cache  *bounded.Table[phone.Key, cached]
 }
 
 // NewDirectory returns the users of a store that reports to the ledger.
 func NewDirectory(store Store, lists Lists, l *ledger.Ledger, log *logging.Log, now func() time.Time) *Directory {
-	return &Directory{store, lists, l, log, now, ttlcache.New[cached](CacheSize)}
+	return &Directory{store, lists, l, log, now, bounded.NewTable[phone.Key, cached](CacheSize)}
 }
 
 // Tally counts what storing some users did.
@@ -95,9 +96,9 @@ func (d *Directory) mayHaveTokens(in Input) bool {
 	if floor == 0 && time.Unix(d.ledger.State().LostWrites, 0).Add(revocation.MaxTTL).Before(d.ledger.Earliest()) {
 		return false
 	}
-	last, remembered := d.cache.Get(in.Username)
+	last, remembered := d.cache.Get(phone.KeyOf(in.Username))
 	profile, _ := in.profile(Profile{})
-	return !remembered || last.version < floor || !matches(last.salt[:], last.hash[:], *in.Secret) || !profile.MaxAttitude.Allows(last.profile.MaxAttitude)
+	return !remembered || last.version < floor || !matches(last.salt[:], last.hash[:], *in.Secret) || !profile.MaxAttitude.Allows(last.profile.Value().MaxAttitude)
 }
 
 // apply returns the record that the input makes of old, or nil if that changes nothing.
