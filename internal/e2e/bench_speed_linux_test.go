@@ -1,8 +1,6 @@
 package e2e
 
 import (
-	"crypto/tls"
-	"crypto/x509"
 	"flag"
 	"fmt"
 	"net/http"
@@ -10,8 +8,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"strings"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -21,6 +19,7 @@ import (
 
 var (
 	peerURL    = flag.String("peer-url", "", "the token endpoint of an OAuth server on loopback to compare with; its secret is in PEER_SECRET")
+	peerTLS    = flag.String("peer-tls-url", "", "the same endpoint over HTTPS, with an ECDSA P-256 certificate")
 	peerClient = flag.String("peer-client", "", "the peer's client id")
 	peerScope  = flag.String("peer-scope", "", "the scope to ask the peer for")
 	peerPID    = flag.Int("peer-pid", 0, "the peer's process, to measure its core and memory")
@@ -50,11 +49,11 @@ func floorLoad(b *testing.B, program, kind string, request func(int) string) *lo
 	return &load{name: "floor: " + kind, url: "http://" + address, pid: p.pid(), request: request, count: benchUsers, expect: success}
 }
 
-func peerLoad(b *testing.B) *load {
-	u, err := url.Parse(*peerURL)
+func peerLoad(b *testing.B, endpoint string) *load {
+	u, err := url.Parse(endpoint)
 	Must(b, err)
 	if !config.Loopback(u.Host) {
-		b.Fatal("-peer-url must be on loopback, with a port")
+		b.Fatal("the peer's URL must be on loopback, with a port")
 	}
 	form := url.Values{"grant_type": {"client_credentials"}}
 	if *peerScope != "" {
@@ -62,7 +61,7 @@ func peerLoad(b *testing.B) *load {
 	}
 	request := fmt.Sprintf("POST %s HTTP/1.1\r\nHost: %s\r\nAuthorization: %s\r\nContent-Type: application/x-www-form-urlencoded\r\nContent-Length: %d\r\n\r\n%s",
 		u.RequestURI(), u.Host, basic(url.QueryEscape(*peerClient), url.QueryEscape(os.Getenv("PEER_SECRET"))), len(form.Encode()), form.Encode())
-	return &load{name: "peer", url: *peerURL, pid: *peerPID, request: func(int) string { return request }, count: 1, expect: `"access_token"`}
+	return &load{name: "peer", url: endpoint, pid: *peerPID, request: func(int) string { return request }, count: 1, expect: `"access_token"`}
 }
 
 func buildFloor(b *testing.B) string {
@@ -81,21 +80,46 @@ func BenchmarkIssuing(b *testing.B) {
 	loads := []*load{
 		floorLoad(b, floor, "ES256", addRequest), ec.load("ADD, ES256", addRequest),
 		floorLoad(b, floor, "EdDSA", addRequest), ed.load("ADD, EdDSA", addRequest),
+		floorLoad(b, floor, "RFC6979", addRequest),
 	}
 	if *peerURL != "" {
-		loads = append(loads, peerLoad(b))
+		loads = append(loads, peerLoad(b, *peerURL))
 	}
 	alternate(b, loads...)
 	printRatio(loads[1], loads[0])
+	printRatio(loads[1], loads[4])
 	printRatio(loads[3], loads[2])
 	if *peerURL != "" {
-		printRatio(loads[1], loads[4])
-		printRatio(loads[3], loads[4])
+		printRatio(loads[1], loads[5])
+		printRatio(loads[3], loads[5])
 	}
 	b.ReportMetric(megabytes(ec.pid(), "VmHWM"), "MB-peak")
 	if *peerPID != 0 {
 		b.ReportMetric(megabytes(*peerPID, "VmHWM"), "MB-peak-of-peer")
 	}
+}
+
+// The larger node never meets a user whom it still remembers.
+func BenchmarkMillionActiveUsers(b *testing.B) {
+	const count = 1_000_000
+	few, many := benchNode(b, "ES256"), benchNode(b, "ES256")
+	many.ams("users", "import", many.writeUsers(count))
+	pinLoad(b)
+	few.startPinned(b)
+	many.startPinned(b)
+	next := 0
+	small, large := few.load("ADD, 20,000 users", addRequest), many.load("ADD, 1,000,000 users", func(int) string {
+		next++
+		username := strconv.Itoa(13000000000 + next*7919%count)
+		return postRequest(envelope("TOKEN_ADD", username, Secret(username), `"attitude":"write"`))
+	})
+	large.fresh, large.count = true, 40_000**seconds
+	for range 15 { // to fill its tables, and have the store's pages mapped
+		large.run(b, *seconds)
+	}
+	alternate(b, small, large)
+	printRatio(large, small)
+	b.ReportMetric(megabytes(many.pid(), "RssAnon"), "MB-without-the-mapped-store")
 }
 
 // The agent and the token's library share the server's core.
@@ -156,44 +180,4 @@ func BenchmarkDeleting(b *testing.B) {
 	alternate(b, one, many, seen)
 	printRatio(many, one)
 	printRatio(seen, one)
-}
-
-// BenchmarkNewTLSConnections makes each ADD on a connection of its own, as the app does. wrk cannot
-// turn resumption off, so the client is Go's, and since that is the slower side the figure is the
-// server's CPU time.
-func BenchmarkNewTLSConnections(b *testing.B) {
-	nodes, roots := map[string]*node{}, map[string]*x509.CertPool{}
-	for _, kind := range []string{"ECDSA", "RSA"} {
-		dir := b.TempDir()
-		roots[kind] = Certificate(b, dir, kind == "RSA")
-		nodes[kind] = benchNode(b, "ES256", fmt.Sprintf("tls: {cert_file: %s/cert.pem, key_file: %[1]s/key.pem}", dir))
-	}
-	pinLoad(b)
-	var next atomic.Int64
-	fmt.Printf("\n%-34s %12s %10s\n", "connection", "server's µs", "requests/s")
-	for _, kind := range []string{"ECDSA", "RSA"} {
-		n := nodes[kind]
-		n.startPinned(b)
-		for _, version := range []uint16{tls.VersionTLS12, tls.VersionTLS13} {
-			for _, resume := range []bool{false, true} {
-				const clients, each = 16, 500
-				start, cpu := time.Now(), cpuTime(b, n.pid())
-				Together(clients, func(int) {
-					config := &tls.Config{RootCAs: roots[kind], MaxVersion: version, CurvePreferences: []tls.CurveID{tls.X25519, tls.CurveP256}}
-					if resume {
-						config.ClientSessionCache = tls.NewLRUClientSessionCache(1)
-					}
-					for i := 0; i < each && !b.Failed(); i++ {
-						request := strings.Replace(addRequest(int(next.Add(1))), "\r\n", "\r\nConnection: close\r\n", 1)
-						state, answer, err := n.exchange(config, request)
-						if err != nil || !strings.Contains(answer, success) || state.DidResume != (resume && i > 0) {
-							b.Errorf("error %v, resumed %t: %s", err, state.DidResume, answer)
-						}
-					}
-				})
-				fmt.Printf("%-34s %12d %10.0f\n", fmt.Sprintf("%s, %s, resumed %t", kind, tls.VersionName(version), resume),
-					(cpuTime(b, n.pid())-cpu).Microseconds()/(clients*each), clients*each/time.Since(start).Seconds())
-			}
-		}
-	}
 }

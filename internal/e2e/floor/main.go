@@ -1,8 +1,9 @@
 // Floor is the least that a Fiber server could do for a request, for the benchmarks to compare
-// AMS with. Usage: floor ADDRESS bare|ES256|EdDSA|verify
+// AMS with. Usage: floor ADDRESS bare|ES256|RFC6979|EdDSA|verify
 package main
 
 import (
+	"crypto"
 	"crypto/ecdsa"
 	"crypto/ed25519"
 	"crypto/elliptic"
@@ -19,7 +20,7 @@ func main() {
 	ecKey, ecErr := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	_, edKey, edErr := ed25519.GenerateKey(rand.Reader)
 	if err := errors.Join(ecErr, edErr); err != nil || len(os.Args) != 3 {
-		log.Fatal("usage: floor ADDRESS bare|ES256|EdDSA|verify ", err)
+		log.Fatal("usage: floor ADDRESS bare|ES256|RFC6979|EdDSA|verify ", err)
 	}
 	message := make([]byte, 360) // about the signed part of a token
 	signES256 := func() ([]byte, error) {
@@ -32,6 +33,11 @@ func main() {
 		"EdDSA": func() bool { return ed25519.Sign(edKey, message) != nil },
 		"ES256": func() bool {
 			_, err := signES256()
+			return err == nil
+		},
+		"RFC6979": func() bool {
+			sum := sha256.Sum256(message)
+			_, err := ecKey.Sign(nil, sum[:], crypto.SHA256)
 			return err == nil
 		},
 		"verify": func() bool {

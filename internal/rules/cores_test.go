@@ -1,0 +1,104 @@
+package rules_test
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"io"
+	"math"
+	"runtime"
+	"runtime/metrics"
+	"slices"
+	"strconv"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/acl"
+	"github.com/wonlycloud/ams/internal/config"
+	"github.com/wonlycloud/ams/internal/heapfloor"
+	"github.com/wonlycloud/ams/internal/keyfile"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/rules"
+	. "github.com/wonlycloud/ams/internal/testkit"
+	"github.com/wonlycloud/ams/internal/users"
+	"github.com/wonlycloud/ams/jwtutil"
+	"github.com/wonlycloud/ams/verifier"
+)
+
+// BenchmarkCores runs 64 goroutines on one core and on two, in turn. Hashing, which shares nothing,
+// shows what the machine itself gives. Add -mutexprofile to see who waits.
+func BenchmarkCores(b *testing.B) {
+	const count = 20_000
+	heapfloor.Start()
+	s := newSystem(b)
+	defer s.close()
+	key, err := keyfile.Generate("ES256")
+	Must(b, err)
+	log := logging.NewBuffer(io.Discard)
+	defer log.Close()
+	service, p := s.Service, s.Service.Policy()
+	service.Log, service.Now, p.Keys = logging.New(log), time.Now, jwtutil.Ring{key.Key}
+	p.Limits = rules.NewLimits(config.Limits{Issue: math.MaxInt32, Failures: 10, AddressFailures: 100}, time.Now)
+	callers, inputs, tokens := make([]rules.Caller, count), make([]users.Input, count), make([]string, count)
+	for i := range callers {
+		callers[i] = as(strconv.Itoa(13000000000 + i))
+		inputs[i] = users.Input{Username: callers[i].Username, Secret: &callers[i].Secret}
+	}
+	_, err = service.Users.Put(b.Context(), "test", inputs, false)
+	Must(b, err)
+	v, err := verifier.FromKeys(p.Keys.JWKS(time.Now()), verifier.Config{Issuer: "i", Audience: "a"})
+	Must(b, err)
+	for i := range tokens {
+		tokens[i], err = service.Add(b.Context(), callers[i], jwtutil.Write, acl.Name{})
+		Must(b, err)
+	}
+	ctx := b.Context()
+	compareCores(b, "hashing", count, func(i int) error { sha256.Sum256(append(make([]byte, 0, 1024), tokens[i]...)); return nil })
+	compareCores(b, "ADD", count, func(i int) error { _, err := service.Add(ctx, callers[i], jwtutil.Write, acl.Name{}); return err })
+	compareCores(b, "QUERY", count, func(i int) error { _, err := service.Query(ctx, callers[i], tokens[i]); return err })
+	compareCores(b, "Verify", count, func(i int) error { _, err := v.Verify(ctx, tokens[i], verifier.Need{}); return err })
+}
+
+func compareCores(b *testing.B, name string, count int, work func(i int) error) {
+	const goroutines, rounds, length = 64, 11, 300 * time.Millisecond
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(0))
+	waited := func() float64 {
+		sample := []metrics.Sample{{Name: "/sync/mutex/wait/total:seconds"}}
+		metrics.Read(sample)
+		return sample[0].Value.Float64()
+	}
+	batch := 1
+	rate := func(cores int) float64 {
+		runtime.GOMAXPROCS(cores)
+		var total atomic.Int64
+		start := time.Now()
+		Together(goroutines, func(g int) {
+			done := 0
+			for ; time.Since(start) < length; runtime.Gosched() {
+				for end := done + batch; done < end; done++ {
+					if err := work((g + done*goroutines) % count); err != nil {
+						b.Error(err)
+						return
+					}
+				}
+			}
+			total.Add(int64(done))
+		})
+		return float64(total.Load()) / time.Since(start).Seconds()
+	}
+	start := time.Now()
+	for i := range count {
+		Must(b, work(i))
+	}
+	batch = max(1, int(time.Duration(count)*time.Millisecond/time.Since(start))) // so that the scheduler's own lock is not what is measured
+	var ratios, rates []float64
+	before := waited()
+	for range rounds {
+		one := rate(1)
+		ratios, rates = append(ratios, rate(2)/one), append(rates, one)
+	}
+	slices.Sort(ratios)
+	slices.Sort(rates)
+	fmt.Printf("%-8s %9.0f a second on one core, times %.2f (%.2f-%.2f) on two; goroutines wait for locks %.2f%% of their time\n",
+		name, rates[rounds/2], ratios[rounds/2], ratios[0], ratios[rounds-1], 100*(waited()-before)/(2*rounds*goroutines*length.Seconds()))
+}
