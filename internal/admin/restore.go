@@ -93,30 +93,33 @@ func (c *Client) liftChanges(ctx context.Context, saved *backup.Summary, overlap
 
 // Restore merges a backup that was checked into the store, and counts what later changes kept
 // out. The revocations go first, so stopping half-way revives nothing, and it can be repeated.
+// They come from saved, which the check filled. Users and lists need not fit in memory, so the
+// file is read once more for them.
 //
 // Versions cannot tell which of two changes in the overlap came later, so there the store's own stand.
 func (c *Client) Restore(ctx context.Context, file io.ReadSeeker, saved *backup.Summary, overlap ledger.Span) (outdated backup.Counts, err error) {
 	if err := c.liftChanges(ctx, saved, overlap); err != nil {
 		return outdated, err
 	}
-	for _, pick := range []func(backup.Chunk) backup.Chunk{
-		func(all backup.Chunk) backup.Chunk { return backup.Chunk{Revocations: all.Revocations} },
-		func(all backup.Chunk) backup.Chunk { return backup.Chunk{Users: all.Users, Lists: all.Lists} },
-	} {
-		if _, err := file.Seek(0, io.SeekStart); err != nil {
-			return outdated, err
+	send := func(chunk backup.Chunk) error {
+		if chunk.Empty() {
+			return nil
 		}
-		_, err := backup.Read(file, func(chunk backup.Chunk) error {
-			if chunk = pick(chunk); chunk.Empty() {
-				return nil
-			}
-			n, err := merge(ctx, c, merging{chunk, overlap})
-			outdated.Users, outdated.Lists = outdated.Users+n.Users, outdated.Lists+n.Lists
-			return err
-		})
-		if err != nil {
-			return outdated, err
-		}
+		n, err := merge(ctx, c, merging{chunk, overlap})
+		outdated.Users, outdated.Lists = outdated.Users+n.Users, outdated.Lists+n.Lists
+		return err
+	}
+	if err := saved.EachRevocation(chunkSize, send); err != nil {
+		return outdated, err
+	}
+	if _, err := file.Seek(0, io.SeekStart); err != nil {
+		return outdated, err
+	}
+	_, err = backup.Read(file, func(chunk backup.Chunk) error {
+		return send(backup.Chunk{Users: chunk.Users, Lists: chunk.Lists})
+	})
+	if err != nil {
+		return outdated, err
 	}
 	if _, err = repair(ctx, c, done{}); err != nil {
 		return outdated, err

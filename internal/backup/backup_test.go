@@ -5,9 +5,11 @@ import (
 	"crypto/sha256"
 	"os"
 	"slices"
+	"strconv"
 	"testing"
 
 	. "github.com/wonlycloud/ams/internal/testkit"
+	"github.com/wonlycloud/ams/revocation"
 )
 
 func sample(t testing.TB) []byte {
@@ -61,6 +63,26 @@ func TestEveryCutAndEveryChangedByteIsRefused(t *testing.T) {
 	Fails(t, err, "line 2 is longer than 64 MiB")
 	_, err = rewrite(bytes.Replace(data, []byte(`"version":1,`), []byte(`"version":2,`), 1))
 	Fails(t, err, "version 2", "upgrade AMS")
+}
+
+func TestSummaryGivesBackEveryRevocationInChunks(t *testing.T) {
+	var s Summary
+	want := map[revocation.Entry]bool{}
+	for i := range 5000 {
+		e := revocation.Entry{Kind: revocation.Record, ID: strconv.Itoa(i), Epoch: int64(i + 1), Expires: 2_000_000_000}
+		want[e] = true
+		s.Add(Chunk{Revocations: []revocation.Entry{e}})
+	}
+	Must(t, s.EachRevocation(1000, func(c Chunk) error {
+		Equal(t, "the chunk is near its size", len(c.Revocations) < 1100, true)
+		for _, e := range c.Revocations {
+			Equal(t, "comes once and unchanged: "+e.ID, want[e], true)
+			delete(want, e)
+		}
+		return nil
+	}))
+	Equal(t, "left out", len(want), 0)
+	Fails(t, s.EachRevocation(1000, func(Chunk) error { return os.ErrClosed }), os.ErrClosed.Error())
 }
 
 func FuzzRead(f *testing.F) {

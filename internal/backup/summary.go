@@ -8,7 +8,8 @@ import (
 
 var seed = maphash.MakeSeed()
 
-// Summary is enough of some data to tell whether it has changed. The zero value is of no data.
+// Summary is the revocations of some data, and enough of the rest to tell whether it has changed.
+// The zero value is of no data.
 type Summary struct {
 	Counts
 	// Newest is the highest version or epoch.
@@ -53,3 +54,20 @@ func (s *Summary) Holds(other *Summary) bool {
 
 // Floor returns the epoch of the data's entry of the kind Record for an ID, or zero.
 func (s *Summary) Floor(id string) int64 { return s.entries.Epoch(revocation.Record, id) }
+
+// EachRevocation hands fn all the revocations, in chunks of about size. Two for one ID come as one.
+func (s *Summary) EachRevocation(size int, fn func(Chunk) error) error {
+	for part := 0; part < revocation.Parts; {
+		var c Chunk
+		for ; part < revocation.Parts && len(c.Revocations) < size; part++ {
+			c.Revocations = s.entries.AppendPart(c.Revocations, part)
+		}
+		if c.Empty() {
+			break
+		}
+		if err := fn(c); err != nil {
+			return err
+		}
+	}
+	return nil
+}
