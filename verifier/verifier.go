@@ -10,11 +10,12 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
-	"os"
 	"sync/atomic"
 	"time"
 
 	"github.com/wonlycloud/ams/internal/feedfile"
+	"github.com/wonlycloud/ams/internal/keyfile/keyread"
+	"github.com/wonlycloud/ams/internal/smallfile"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/revocation"
 )
@@ -113,25 +114,26 @@ func newVerifier(config Config) (*Verifier, error) {
 // FromKeys returns a verifier for the PEM public keys or the JWKS in data. It uses no
 // network, so it learns of no deletion and no rotation.
 func FromKeys(data []byte, config Config) (*Verifier, error) {
+	return withKeys(config, func() (jwtutil.Ring, error) { return jwtutil.ParseKeys(data) })
+}
+
+// FromFile is FromKeys with the contents of a file, which it reads once. The file may be
+// UTF-8 or UTF-16, and at most 1 MiB.
+func FromFile(path string, config Config) (*Verifier, error) {
+	return withKeys(config, func() (jwtutil.Ring, error) { return keyread.File(path, smallfile.Read) })
+}
+
+func withKeys(config Config, load func() (jwtutil.Ring, error)) (*Verifier, error) {
 	v, err := newVerifier(config)
 	if err != nil {
 		return nil, err
 	}
-	keys, err := jwtutil.ParseKeys(data)
+	keys, err := load()
 	if err != nil {
 		return nil, fmt.Errorf("verifier: %w", err)
 	}
 	v.keys.Store(&keys)
 	return v, nil
-}
-
-// FromFile is FromKeys with the contents of a file, which it reads once.
-func FromFile(path string, config Config) (*Verifier, error) {
-	data, err := os.ReadFile(path)
-	if err != nil {
-		return nil, fmt.Errorf("verifier: %w", err)
-	}
-	return FromKeys(data, config)
 }
 
 // Verify returns the claims of a valid token that meets the need.

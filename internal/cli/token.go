@@ -15,8 +15,9 @@ import (
 	"github.com/wonlycloud/ams/internal/admin"
 	"github.com/wonlycloud/ams/internal/bearer"
 	"github.com/wonlycloud/ams/internal/config"
+	"github.com/wonlycloud/ams/internal/keyfile/keyread"
 	"github.com/wonlycloud/ams/internal/outbound"
-	"github.com/wonlycloud/ams/internal/textfile"
+	"github.com/wonlycloud/ams/internal/smallfile"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
@@ -78,15 +79,7 @@ func tokenCommand() *cobra.Command {
 
 func readKeys(ctx context.Context, source string) (jwtutil.Ring, error) {
 	if outbound.CheckURL(source) != nil {
-		data, err := config.Files{}.Read(source)
-		if err != nil {
-			return nil, err
-		}
-		text, _, err := textfile.Decode(data)
-		if err != nil {
-			return nil, err
-		}
-		return jwtutil.ParseKeys([]byte(text))
+		return keyread.File(source, smallfile.Read)
 	}
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()

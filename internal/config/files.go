@@ -2,15 +2,14 @@ package config
 
 import (
 	"crypto/sha256"
-	"errors"
-	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"sync"
+
+	"github.com/wonlycloud/ams/internal/smallfile"
 )
 
-const maxFileBytes = 1 << 20
+const maxFileBytes = smallfile.MaxBytes
 
 // Files records a digest of each file as it was read, so that a change shows however the
 // file was replaced. A file that could not be read has the zero digest.
@@ -22,10 +21,10 @@ var pipes sync.Map
 // Read returns a file's contents and records them.
 func (f Files) Read(path string) ([]byte, error) {
 	if info, err := os.Stat(path); err == nil && info.Mode()&fs.ModeNamedPipe != 0 {
-		read, _ := pipes.LoadOrStore(path, sync.OnceValues(func() ([]byte, error) { return readFile(path) }))
+		read, _ := pipes.LoadOrStore(path, sync.OnceValues(func() ([]byte, error) { return smallfile.Read(path) }))
 		return read.(func() ([]byte, error))()
 	}
-	data, err := readFile(path)
+	data, err := smallfile.Read(path)
 	if f[path] = ([sha256.Size]byte{}); err == nil {
 		f[path] = sha256.Sum256(data)
 	}
@@ -39,25 +38,4 @@ func (f Files) Reread() Files {
 		_, _ = now.Read(path) // a failure shows in the digest
 	}
 	return now
-}
-
-type notFound string
-
-func (n notFound) Error() string { return string(n) + " not found" }
-func (notFound) Unwrap() error   { return fs.ErrNotExist }
-
-func readFile(path string) ([]byte, error) {
-	file, err := os.Open(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, notFound(path)
-	}
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, maxFileBytes+1))
-	if len(data) > maxFileBytes {
-		return nil, fmt.Errorf("%s is larger than 1 MiB", path)
-	}
-	return data, err
 }

@@ -20,7 +20,7 @@ import (
 
 	"github.com/wonlycloud/ams/internal/atomicfile"
 	"github.com/wonlycloud/ams/internal/config"
-	"github.com/wonlycloud/ams/internal/textfile"
+	"github.com/wonlycloud/ams/internal/keyfile/keyread"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
@@ -90,16 +90,9 @@ func load(c *config.Config) (jwtutil.Ring, error) {
 
 // Read returns the one key of a file.
 func Read(files config.Files, path string) (jwtutil.Key, error) {
-	data, err := files.Read(path)
+	keys, err := keyread.File(path, files.Read)
 	if err != nil {
 		return jwtutil.Key{}, err
-	}
-	if text, _, err := textfile.Decode(data); err == nil {
-		data = []byte(text)
-	}
-	keys, err := jwtutil.ParseKeys(data)
-	if err != nil {
-		return jwtutil.Key{}, fmt.Errorf("%s: %w", path, err)
 	}
 	if len(keys) > 1 {
 		return jwtutil.Key{}, fmt.Errorf("%s holds %d keys; give each a file of its own", path, len(keys))
