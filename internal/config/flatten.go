@@ -38,7 +38,7 @@ type leaf struct {
 
 type flattener struct {
 	leaves       []leaf
-	seen         map[string]int
+	seen         map[string]mention
 	problems     []error
 	source       source
 	nodes, bytes int
@@ -47,7 +47,7 @@ type flattener struct {
 
 func flatten(text string) ([]leaf, error) {
 	decoder := yaml.NewDecoder(strings.NewReader(text))
-	f := flattener{seen: map[string]int{}, source: newSource(text)}
+	f := flattener{seen: map[string]mention{}, source: newSource(text)}
 	for {
 		var doc yaml.Node
 		err := decoder.Decode(&doc)
@@ -64,7 +64,7 @@ func flatten(text string) ([]leaf, error) {
 		case root.Kind != yaml.MappingNode:
 			return nil, fmt.Errorf(`line %d: expected settings of the form "name: value"%s`, root.Line, f.source.hints())
 		case len(root.Content) > 0:
-			if f.walk("", root); f.tooLarge != nil {
+			if f.walk("", root.Line, root); f.tooLarge != nil {
 				return nil, f.tooLarge
 			}
 		}
@@ -75,13 +75,32 @@ func (f *flattener) fail(node *yaml.Node, path, problem string) {
 	f.problems = append(f.problems, fmt.Errorf("%s (line %d): %s", shown(path), node.Line, problem))
 }
 
+// mention is a value, and the line of its name. The value of a block starts a line later.
+type mention struct {
+	line  int
+	value *yaml.Node
+}
+
+// setTwice says how to make one of two mentions. AMS does not choose, since either may be the one that was meant.
+func setTwice(path string, first, second mention) error {
+	remedy := "keep one of the two"
+	switch {
+	case len(second.value.Content) == 0:
+	case len(first.value.Content) > 0:
+		remedy = fmt.Sprintf("merge them: move what line %d holds into the block of line %d, and keep each setting once", second.line, first.line)
+	case first.value.Value == "":
+		remedy = fmt.Sprintf("remove line %d, which is empty", first.line)
+	}
+	return fmt.Errorf("%s (line %d): is set twice; the first is on line %d; %s", shown(path), second.line, first.line, remedy)
+}
+
 // refuse is fail for a value, which is then not missed as well.
 func (f *flattener) refuse(node *yaml.Node, path, problem string) {
 	f.fail(node, path, problem)
 	f.leaves = append(f.leaves, leaf{path: path, line: node.Line, empty: true, refused: true})
 }
 
-func (f *flattener) walk(path string, node *yaml.Node) {
+func (f *flattener) walk(path string, line int, node *yaml.Node) {
 	if f.nodes++; f.tooLarge == nil && (f.nodes > maxNodes+1 || f.bytes > maxBytes || len(path) > maxPath) {
 		f.tooLarge = fmt.Errorf("line %d: the file is too large or nested too deeply; write the settings out without aliases", node.Line)
 	}
@@ -89,10 +108,10 @@ func (f *flattener) walk(path string, node *yaml.Node) {
 		return
 	}
 	if first, twice := f.seen[path]; twice {
-		f.fail(node, path, fmt.Sprintf("is set twice; the first is on line %d", first))
+		f.problems = append(f.problems, setTwice(path, first, mention{line, node}))
 		return
 	}
-	f.seen[path] = node.Line
+	f.seen[path] = mention{line, node}
 	if node.Kind == yaml.AliasNode {
 		node = node.Alias
 	}
@@ -109,7 +128,7 @@ func (f *flattener) walk(path string, node *yaml.Node) {
 		})
 	case node.Kind == yaml.SequenceNode:
 		for i, item := range node.Content {
-			f.walk(fmt.Sprintf("%s[%d]", path, i), item)
+			f.walk(fmt.Sprintf("%s[%d]", path, i), item.Line, item)
 		}
 	default:
 		for i := 0; i < len(node.Content); i += 2 {
@@ -119,7 +138,7 @@ func (f *flattener) walk(path string, node *yaml.Node) {
 				f.refuse(name, child, noMerging)
 				continue
 			}
-			if f.walk(child, value); len(f.leaves) > before && value.Kind == yaml.ScalarNode {
+			if f.walk(child, name.Line, value); len(f.leaves) > before && value.Kind == yaml.ScalarNode {
 				f.leaves[before].bare = node.Style&yaml.FlowStyle != 0 && value.Tag == "!!null" && value.Value == ""
 			}
 		}

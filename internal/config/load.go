@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"maps"
 	"math"
 	"net/netip"
 	"path/filepath"
@@ -62,13 +61,19 @@ func (c *Config) parse() error {
 		return Report(fmt.Errorf("%s: %w", c.Path, err))
 	}
 	r := newReader(c, leaves)
-	if version := r.number("version", Version); version > Version {
+	if version := r.number("version"); version > Version {
 		return fmt.Errorf("%s has version %d, and this AMS reads version %d; upgrade AMS", c.Path, version, Version)
 	}
+	r.readAll()
+	return Report(err, &r.problems)
+}
+
+func (r *reader) readAll() {
+	c := r.config
 	r.readListeners()
 	c.Token = Token{
-		Issuer: r.text("token.issuer", "http://127.0.0.1:10200"), Audience: r.text("token.audience", "ams"),
-		TTL: r.duration("token.ttl", "2h", "1s", "30d"), Leeway: r.duration("token.leeway", "30s", "0s", "5m"),
+		Issuer: r.text("token.issuer"), Audience: r.text("token.audience"),
+		TTL: r.duration("token.ttl"), Leeway: r.duration("token.leeway"),
 		SeparateShared: r.flag("token.separate_shared"),
 	}
 	c.FailureBody = r.flag("failure_body")
@@ -79,42 +84,40 @@ func (c *Config) parse() error {
 	r.readPostgres()
 	r.readDataDir()
 	r.readServices()
-	c.Limits.Issue = r.number("limits.issue_per_minute", 60)
-	c.Limits.Set = r.number("limits.set_per_minute", c.Limits.Issue)
-	c.Limits.Failures = r.number("limits.failures_per_minute", 10)
-	c.Limits.AddressFailures = r.number("limits.address_failures_per_minute", min(c.Limits.Failures, math.MaxInt32/10)*10)
+	c.Limits.Issue = r.number("limits.issue_per_minute")
+	c.Limits.Set = r.numberOr("limits.set_per_minute", c.Limits.Issue)
+	c.Limits.Failures = r.number("limits.failures_per_minute")
+	c.Limits.AddressFailures = r.numberOr("limits.address_failures_per_minute", min(c.Limits.Failures, math.MaxInt32/10)*10)
 	if c.Limits.AddressFailures == 0 {
 		c.Limits.AddressFailures = math.MaxInt32
 	}
-	_ = c.LogLevel.UnmarshalText([]byte(r.choice("log.level", "info", "debug", "info", "warn", "error"))) // slog knows all four
+	_ = c.LogLevel.UnmarshalText([]byte(r.choice("log.level"))) // slog knows all four
 	r.refuseUnknown()
 	r.warnOfDoubts()
-	return Report(err, &r.problems)
 }
 
 func (r *reader) readListeners() {
 	c := r.config
-	c.Listen, c.InternalListen = r.address("listen", "127.0.0.1:10200"), r.address("internal_listen", "127.0.0.1:10201")
+	c.Listen, c.InternalListen = r.address("listen"), r.address("internal_listen")
 	if c.Listen == c.InternalListen && !strings.HasSuffix(c.Listen, ":0") {
 		r.fail("internal_listen", "must differ from listen: its routes are not for the open internet")
 	}
-	if c.InternalURL = strings.TrimRight(r.term("internal_url", ""), "/"); c.InternalURL != "" {
+	if c.InternalURL = strings.TrimRight(r.term("internal_url"), "/"); c.InternalURL != "" {
 		if outbound.CheckURL(c.InternalURL) != nil || strings.ContainsAny(c.InternalURL, "@?#") {
 			r.fail("internal_url", "must be a URL such as https://ams.internal:10201, with no password or query, since it is published")
 		}
 	}
 	c.TLS.CertFile, c.TLS.KeyFile = r.file("tls.cert_file"), r.file("tls.key_file")
 	r.together("tls.cert_file", c.TLS.CertFile, "tls.key_file", c.TLS.KeyFile)
-	c.TLS.MinVersion = tlsVersions[r.choice("tls.min_version", "1.2", slices.Sorted(maps.Keys(tlsVersions))...)]
-	c.TLS.SessionSecret = r.longSecret("tls.session_secret")
+	c.TLS.MinVersion = tlsVersions[r.choice("tls.min_version")]
+	c.TLS.SessionSecret = r.secret("tls.session_secret")
 	c.AllowPlaintext = r.flag("allow_plaintext")
 	for _, l := range [][2]string{{"listen", c.Listen}, {"internal_listen", c.InternalListen}} {
 		if !Loopback(l[1]) && c.TLS.CertFile == "" && !c.AllowPlaintext {
 			r.fail(l[0], "%s is beyond loopback and there is no TLS; set tls.cert_file and tls.key_file, or allow_plaintext: true behind a proxy that has TLS", l[1])
 		}
 	}
-	// The stop timeouts in deploy/ allow for the longest delay.
-	c.ShutdownDelay = r.duration("shutdown_delay", "0s", "0s", "2m")
+	c.ShutdownDelay = r.duration("shutdown_delay")
 	r.readProxies()
 }
 
@@ -150,9 +153,9 @@ func (r *reader) together(path, value, otherPath, other string) {
 
 func (r *reader) readKeyRotation() {
 	k := KeyRotation{
-		Every: r.duration("key_rotation.every", "30d", "2s", "3650d"), Lead: r.duration("key_rotation.lead", "2h", "1s", "365d"),
-		Algorithm:  r.choice("key_rotation.alg", "es256", "es256", "eddsa", "rs256"),
-		SealSecret: r.longSecret("key_rotation.seal_secret"), PreviousSealSecret: r.longSecret("key_rotation.previous_seal_secret"),
+		Every: r.duration("key_rotation.every"), Lead: r.duration("key_rotation.lead"),
+		Algorithm:  r.choice("key_rotation.alg"),
+		SealSecret: r.secret("key_rotation.seal_secret"), PreviousSealSecret: r.secret("key_rotation.previous_seal_secret"),
 	}
 	if k.Lead > k.Every {
 		r.fail("key_rotation.lead", "is %s, and must not be longer than key_rotation.every", k.Lead)
@@ -163,19 +166,10 @@ func (r *reader) readKeyRotation() {
 	r.config.KeyRotation = k
 }
 
-// longSecret returns a secret from which keys are derived.
-func (r *reader) longSecret(path string) string {
-	secret := r.secret(path)
-	if secret != "" && len(secret) < 32 {
-		r.fail(path, `must have 32 characters or more; make one with "openssl rand -hex 32"`)
-	}
-	return secret
-}
-
 func (r *reader) readKeys() {
 	for _, item := range r.items("keys", ".file") {
 		key := Key{File: r.file(item + ".file"), SignFrom: r.moment(item + ".sign_from"), RetireAt: r.moment(item + ".retire_at")}
-		key.Agent = r.path(item+".agent", "")
+		key.Agent = r.path(item + ".agent")
 		if key.File == "" {
 			r.fail(item+".file", "is needed")
 		}
@@ -192,10 +186,10 @@ func (r *reader) readUpstreams() {
 	c := r.config
 	c.UMS = UMS{
 		URL:     r.secret("ums.url"),
-		Timeout: r.duration("ums.timeout", "3s", "10ms", "1m"), CacheTTL: r.duration("ums.cache_ttl", "60s", "0s", "7d"),
+		Timeout: r.duration("ums.timeout"), CacheTTL: r.duration("ums.cache_ttl"),
 	}
 	if c.UMS.URL == "" {
-		r.path("ums.ca_file", "") // it is not read
+		r.path("ums.ca_file") // it is not read
 	} else {
 		r.checkEndpoint("ums.url", c.UMS.URL)
 		if c.UMS.CAFile = r.file("ums.ca_file"); c.UMS.CAFile != "" && !strings.HasPrefix(strings.ToLower(c.UMS.URL), "https://") {
@@ -203,8 +197,8 @@ func (r *reader) readUpstreams() {
 		}
 	}
 	c.YS7 = YS7{
-		BaseURL: r.text("ys7.base_url", "https://open.ys7.com"), AppKey: r.secret("ys7.app_key"), AppSecret: r.secret("ys7.app_secret"),
-		MinRegetInterval: r.duration("ys7.min_reget_interval", "10s", "0s", "1d"), SubAccountsOnly: r.flag("ys7.sub_accounts_only"),
+		BaseURL: r.text("ys7.base_url"), AppKey: r.secret("ys7.app_key"), AppSecret: r.secret("ys7.app_secret"),
+		MinRegetInterval: r.duration("ys7.min_reget_interval"), SubAccountsOnly: r.flag("ys7.sub_accounts_only"),
 	}
 	r.checkEndpoint("ys7.base_url", c.YS7.BaseURL)
 	for _, word := range r.words("ys7.area_domains") {
@@ -220,14 +214,14 @@ func (r *reader) readUpstreams() {
 
 func (r *reader) readRedis() {
 	redis := Redis{
-		URL: r.secret("redis.url"), Password: r.secret("redis.password"), Prefix: r.text("redis.prefix", "ams:"),
-		MinReplicas:    r.number("redis.min_replicas", 0),
-		ReplicaTimeout: r.duration("redis.replica_timeout", "1s", "10ms", "5s"),
-		MaxStaleness:   r.duration("redis.max_staleness", "60s", "500ms", "1d"),
+		URL: r.secret("redis.url"), Password: r.secret("redis.password"), Prefix: r.text("redis.prefix"),
+		MinReplicas:    r.number("redis.min_replicas"),
+		ReplicaTimeout: r.duration("redis.replica_timeout"),
+		MaxStaleness:   r.duration("redis.max_staleness"),
 	}
 	file := r.file
 	if redis.URL == "" {
-		file = func(path string) string { return r.path(path, "") } // they are not read
+		file = r.path // they are not read
 	}
 	redis.CAFile, redis.CertFile, redis.KeyFile = file("redis.ca_file"), file("redis.cert_file"), file("redis.key_file")
 	r.together("redis.cert_file", redis.CertFile, "redis.key_file", redis.KeyFile)
@@ -239,7 +233,7 @@ func (r *reader) readRedis() {
 
 func (r *reader) readPostgres() {
 	c := r.config
-	c.Postgres = Postgres{URL: r.secret("postgres.url"), MaxStaleness: r.duration("postgres.max_staleness", "60s", "500ms", "1d")}
+	c.Postgres = Postgres{URL: r.secret("postgres.url"), MaxStaleness: r.duration("postgres.max_staleness")}
 	if c.Postgres.URL != "" && c.Redis.URL != "" {
 		r.fail("postgres.url", "is set, and so is redis.url; keep one")
 	}
@@ -248,7 +242,7 @@ func (r *reader) readPostgres() {
 func (r *reader) readServices() {
 	c := r.config
 	for _, item := range r.items("services", ".name") {
-		s := Service{Name: r.text(item+".name", ""), Secret: r.secret(item + ".secret"), Roles: r.words(item + ".roles")}
+		s := Service{Name: r.text(item + ".name"), Secret: r.secret(item + ".secret"), Roles: r.words(item + ".roles")}
 		switch {
 		case s.Name == "" || strings.ContainsRune(s.Name, ':') || strings.ContainsFunc(s.Name, unicode.IsControl):
 			r.fail(item+".name", "is needed, and cannot hold a colon")
@@ -260,7 +254,7 @@ func (r *reader) readServices() {
 		} else if len(s.Secret) < minSecret {
 			r.warn("%s.secret has fewer than 16 characters, and could be guessed", item)
 		}
-		if len(s.Roles) == 0 || slices.ContainsFunc(s.Roles, func(role string) bool { return role != "verify" && role != "admin" }) {
+		if len(s.Roles) == 0 || slices.ContainsFunc(s.Roles, func(role string) bool { return !slices.Contains(declared(item+".roles").choices, role) }) {
 			r.fail(item+".roles", "must list verify, admin or both, not %.20q", s.Roles)
 		}
 		c.Services = append(c.Services, s)

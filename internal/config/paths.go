@@ -11,8 +11,8 @@ import (
 )
 
 // path returns a setting as an absolute path. A slip in it is a warning.
-func (r *reader) path(path, fallback string) string {
-	value := r.text(path, fallback)
+func (r *reader) path(path string) string {
+	value := r.text(path)
 	if value == "~" || strings.HasPrefix(value, "~/") || strings.HasPrefix(value, `~\`) {
 		r.doubt(path, "starts with ~, which AMS does not take for the home folder; write the path in full")
 	}
@@ -21,7 +21,7 @@ func (r *reader) path(path, fallback string) string {
 
 // file returns the path of a file that must be there. If it is not, a slip is reported as the cause.
 func (r *reader) file(path string) string {
-	file := r.path(path, "")
+	file := r.path(path)
 	if r.doubts[path] != "" && !mayExist(file) {
 		r.refuseDoubt(path, "")
 	}
@@ -31,7 +31,7 @@ func (r *reader) file(path string) string {
 // readDataDir refuses a slip that would start a new, empty store. One that is in use must keep working.
 func (r *reader) readDataDir() {
 	c := r.config
-	c.DataDir = r.path("data_dir", "data")
+	c.DataDir = r.path("data_dir")
 	switch {
 	case r.doubts["data_dir"] == "" || c.SharedStore():
 	case mayExist(filepath.Join(c.DataDir, boltstore.FileName)):

@@ -50,6 +50,9 @@ func (r *reader) secret(path string) string {
 		r.settled[path] = true
 		return Refused
 	}
+	if shortest := declared(path).shortest; l.text != "" && len(l.text) < shortest {
+		r.fail(path, `must have %d characters or more; make one with "openssl rand -hex 32"`, shortest)
+	}
 	return l.text
 }
 

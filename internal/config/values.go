@@ -14,7 +14,9 @@ import (
 
 // text returns a setting without the spaces around it. One that has a default cannot be empty.
 // A slip stays in the value, since tokens and stores may depend on it.
-func (r *reader) text(path, fallback string) string {
+func (r *reader) text(path string) string { return r.textOr(path, declared(path).fallback) }
+
+func (r *reader) textOr(path, fallback string) string {
 	l := r.lookup(path)
 	if value := strings.TrimSpace(l.text); value != "" {
 		r.doubt(path, l.slip(false))
@@ -28,8 +30,10 @@ func (r *reader) text(path, fallback string) string {
 
 // term is text for a value with a fixed syntax, such as a number. Quotes, full-width forms and
 // invisible characters cannot change the meaning of one, so they go.
-func (r *reader) term(path, fallback string) string {
-	value := r.text(path, fallback)
+func (r *reader) term(path string) string { return r.termOr(path, declared(path).fallback) }
+
+func (r *reader) termOr(path, fallback string) string {
+	value := r.textOr(path, fallback)
 	l := r.lookup(path)
 	if r.doubts[path] == "" {
 		return value
@@ -64,8 +68,11 @@ func (r *reader) words(path string) (words []string) {
 	return words
 }
 
-func (r *reader) choice(path, fallback string, choices ...string) string {
-	value := strings.ToLower(r.term(path, fallback))
+// choice returns one of the declared choices, in lower case.
+func (r *reader) choice(path string) string {
+	s := declared(path)
+	fallback, choices := strings.ToLower(s.fallback), strings.Fields(strings.ToLower(strings.Join(s.choices, " ")))
+	value := strings.ToLower(r.termOr(path, fallback))
 	if !slices.Contains(choices, value) {
 		r.fail(path, "must be one of %s, not %.60q", strings.Join(choices, ", "), value)
 		return fallback
@@ -74,7 +81,7 @@ func (r *reader) choice(path, fallback string, choices ...string) string {
 }
 
 func (r *reader) flag(path string) bool {
-	switch value := strings.ToLower(r.term(path, "false")); value {
+	switch value := strings.ToLower(r.term(path)); value {
 	case "true", "yes", "on", "1":
 		return true
 	case "false", "no", "off", "0":
@@ -84,8 +91,14 @@ func (r *reader) flag(path string) bool {
 	return false
 }
 
-func (r *reader) number(path string, fallback int) int {
-	value := r.term(path, strconv.Itoa(fallback))
+func (r *reader) number(path string) int {
+	fallback, _ := strconv.Atoi(declared(path).fallback)
+	return r.numberOr(path, fallback)
+}
+
+// numberOr is number for a setting whose default follows from another setting.
+func (r *reader) numberOr(path string, fallback int) int {
+	value := r.termOr(path, strconv.Itoa(fallback))
 	n, err := strconv.ParseUint(value, 10, 31)
 	if err != nil {
 		r.fail(path, "must be a whole number from 0 to 2147483647, not %.60q", value)
@@ -113,23 +126,24 @@ func ParseDuration(text string) (time.Duration, error) {
 	return d, nil
 }
 
-func (r *reader) duration(path, fallback, least, most string) time.Duration {
-	d, err := ParseDuration(r.term(path, fallback))
-	low, _ := ParseDuration(least)
-	high, _ := ParseDuration(most)
+func (r *reader) duration(path string) time.Duration {
+	s := declared(path)
+	d, err := ParseDuration(r.term(path))
+	low, _ := ParseDuration(s.least)
+	high, _ := ParseDuration(s.most)
 	if err == nil && (d < low || d > high) {
-		err = fmt.Errorf("must be from %s to %s", least, most)
+		err = fmt.Errorf("must be from %s to %s", s.least, s.most)
 	}
 	if err != nil {
 		r.fail(path, "%v", err)
-		d, _ = ParseDuration(fallback)
+		d, _ = ParseDuration(s.fallback)
 	}
 	return d
 }
 
 // moment demands a time zone: nodes in different zones must switch keys together.
 func (r *reader) moment(path string) time.Time {
-	value := r.term(path, "")
+	value := r.term(path)
 	t, err := time.Parse(time.RFC3339, strings.ToUpper(strings.Replace(value, " ", "T", 1)))
 	if err != nil && value != "" {
 		r.fail(path, "%.60q is not a time with a zone, such as 2027-01-01T00:00:00Z or 2027-01-01T08:00:00+08:00", value)
@@ -137,8 +151,8 @@ func (r *reader) moment(path string) time.Time {
 	return t
 }
 
-func (r *reader) address(path, fallback string) string {
-	value := r.term(path, fallback)
+func (r *reader) address(path string) string {
+	value, fallback := r.term(path), declared(path).fallback
 	_, port, err := net.SplitHostPort(value)
 	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
 		r.fail(path, "must be HOST:PORT, such as %s, not %.60q", fallback, value)

@@ -111,3 +111,17 @@ func TestReviewWarns(t *testing.T) {
 	Must(t, err)
 	Contains(t, strings.Join(Review(c, ring, time.Now()), "\n"), "under live tokens", "no signer from 2040-01-01T00:00:00Z")
 }
+
+func TestRotateAddsItsListToTheShippedFile(t *testing.T) {
+	shipped, err := os.ReadFile("../../config.yaml")
+	Must(t, err)
+	c := started(t, string(shipped))
+	for range 2 {
+		_, err = Rotate(c, Rotation{}, time.Now())
+		Must(t, err)
+	}
+	c, err = config.Load(c.Path, false)
+	Must(t, err)
+	Equal(t, "keys", len(c.Keys), 3)
+	Contains(t, c.Text, string(shipped)+"keys:\n")
+}

@@ -83,7 +83,7 @@ func (n *node) reload() (config.Files, error) {
 	if err != nil && unsteady == nil {
 		n.salvage(old, next)
 	}
-	if names := needRestart(n.started.Config, next.Config); err == nil && len(names) > 0 {
+	if names := config.NeedRestart(n.started.Config, next.Config); err == nil && len(names) > 0 {
 		n.log.Warn("these settings changed, and take effect only after a restart", "settings", names)
 	}
 	return next.Files, config.Report(err)
@@ -122,34 +122,4 @@ func checkWhole(old, next *Settings) error {
 		return errors.New("keys: the key of the first start is gone")
 	}
 	return nil
-}
-
-func needRestart(started, next *config.Config) (names []string) {
-	a, b := started.Redis, next.Redis
-	for _, setting := range []struct {
-		name    string
-		changed bool
-	}{
-		{"listen", started.Listen != next.Listen},
-		{"internal_listen", started.InternalListen != next.InternalListen},
-		{"tls.cert_file", (started.TLS.CertFile == "") != (next.TLS.CertFile == "")},
-		{"allow_plaintext", started.AllowPlaintext != next.AllowPlaintext},
-		{"data_dir", started.DataDir != next.DataDir},
-		{"redis.url", a.URL != b.URL},
-		{"postgres.url", started.Postgres.URL != next.Postgres.URL},
-		{"postgres.max_staleness", started.Postgres.MaxStaleness != next.Postgres.MaxStaleness},
-		{"redis.password", a.Password != b.Password},
-		{"redis.prefix", a.Prefix != b.Prefix},
-		{"redis.ca_file", a.CAFile != b.CAFile || started.Files[a.CAFile] != next.Files[b.CAFile]},
-		{"redis.cert_file", a.CertFile != b.CertFile || started.Files[a.CertFile] != next.Files[b.CertFile]},
-		{"redis.key_file", a.KeyFile != b.KeyFile},
-		{"redis.min_replicas", a.MinReplicas != b.MinReplicas},
-		{"redis.replica_timeout", a.ReplicaTimeout != b.ReplicaTimeout},
-		{"redis.max_staleness", a.MaxStaleness != b.MaxStaleness},
-	} {
-		if setting.changed {
-			names = append(names, setting.name)
-		}
-	}
-	return names
 }

@@ -1,0 +1,51 @@
+package config
+
+import (
+	"fmt"
+	"regexp"
+	"slices"
+)
+
+// setting is the declaration of one setting.
+type setting struct {
+	// name is its path, with [] for the items of a list: keys[].file.
+	name string
+	// fallback is the default, as it would be written in the file.
+	fallback string
+	// least and most limit a duration, choices a word, and shortest the length of a secret.
+	least, most string
+	choices     []string
+	shortest    int
+	// secret gives it a _file form.
+	secret bool
+	// atStart is set where a change needs a restart. It returns what a running node cannot change,
+	// which may be a secret.
+	atStart func(*Config) string
+	// meaning is the sentence with which the manual starts to explain it.
+	meaning string
+}
+
+var itemNumber = regexp.MustCompile(`\[\d+\]`)
+
+// declared returns the declaration for a path such as keys[0].file. For a secret's _file form,
+// which has no default and no limits, that is the zero value.
+func declared(path string) setting {
+	name := itemNumber.ReplaceAllString(path, "[]")
+	if i := slices.IndexFunc(settings, func(s setting) bool { return s.name == name }); i >= 0 {
+		return settings[i]
+	}
+	return setting{}
+}
+
+// NeedRestart names the settings that differ in a way that a running node cannot follow.
+func NeedRestart(started, next *Config) (names []string) {
+	for _, s := range settings {
+		if s.atStart != nil && s.atStart(started) != s.atStart(next) {
+			names = append(names, s.name)
+		}
+	}
+	return names
+}
+
+// withContents returns a text that changes with a file's path, and with what was read from it.
+func (c *Config) withContents(path string) string { return fmt.Sprintf("%s %x", path, c.Files[path]) }
