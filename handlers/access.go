@@ -9,10 +9,10 @@ import (
 
 	"github.com/gofiber/fiber/v2"
 
-	"github.com/wonlycloud/ams/internal/access"
-	"github.com/wonlycloud/ams/internal/acl"
-	"github.com/wonlycloud/ams/internal/fault"
-	"github.com/wonlycloud/ams/internal/jsontext"
+	"github.com/wonlycloud/ams/internal/people/acl"
+	"github.com/wonlycloud/ams/internal/protocol/fault"
+	"github.com/wonlycloud/ams/internal/rules/access"
+	"github.com/wonlycloud/ams/internal/util/jsontext"
 )
 
 // A resource goes in the query. As a part of the path, clients and proxies would rewrite names such

@@ -6,9 +6,9 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/wonlycloud/ams/internal/acl"
-	"github.com/wonlycloud/ams/internal/jsontext"
+	"github.com/wonlycloud/ams/internal/people/acl"
 	"github.com/wonlycloud/ams/internal/rules"
+	"github.com/wonlycloud/ams/internal/util/jsontext"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 

@@ -10,8 +10,8 @@ import (
 	"github.com/gofiber/fiber/v2"
 	"github.com/valyala/fasthttp"
 
-	"github.com/wonlycloud/ams/internal/bearer"
-	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/protocol/bearer"
+	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 

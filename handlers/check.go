@@ -8,9 +8,9 @@ import (
 	"github.com/gofiber/fiber/v2"
 	"github.com/valyala/fastjson"
 
-	"github.com/wonlycloud/ams/internal/fault"
-	"github.com/wonlycloud/ams/internal/jsontext"
+	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/rules"
+	"github.com/wonlycloud/ams/internal/util/jsontext"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 

@@ -12,7 +12,7 @@ import (
 
 	"github.com/valyala/fastjson"
 
-	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/protocol/fault"
 )
 
 // parseJSON parses a request's body. The value is good until the parser's next use.

@@ -3,8 +3,8 @@ package handlers
 import (
 	"strconv"
 
-	"github.com/wonlycloud/ams/internal/fault"
-	"github.com/wonlycloud/ams/internal/jsontext"
+	"github.com/wonlycloud/ams/internal/protocol/fault"
+	"github.com/wonlycloud/ams/internal/util/jsontext"
 )
 
 // appendEnvelope appends an answer of the app protocol: a failure, or for a nil one a success,

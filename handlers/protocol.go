@@ -11,12 +11,12 @@ import (
 	"github.com/gofiber/fiber/v2"
 	"github.com/valyala/fastjson"
 
-	"github.com/wonlycloud/ams/internal/acl"
-	"github.com/wonlycloud/ams/internal/fault"
-	"github.com/wonlycloud/ams/internal/jsontext"
-	"github.com/wonlycloud/ams/internal/listener"
-	"github.com/wonlycloud/ams/internal/metrics"
+	"github.com/wonlycloud/ams/internal/monitoring/metrics"
+	"github.com/wonlycloud/ams/internal/people/acl"
+	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/rules"
+	"github.com/wonlycloud/ams/internal/util/jsontext"
+	"github.com/wonlycloud/ams/internal/util/listener"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 

@@ -14,7 +14,7 @@ import (
 	"github.com/valyala/fastjson"
 	"golang.org/x/text/width"
 
-	"github.com/wonlycloud/ams/internal/phone"
+	"github.com/wonlycloud/ams/internal/protocol/phone"
 )
 
 var entryFields = []string{"username", "attitude", "start_time", "expire_time"}

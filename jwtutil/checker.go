@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/bounded"
+	"github.com/wonlycloud/ams/internal/util/bounded"
 	"github.com/wonlycloud/ams/revocation"
 )
 

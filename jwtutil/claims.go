@@ -6,7 +6,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/wonlycloud/ams/internal/jsontext"
+	"github.com/wonlycloud/ams/internal/util/jsontext"
 )
 
 // claimsVersion is the "ver" claim. A token without one is of version 1.

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 func TestKeysAsOpenSSLWritesThem(t *testing.T) {

@@ -5,8 +5,8 @@ import (
 	"runtime"
 	"testing"
 
-	"github.com/wonlycloud/ams/internal/randid"
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
+	"github.com/wonlycloud/ams/internal/util/randid"
 	"github.com/wonlycloud/ams/revocation"
 )
 

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/outbound"
+	"github.com/wonlycloud/ams/internal/util/outbound"
 )
 
 const (

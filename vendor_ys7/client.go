@@ -15,8 +15,8 @@ import (
 
 	"golang.org/x/sync/singleflight"
 
-	"github.com/wonlycloud/ams/internal/outbound"
-	"github.com/wonlycloud/ams/internal/ttlcache"
+	"github.com/wonlycloud/ams/internal/util/outbound"
+	"github.com/wonlycloud/ams/internal/util/ttlcache"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 // crowd asks for 200 sub-accounts at once, spread over the nodes. It checks that each token or

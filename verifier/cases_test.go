@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 const casesFile = "../sdk/testdata/cases.json"

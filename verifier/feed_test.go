@@ -4,8 +4,8 @@ import (
 	"net/http"
 	"testing"
 
-	"github.com/wonlycloud/ams/internal/outbound"
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
+	"github.com/wonlycloud/ams/internal/util/outbound"
 	"github.com/wonlycloud/ams/revocation"
 )
 

@@ -4,7 +4,7 @@ import (
 	"context"
 	"net/http"
 
-	"github.com/wonlycloud/ams/internal/bearer"
+	"github.com/wonlycloud/ams/internal/protocol/bearer"
 )
 
 type claimsKey struct{}

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/wonlycloud/ams/internal/feedfile"
-	"github.com/wonlycloud/ams/internal/outbound"
-	"github.com/wonlycloud/ams/internal/sweep"
+	"github.com/wonlycloud/ams/internal/ledger/sweep"
+	"github.com/wonlycloud/ams/internal/util/outbound"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/revocation"
 )

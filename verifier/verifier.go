@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"github.com/wonlycloud/ams/internal/feedfile"
-	"github.com/wonlycloud/ams/internal/keyfile/keyread"
-	"github.com/wonlycloud/ams/internal/smallfile"
+	"github.com/wonlycloud/ams/internal/settings/keyfile/keyread"
+	"github.com/wonlycloud/ams/internal/util/smallfile"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/revocation"
 )

@@ -8,12 +8,12 @@ import (
 	"time"
 
 	"github.com/wonlycloud/ams/handlers"
-	"github.com/wonlycloud/ams/internal/config"
-	"github.com/wonlycloud/ams/internal/listener"
-	"github.com/wonlycloud/ams/internal/logging"
-	"github.com/wonlycloud/ams/internal/metrics"
+	"github.com/wonlycloud/ams/internal/monitoring/logging"
+	"github.com/wonlycloud/ams/internal/monitoring/metrics"
 	"github.com/wonlycloud/ams/internal/node"
-	"github.com/wonlycloud/ams/internal/outbound"
+	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/util/listener"
+	"github.com/wonlycloud/ams/internal/util/outbound"
 	"github.com/wonlycloud/ams/verifier"
 )
 

@@ -8,10 +8,10 @@ import (
 	"os"
 	"sync"
 
-	"github.com/wonlycloud/ams/internal/config"
-	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/monitoring/logging"
 	"github.com/wonlycloud/ams/internal/node"
-	"github.com/wonlycloud/ams/internal/outbound"
+	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/util/outbound"
 )
 
 // upstream is the agent's way to AMS. It reads the secret's file again when AMS refuses it, and the

@@ -6,9 +6,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/wonlycloud/ams/internal/access"
-	"github.com/wonlycloud/ams/internal/acl"
-	"github.com/wonlycloud/ams/internal/admin"
+	"github.com/wonlycloud/ams/internal/node/admin"
+	"github.com/wonlycloud/ams/internal/people/acl"
+	"github.com/wonlycloud/ams/internal/rules/access"
 )
 
 func aclCommand() *cobra.Command {

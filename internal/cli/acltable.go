@@ -12,7 +12,7 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/wonlycloud/ams/internal/access"
+	"github.com/wonlycloud/ams/internal/rules/access"
 )
 
 // printTable lines up the tab-separated cells that fill writes.

@@ -11,11 +11,11 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/wonlycloud/ams/internal/admin"
-	"github.com/wonlycloud/ams/internal/auditlog"
-	"github.com/wonlycloud/ams/internal/config"
-	"github.com/wonlycloud/ams/internal/phone"
-	"github.com/wonlycloud/ams/internal/pseudonym"
+	"github.com/wonlycloud/ams/internal/monitoring/auditlog"
+	"github.com/wonlycloud/ams/internal/monitoring/pseudonym"
+	"github.com/wonlycloud/ams/internal/node/admin"
+	"github.com/wonlycloud/ams/internal/protocol/phone"
+	"github.com/wonlycloud/ams/internal/settings/config"
 )
 
 func auditCommand() *cobra.Command {

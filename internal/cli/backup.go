@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/wonlycloud/ams/internal/admin"
-	"github.com/wonlycloud/ams/internal/atomicfile"
-	"github.com/wonlycloud/ams/internal/backup"
+	"github.com/wonlycloud/ams/internal/node/admin"
+	"github.com/wonlycloud/ams/internal/store/backup"
+	"github.com/wonlycloud/ams/internal/util/atomicfile"
 )
 
 func backupCommand() *cobra.Command {

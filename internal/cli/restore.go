@@ -8,11 +8,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/wonlycloud/ams/internal/admin"
-	"github.com/wonlycloud/ams/internal/backup"
-	"github.com/wonlycloud/ams/internal/config"
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/node"
+	"github.com/wonlycloud/ams/internal/node/admin"
+	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/store/backup"
 )
 
 // restoration is a backup that has been checked, and the flags of its restore.

@@ -12,12 +12,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/wonlycloud/ams/internal/admin"
-	"github.com/wonlycloud/ams/internal/bearer"
-	"github.com/wonlycloud/ams/internal/config"
-	"github.com/wonlycloud/ams/internal/keyfile/keyread"
-	"github.com/wonlycloud/ams/internal/outbound"
-	"github.com/wonlycloud/ams/internal/smallfile"
+	"github.com/wonlycloud/ams/internal/node/admin"
+	"github.com/wonlycloud/ams/internal/protocol/bearer"
+	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings/keyfile/keyread"
+	"github.com/wonlycloud/ams/internal/util/outbound"
+	"github.com/wonlycloud/ams/internal/util/smallfile"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 

@@ -14,12 +14,12 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/wonlycloud/ams/internal/admin"
-	"github.com/wonlycloud/ams/internal/backup"
-	"github.com/wonlycloud/ams/internal/config"
-	"github.com/wonlycloud/ams/internal/phone"
-	"github.com/wonlycloud/ams/internal/textfile"
-	"github.com/wonlycloud/ams/internal/users"
+	"github.com/wonlycloud/ams/internal/node/admin"
+	"github.com/wonlycloud/ams/internal/people/users"
+	"github.com/wonlycloud/ams/internal/protocol/phone"
+	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/store/backup"
+	"github.com/wonlycloud/ams/internal/util/textfile"
 )
 
 func usersCommand() *cobra.Command {

@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/access"
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
+	"github.com/wonlycloud/ams/internal/rules/access"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/verifier"
 )

@@ -16,7 +16,7 @@ import (
 
 	"github.com/getkin/kin-openapi/openapi3filter"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 // api talks to a node. Every answer is checked against docs/openapi.yaml.

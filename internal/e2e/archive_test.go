@@ -13,7 +13,7 @@ import (
 	"strings"
 	"testing"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 // The archive's text comes from the last commit, and not from the working copy.

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 // bobsTwin has bob's mask.

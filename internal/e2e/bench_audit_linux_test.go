@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 // BenchmarkAuditGigabyte pipes a gigabyte through "ams audit", and reports the most memory it held.

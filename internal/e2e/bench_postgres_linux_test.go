@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 // The database, the node and the load share both cores here.

@@ -14,9 +14,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/backup"
-	"github.com/wonlycloud/ams/internal/randid"
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
+	"github.com/wonlycloud/ams/internal/store/backup"
+	"github.com/wonlycloud/ams/internal/util/randid"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/revocation"
 )

@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/config"
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
+	"github.com/wonlycloud/ams/internal/settings/config"
 )
 
 var (

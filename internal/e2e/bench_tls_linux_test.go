@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 // exactCPUTime sums a process's threads, in nanoseconds and not in the ticks of cpuTime.

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"testing"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 func payloadOf(token string) string {

@@ -13,13 +13,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/admin"
-	"github.com/wonlycloud/ams/internal/config"
-	"github.com/wonlycloud/ams/internal/logging"
-	"github.com/wonlycloud/ams/internal/metrics"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
+	"github.com/wonlycloud/ams/internal/monitoring/logging"
+	"github.com/wonlycloud/ams/internal/monitoring/metrics"
 	service "github.com/wonlycloud/ams/internal/node"
-	. "github.com/wonlycloud/ams/internal/testkit"
-	"github.com/wonlycloud/ams/internal/users"
+	"github.com/wonlycloud/ams/internal/node/admin"
+	"github.com/wonlycloud/ams/internal/people/users"
+	"github.com/wonlycloud/ams/internal/settings/config"
 )
 
 const day = 24 * time.Hour

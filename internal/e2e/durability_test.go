@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 // deletions issues and deletes tokens on some nodes without pause, and remembers the deletions
@@ -102,7 +102,7 @@ func TestVersion1Opens(t *testing.T) {
 	const owner, guest = "18800000001", "18800000002"
 	stored, restored := newNode(t), newNode(t)
 	stored.write("data/ams.db", read(t, "testdata/version-1.db"))
-	restored.ams("restore", "../backup/testdata/version-1.backup")
+	restored.ams("restore", "../store/backup/testdata/version-1.backup")
 	for _, n := range []*node{stored, restored} {
 		Contains(t, n.ams("backup", n.path("backup")), "users: 2, lists: 1, revocations: 4")
 		n.start()

@@ -13,7 +13,7 @@ import (
 	"strings"
 	"testing"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 func (g *gateway) serveNginx(t *testing.T, server string) {

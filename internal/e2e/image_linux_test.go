@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"testing"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 // image is the Dockerfile's last stage as a folder, in which commands run as their root.

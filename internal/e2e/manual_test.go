@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 // captures returns the first group of every match.

@@ -13,7 +13,7 @@ import (
 	"strings"
 	"testing"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 func ys7Settings(ys7 *YS7StandIn, more ...string) string {

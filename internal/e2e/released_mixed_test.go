@@ -8,7 +8,7 @@ import (
 	"os"
 	"testing"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 func TestReleasedAgentFollowsANewNode(t *testing.T) {

@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 // releases are the commits that the working tree must stay compatible with, oldest first.

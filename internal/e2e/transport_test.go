@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 const withTLS = "tls: {cert_file: cert.pem, key_file: key.pem}"

@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 func startWithUMS(t *testing.T, settings ...string) (*node, *UMSStandIn) {

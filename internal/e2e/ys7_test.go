@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
 func TestYS7AreaIsListedByAReload(t *testing.T) {

@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/atomicfile"
+	"github.com/wonlycloud/ams/internal/util/atomicfile"
 	"github.com/wonlycloud/ams/revocation"
 )
 

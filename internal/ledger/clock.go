@@ -4,7 +4,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/revocation"
 )
 

@@ -8,8 +8,8 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/wonlycloud/ams/internal/fault"
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
+	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/revocation"
 )
 

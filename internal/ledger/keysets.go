@@ -5,7 +5,7 @@ import (
 	"maps"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/fault"
+	"github.com/wonlycloud/ams/internal/protocol/fault"
 )
 
 // KeySets has the tag of each running node's keys, and when any node first had that set.

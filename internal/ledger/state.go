@@ -4,8 +4,8 @@ import (
 	"bytes"
 	"slices"
 
-	"github.com/wonlycloud/ams/internal/pseudonym"
-	"github.com/wonlycloud/ams/internal/randid"
+	"github.com/wonlycloud/ams/internal/monitoring/pseudonym"
+	"github.com/wonlycloud/ams/internal/util/randid"
 	"github.com/wonlycloud/ams/revocation"
 )
 

@@ -5,9 +5,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/bounded"
-	"github.com/wonlycloud/ams/internal/fault"
-	"github.com/wonlycloud/ams/internal/phone"
+	"github.com/wonlycloud/ams/internal/protocol/fault"
+	"github.com/wonlycloud/ams/internal/protocol/phone"
+	"github.com/wonlycloud/ams/internal/util/bounded"
 )
 
 // maxQueueing, for each of the two limits, leaves time for the check itself within the 15 s that the app waits.

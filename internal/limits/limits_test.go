@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/fault"
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
+	"github.com/wonlycloud/ams/internal/protocol/fault"
 )
 
 const alice = "18800000001"

@@ -5,8 +5,8 @@ package limits
 import (
 	"time"
 
-	"github.com/wonlycloud/ams/internal/bounded"
-	"github.com/wonlycloud/ams/internal/phone"
+	"github.com/wonlycloud/ams/internal/protocol/phone"
+	"github.com/wonlycloud/ams/internal/util/bounded"
 )
 
 // tableSize keeps each table to about 10 MB. A count is forgotten only after about half as

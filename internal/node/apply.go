@@ -7,9 +7,9 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/wonlycloud/ams/internal/people/ums"
+	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/rules"
-	"github.com/wonlycloud/ams/internal/ums"
-	"github.com/wonlycloud/ams/internal/users"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/vendor_ys7"
 )

@@ -6,18 +6,18 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/acl"
-	"github.com/wonlycloud/ams/internal/admin"
-	"github.com/wonlycloud/ams/internal/config"
 	"github.com/wonlycloud/ams/internal/ledger"
-	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/monitoring/logging"
+	"github.com/wonlycloud/ams/internal/node/admin"
+	"github.com/wonlycloud/ams/internal/people/acl"
+	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/rules"
+	"github.com/wonlycloud/ams/internal/settings/config"
 	"github.com/wonlycloud/ams/internal/store"
 	"github.com/wonlycloud/ams/internal/store/boltstore"
 	"github.com/wonlycloud/ams/internal/store/pgstore"
 	"github.com/wonlycloud/ams/internal/store/redisstore"
 	"github.com/wonlycloud/ams/internal/store/shared"
-	"github.com/wonlycloud/ams/internal/users"
 )
 
 // Core is the stored data with the rules on top, and no listener.

@@ -9,10 +9,10 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/wonlycloud/ams/internal/admin"
-	"github.com/wonlycloud/ams/internal/atomicfile"
-	"github.com/wonlycloud/ams/internal/keyfile"
+	"github.com/wonlycloud/ams/internal/node/admin"
+	"github.com/wonlycloud/ams/internal/settings/keyfile"
 	"github.com/wonlycloud/ams/internal/store/boltstore"
+	"github.com/wonlycloud/ams/internal/util/atomicfile"
 )
 
 // controlDir is where admin.Listen puts its socket, in the data folder.

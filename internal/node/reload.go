@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/config"
+	"github.com/wonlycloud/ams/internal/settings/config"
 )
 
 const (

@@ -17,12 +17,12 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/wonlycloud/ams/handlers"
-	"github.com/wonlycloud/ams/internal/admin"
-	"github.com/wonlycloud/ams/internal/config"
-	"github.com/wonlycloud/ams/internal/keyfile"
-	"github.com/wonlycloud/ams/internal/listener"
-	"github.com/wonlycloud/ams/internal/logging"
-	"github.com/wonlycloud/ams/internal/metrics"
+	"github.com/wonlycloud/ams/internal/monitoring/logging"
+	"github.com/wonlycloud/ams/internal/monitoring/metrics"
+	"github.com/wonlycloud/ams/internal/node/admin"
+	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings/keyfile"
+	"github.com/wonlycloud/ams/internal/util/listener"
 )
 
 // devUsername is a number that no carrier gives out, so it can stand in for no real user.

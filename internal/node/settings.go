@@ -10,9 +10,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/config"
-	"github.com/wonlycloud/ams/internal/keyfile"
-	"github.com/wonlycloud/ams/internal/keyvault"
+	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings/keyfile"
+	"github.com/wonlycloud/ams/internal/settings/keyvault"
 	"github.com/wonlycloud/ams/internal/store/pgstore"
 	"github.com/wonlycloud/ams/internal/store/redisstore"
 	"github.com/wonlycloud/ams/jwtutil"

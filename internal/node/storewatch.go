@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/wonlycloud/ams/internal/ledger"
-	"github.com/wonlycloud/ams/internal/sweep"
+	"github.com/wonlycloud/ams/internal/ledger/sweep"
 )
 
 // catchUp is how many times faster than real time pruning follows a clock that has jumped

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/fault"
 	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 

@@ -7,10 +7,10 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/wonlycloud/ams/internal/acl"
-	"github.com/wonlycloud/ams/internal/admin"
-	"github.com/wonlycloud/ams/internal/backup"
-	. "github.com/wonlycloud/ams/internal/testkit"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
+	"github.com/wonlycloud/ams/internal/node/admin"
+	"github.com/wonlycloud/ams/internal/people/acl"
+	"github.com/wonlycloud/ams/internal/store/backup"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 

@@ -9,15 +9,15 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/wonlycloud/ams/internal/acl"
-	"github.com/wonlycloud/ams/internal/config"
-	"github.com/wonlycloud/ams/internal/fault"
-	"github.com/wonlycloud/ams/internal/keyfile"
-	"github.com/wonlycloud/ams/internal/logging"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
+	"github.com/wonlycloud/ams/internal/monitoring/logging"
 	"github.com/wonlycloud/ams/internal/node"
+	"github.com/wonlycloud/ams/internal/people/acl"
+	"github.com/wonlycloud/ams/internal/people/users"
+	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/rules"
-	. "github.com/wonlycloud/ams/internal/testkit"
-	"github.com/wonlycloud/ams/internal/users"
+	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings/keyfile"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 

@@ -3,9 +3,9 @@ package rules
 import (
 	"log/slog"
 
-	"github.com/wonlycloud/ams/internal/acl"
-	"github.com/wonlycloud/ams/internal/fault"
-	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/monitoring/logging"
+	"github.com/wonlycloud/ams/internal/people/acl"
+	"github.com/wonlycloud/ams/internal/protocol/fault"
 )
 
 // refuse returns err, and audits it if it has a reason. The list is the one asked for, or zero.

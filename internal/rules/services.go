@@ -10,10 +10,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/config"
-	"github.com/wonlycloud/ams/internal/fault"
-	"github.com/wonlycloud/ams/internal/logging"
-	"github.com/wonlycloud/ams/internal/users"
+	"github.com/wonlycloud/ams/internal/monitoring/logging"
+	"github.com/wonlycloud/ams/internal/people/users"
+	"github.com/wonlycloud/ams/internal/protocol/fault"
+	"github.com/wonlycloud/ams/internal/settings/config"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/revocation"
 )

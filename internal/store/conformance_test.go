@@ -8,16 +8,16 @@ import (
 	"testing"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/acl"
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 	"github.com/wonlycloud/ams/internal/ledger"
-	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/monitoring/logging"
+	"github.com/wonlycloud/ams/internal/people/acl"
+	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/store"
 	"github.com/wonlycloud/ams/internal/store/boltstore"
 	"github.com/wonlycloud/ams/internal/store/pgstore"
 	"github.com/wonlycloud/ams/internal/store/redisstore"
 	"github.com/wonlycloud/ams/internal/store/shared"
-	. "github.com/wonlycloud/ams/internal/testkit"
-	"github.com/wonlycloud/ams/internal/users"
 	"github.com/wonlycloud/ams/revocation"
 )
 

@@ -5,9 +5,9 @@ import (
 	"encoding/base64"
 	"errors"
 
-	"github.com/wonlycloud/ams/internal/acl"
-	"github.com/wonlycloud/ams/internal/fault"
 	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/people/acl"
+	"github.com/wonlycloud/ams/internal/protocol/fault"
 )
 
 // A list's key is its owner and then its resource. A member of the index is a username,

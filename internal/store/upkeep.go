@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/wonlycloud/ams/internal/ledger"
-	"github.com/wonlycloud/ams/internal/sweep"
+	"github.com/wonlycloud/ams/internal/ledger/sweep"
 	"github.com/wonlycloud/ams/revocation"
 )
 

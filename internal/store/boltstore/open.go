@@ -16,9 +16,9 @@ import (
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 
-	"github.com/wonlycloud/ams/internal/atomicfile"
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/store"
+	"github.com/wonlycloud/ams/internal/util/atomicfile"
 )
 
 // FileName is the store's file in the data folder.

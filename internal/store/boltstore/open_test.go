@@ -10,9 +10,9 @@ import (
 
 	"go.etcd.io/bbolt"
 
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/store"
-	. "github.com/wonlycloud/ams/internal/testkit"
 	"github.com/wonlycloud/ams/revocation"
 )
 

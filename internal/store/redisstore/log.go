@@ -12,9 +12,9 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/wonlycloud/ams/internal/ledger"
-	"github.com/wonlycloud/ams/internal/randid"
 	"github.com/wonlycloud/ams/internal/store"
 	"github.com/wonlycloud/ams/internal/store/shared"
+	"github.com/wonlycloud/ams/internal/util/randid"
 )
 
 // The scripts are sent whole each time. A server that has just restarted or taken over does

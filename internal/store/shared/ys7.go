@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/randid"
+	"github.com/wonlycloud/ams/internal/util/randid"
 )
 
 const lockPoll = 20 * time.Millisecond

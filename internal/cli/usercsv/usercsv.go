@@ -1,0 +1,223 @@
+// Package usercsv reads a table of users as spreadsheets save it. An ordinary spelling gives the
+// same user as the clean one, and a row whose meaning is in doubt is refused.
+package usercsv
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/csv"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"github.com/wonlycloud/ams/internal/people/users"
+)
+
+const maxListed = 100
+
+// Table is the users of a file that has no bad row, in order of username.
+type Table struct {
+	// Notes tell the operator what was assumed or passed over.
+	Notes []string
+
+	header *header
+	rows   []row
+}
+
+type row struct {
+	username [11]byte
+	line     uint32
+	// rest is the other columns with a zero byte between them, which none can hold.
+	rest string
+}
+
+func (r *row) cells() (cells [columns]string) {
+	cells[username] = string(r.username[:])
+	copy(cells[secretKey:], strings.Split(r.rest, "\x00"))
+	return cells
+}
+
+// Len counts the users.
+func (t *Table) Len() int { return len(t.rows) }
+
+// HasLimits reports whether the file has a column by which it can widen a user.
+func (t *Table) HasLimits() bool {
+	return t.header.position[maxAttitude] >= 0 || t.header.position[accountID] >= 0
+}
+
+// Inputs returns the users from index from up to to. A column that the file lacks keeps an
+// existing user's value, and an empty cell sets the default.
+func (t *Table) Inputs(from, to int) []users.Input {
+	inputs := make([]users.Input, to-from)
+	for i := range inputs {
+		inputs[i] = t.input(t.rows[from+i].cells())
+	}
+	return inputs
+}
+
+func (t *Table) input(cells [columns]string) users.Input {
+	in := users.Input{Username: cells[username], Secret: &cells[secretKey]}
+	if t.header.position[maxAttitude] >= 0 {
+		in.MaxAttitude = &cells[maxAttitude]
+	}
+	if t.header.position[accountID] >= 0 {
+		in.YS7AccountID = &cells[accountID]
+	}
+	return in
+}
+
+// badRows keeps the problems of the first lines and counts them all. None quotes a cell that could be a secret.
+type badRows struct {
+	first []badRow
+	count int
+}
+
+type badRow struct {
+	line    int
+	problem error
+}
+
+func (b *badRows) add(line int, problem error) {
+	b.count++
+	at, _ := slices.BinarySearchFunc(b.first, line, func(r badRow, line int) int { return r.line - line })
+	if at < maxListed {
+		b.first = slices.Insert(b.first[:min(len(b.first), maxListed-1)], at, badRow{line, problem})
+	}
+}
+
+func (b *badRows) err() error {
+	if b.count == 0 {
+		return nil
+	}
+	text := fmt.Sprintf("bad rows: %d", b.count)
+	for _, r := range b.first {
+		text += fmt.Sprintf("\nrow %d: %v", r.line, r.problem)
+	}
+	if b.count > maxListed {
+		text += fmt.Sprintf("\nand %d more", b.count-maxListed)
+	}
+	return errors.New(text)
+}
+
+// Parse reads a whole file. Its error lists the bad rows by their line.
+func Parse(file io.Reader) (*Table, error) {
+	s, err := open(file)
+	if err != nil {
+		return nil, err
+	}
+	t := &Table{}
+	if t.header, err = s.findHeader(); err != nil {
+		return nil, err
+	}
+	if s.lines.Format.GBK {
+		t.Notes = append(t.Notes, "the file is not UTF-8, and was read as GBK")
+	}
+	if ignored := t.header.ignoredHeadings(); len(ignored) > 0 {
+		t.Notes = append(t.Notes, "ignored columns: "+strings.Join(ignored[:min(len(ignored), maxListed)], ", "))
+	}
+	var bad badRows
+	if err := t.readRows(s, &bad); err != nil {
+		return nil, err
+	}
+	t.refuseZeroed(&bad)
+	t.dropRepeats(&bad)
+	if err := bad.err(); err != nil {
+		return nil, err
+	}
+	return t, nil
+}
+
+// readRows fails on a problem of the whole file.
+func (t *Table) readRows(s *source, bad *badRows) error {
+	for reader := newReader(s, t.header.separator); len(t.rows) <= maxUsers; s.rowBytes = 0 {
+		cells, err := reader.Read()
+		if broken, ok := errors.AsType[*csv.ParseError](err); ok {
+			bad.add(t.header.line+broken.StartLine, errors.New(`a quote is out of place; quote the whole cell, and double each " in it`))
+			continue
+		}
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+		line, _ := reader.FieldPos(0)
+		line += t.header.line
+		if err := t.header.hiddenLimit(cells, line); err != nil {
+			return err
+		}
+		if err := t.add(cells, line, s.lines.Unended); err != nil {
+			bad.add(line, err)
+		}
+	}
+	return errors.New("it has more than 30 million users; split it into several files, each with the header")
+}
+
+// add takes in a row, unless it is empty. An unended one is the last, and has no line break.
+func (t *Table) add(cells []string, line int, unended bool) error {
+	h, filled := t.header, len(cells)
+	for filled > 0 && trim(cells[filled-1]) == "" {
+		filled--
+	}
+	switch {
+	case filled == 0:
+		return nil
+	case filled > h.width:
+		return fmt.Errorf("it has %d cells and the header %d; quote a cell that holds %q, or give its column a heading", filled, h.width, h.separator)
+	case len(cells) < h.needed, unended && len(cells) == h.needed && h.needed < h.width:
+		// A missing limit would be the widest one, and the last cell may be half of itself.
+		return fmt.Errorf("it has %d cells and the header %d, so it may be cut off or have another separator; write a %q before each cell, also an empty one",
+			len(cells), h.width, h.separator)
+	}
+	var fields [columns]string
+	for column, position := range h.position {
+		if position >= 0 {
+			fields[column] = cells[position]
+		}
+	}
+	if err := clean(&fields); err != nil {
+		return err
+	}
+	if err := t.input(fields).Validate(); err != nil {
+		return err
+	}
+	t.rows = append(t.rows, row{[11]byte([]byte(fields[username])), uint32(line), strings.Join(fields[secretKey:], "\x00")})
+	return nil
+}
+
+// refuseZeroed judges the long numbers of a file together, since any one may end in zeros by chance.
+func (t *Table) refuseZeroed(bad *badRows) {
+	var lines []uint32
+	for _, r := range t.rows {
+		secret, _, _ := strings.Cut(r.rest, "\x00")
+		if long, zeroed := longNumber(secret); zeroed {
+			lines = append(lines, r.line)
+		} else if long {
+			return
+		}
+	}
+	for _, line := range lines {
+		bad.add(int(line), errors.New("secret_key has only zeros after its 15th digit, as a spreadsheet leaves a long number; "+asText+
+			`, or store a secret that really is so with "ams users add"`))
+	}
+}
+
+func (t *Table) dropRepeats(bad *badRows) {
+	slices.SortFunc(t.rows, func(a, b row) int {
+		return cmp.Or(bytes.Compare(a.username[:], b.username[:]), cmp.Compare(a.line, b.line))
+	})
+	kept := t.rows[:0]
+	for _, r := range t.rows {
+		if len(kept) == 0 || kept[len(kept)-1].username != r.username {
+			kept = append(kept, r)
+		} else if first := kept[len(kept)-1]; first.rest != r.rest {
+			bad.add(int(r.line), fmt.Errorf("duplicate username, with other values than in row %d", first.line))
+		}
+	}
+	if repeats := len(t.rows) - len(kept); repeats > 0 {
+		t.Notes = append(t.Notes, fmt.Sprintf("rows that repeat an earlier one: %d", repeats))
+	}
+	t.rows = kept
+}

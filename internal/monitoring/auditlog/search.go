@@ -1,0 +1,158 @@
+// Package auditlog finds audit lines in logs of any size, in constant memory.
+package auditlog
+
+import (
+	"bufio"
+	"cmp"
+	"errors"
+	"io"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/monitoring/logging"
+	"github.com/wonlycloud/ams/internal/monitoring/pseudonym"
+	"github.com/wonlycloud/ams/internal/protocol/phone"
+	"github.com/wonlycloud/ams/internal/util/jsontext"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+// Query selects the lines that meet all of its fields that are set.
+type Query struct {
+	// User is a phone number, in any role.
+	User, Resource, JTI string
+	// Since is within the period, and Until is not.
+	Since, Until time.Time
+	// Tokens selects the issue of each token whose life reaches into the period.
+	Tokens bool
+	// ByMask also selects the lines that only User's mask ties to them.
+	ByMask bool
+	// Reveal adds the number behind each pseudonym.
+	Reveal bool
+	Ring   pseudonym.Ring
+}
+
+// Counts says what a search met.
+type Counts struct {
+	// Read is all audit lines, and Matched those that were written out.
+	Read, Matched int
+	// MaskOnly has the user's mask without a pseudonym that the ring can read, and meets the rest of the query.
+	MaskOnly int
+	// Unrevealed is the matches with a person whose number could not be added.
+	Unrevealed int
+	// Damaged is audit lines that were cut or garbled, and so could not be judged.
+	Damaged int
+}
+
+// Search writes the matches of a query, one JSON object a line, in the order of its inputs.
+type Search struct {
+	query  Query
+	mask   string
+	out    *bufio.Writer
+	parser parser
+	buffer []byte
+	counts Counts
+}
+
+// NewSearch returns a search that writes to out.
+func NewSearch(q Query, out io.Writer) *Search {
+	return &Search{query: q, mask: phone.Mask(q.User), out: bufio.NewWriter(out), buffer: make([]byte, maxPiece)}
+}
+
+// Counts returns those of all inputs so far.
+func (s *Search) Counts() Counts {
+	counts := s.counts
+	counts.Damaged = s.parser.damaged
+	return counts
+}
+
+// ErrOutput is joined to an error of the output, after which reading on is of no use.
+var ErrOutput = errors.New("cannot write the matches")
+
+// Read searches a plain or gzipped log. Where it fails, all matches up to there have been written.
+func (s *Search) Read(log io.Reader) error {
+	lines := bufio.NewScanner(&text{source: bufio.NewReaderSize(flushing{log, s.out}, 64<<10)})
+	lines.Buffer(s.buffer, maxPiece)
+	lines.Split(pieces)
+	for lines.Scan() {
+		s.parser.parse(lines.Bytes(), s.judge)
+	}
+	if err := s.out.Flush(); err != nil {
+		return errors.Join(ErrOutput, err)
+	}
+	if errors.Is(lines.Err(), io.ErrUnexpectedEOF) {
+		return errors.New("it is cut off, and was searched up to the cut")
+	}
+	return lines.Err()
+}
+
+// flushing shows the matches so far before it waits for input, as from "journalctl -f".
+type flushing struct {
+	in  io.Reader
+	out *bufio.Writer
+}
+
+func (f flushing) Read(p []byte) (int, error) {
+	if err := f.out.Flush(); err != nil {
+		return 0, err
+	}
+	return f.in.Read(p)
+}
+
+func (s *Search) judge(r record) {
+	q := &s.query
+	s.counts.Read++
+	if (q.Resource != "" && string(r.get("resource")) != q.Resource) || (q.JTI != "" && string(r.get("jti")) != q.JTI) || !q.inPeriod(r) {
+		return
+	}
+	if q.User != "" {
+		surely, maybe := s.namesUser(r)
+		if !surely && maybe {
+			s.counts.MaskOnly++
+		}
+		if !surely && (!maybe || !q.ByMask) {
+			return
+		}
+	}
+	s.counts.Matched++
+	line := append(s.out.AvailableBuffer(), r.text[:len(r.text)-1]...)
+	if q.Reveal {
+		line = s.appendNumbers(line, r)
+	}
+	_, _ = s.out.Write(append(line, "}\n"...)) // the next Flush reports it
+}
+
+func (q *Query) inPeriod(r record) bool {
+	if !q.Until.IsZero() && !r.time.Before(q.Until) {
+		return false
+	}
+	if !q.Tokens {
+		return q.Since.IsZero() || !r.time.Before(q.Since)
+	}
+	// A line of the first release has no expiry, so its token may have lived as long as any can.
+	expires := cmp.Or(r.fields.GetInt64("expire_time"), r.time.Add(revocation.MaxTTL).UnixMilli())
+	return string(r.get("event")) == "token_issued" && time.UnixMilli(expires).After(q.Since)
+}
+
+func (s *Search) namesUser(r record) (surely, maybe bool) {
+	for _, role := range logging.Roles {
+		if string(r.get(role)) == s.mask {
+			number, known := s.query.Ring.Number(r.get(role + logging.PseudonymSuffix))
+			surely, maybe = surely || number == s.query.User, maybe || !known
+		}
+	}
+	return surely, maybe
+}
+
+func (s *Search) appendNumbers(line []byte, r record) []byte {
+	whole := true
+	for _, role := range logging.Roles {
+		if number, known := s.query.Ring.Number(r.get(role + logging.PseudonymSuffix)); known {
+			line = jsontext.Strings(line, role+"_number", number)
+		} else if r.get(role) != nil {
+			whole = false
+		}
+	}
+	if !whole {
+		s.counts.Unrevealed++
+	}
+	return line
+}

@@ -1,0 +1,74 @@
+// Package logging writes the service's JSON log and its audit lines.
+package logging
+
+import (
+	"io"
+	"log/slog"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/monitoring/pseudonym"
+	"github.com/wonlycloud/ams/internal/util/jsontext"
+)
+
+// Log is a structured logger that also writes audit lines.
+type Log struct {
+	*slog.Logger
+	// Level may be changed at any time. It does not silence audit lines.
+	Level *slog.LevelVar
+
+	out      io.Writer
+	ring     atomic.Pointer[func() pseudonym.Ring]
+	refusals refusals
+}
+
+// New returns a log that writes one JSON object a line to w, which must be safe for concurrent use.
+func New(w io.Writer) *Log {
+	level := new(slog.LevelVar)
+	l := &Log{Logger: slog.New(slog.NewJSONHandler(w, &slog.HandlerOptions{Level: level})), Level: level, out: w}
+	l.UsePseudonyms(func() pseudonym.Ring { return pseudonym.Ring{} })
+	return l
+}
+
+// UsePseudonyms says where the keys of the moment are. Without any, people have their mask alone.
+func (l *Log) UsePseudonyms(ring func() pseudonym.Ring) { l.ring.Store(&ring) }
+
+// Audit records a change, with attributes that are people, strings, integers or booleans.
+func (l *Log) Audit(event string, attrs ...slog.Attr) { l.audit(changeLane, event, attrs) }
+
+// AuditToken is Audit for an event of a token that changes nothing stored, such as its issue. There are far more of those.
+func (l *Log) AuditToken(event string, attrs ...slog.Attr) { l.audit(tokenLane, event, attrs) }
+
+var lines = sync.Pool{New: func() any { return new([]byte) }}
+
+// audit writes the line that the Logger would, at a fraction of the cost: it runs for every token.
+func (l *Log) audit(in lane, event string, attrs []slog.Attr) {
+	buffer, _ := lines.Get().(*[]byte)
+	line := time.Now().AppendFormat(append((*buffer)[:0], `{"time":"`...), time.RFC3339Nano)
+	line = jsontext.Strings(append(line, `","level":"INFO","msg":"audit"`...), "event", event)
+	for _, attr := range attrs {
+		switch line = jsontext.Name(line, attr.Key); attr.Value.Kind() {
+		case slog.KindInt64:
+			line = strconv.AppendInt(line, attr.Value.Int64(), 10)
+		case slog.KindBool:
+			line = strconv.AppendBool(line, attr.Value.Bool())
+		case slog.KindLogValuer:
+			line = jsontext.String(line, attr.Value.LogValuer().LogValue().String())
+		default:
+			line = jsontext.String(line, attr.Value.String())
+		}
+	}
+	line = append(appendPseudonyms(line, (*l.ring.Load())(), attrs), "}\n"...)
+	if b, buffered := l.out.(*Buffer); buffered {
+		b.add(in, line)
+	} else {
+		_, _ = l.out.Write(line) // there is nowhere to report a broken log
+	}
+	*buffer = line
+	lines.Put(buffer)
+}
+
+// By says who made a change: a service, the operator, or AMS itself.
+func By(actor string) slog.Attr { return slog.String("by", actor) }

@@ -1,0 +1,104 @@
+// Package pseudonym stands in for phone numbers in audit lines.
+//
+// A pseudonym is one AES block of the number and five zero bytes. So it is the same wherever the key
+// is, no two numbers share one, and the key's holder can read it back without a list of users, which
+// AMS does not have where UMS keeps them.
+package pseudonym
+
+import (
+	"bytes"
+	"cmp"
+	"crypto/aes"
+	"crypto/cipher"
+	"crypto/rand"
+	"encoding/base64"
+	"errors"
+	"slices"
+
+	"github.com/wonlycloud/ams/internal/protocol/phone"
+)
+
+const (
+	secretBytes = 32
+	digits      = 11
+	length      = 22
+)
+
+var encoding = base64.RawURLEncoding.Strict()
+
+// Key makes pseudonyms. It must never be logged.
+type Key struct {
+	// Made is in Unix microseconds.
+	Made   int64  `json:"made"`
+	Secret []byte `json:"secret"`
+}
+
+// Keys are all that a store's logs may have been written with. The first is in use.
+type Keys []Key
+
+// NewKeys returns one random key.
+func NewKeys(made int64) Keys {
+	secret := make([]byte, secretBytes)
+	rand.Read(secret)
+	return Keys{{made, secret}}
+}
+
+// Merge returns the keys of both, the oldest first. So the order of merges does not matter, and the
+// key of a store that stood in for a lost one gives way when the lost one's comes back.
+func (k Keys) Merge(other Keys) Keys {
+	compare := func(a, b Key) int { return cmp.Or(cmp.Compare(a.Made, b.Made), bytes.Compare(a.Secret, b.Secret)) }
+	all := slices.Concat(k, other)
+	slices.SortFunc(all, compare)
+	return slices.CompactFunc(all, func(a, b Key) bool { return compare(a, b) == 0 })
+}
+
+// Validate refuses keys that AMS could not have made.
+func (k Keys) Validate() error {
+	if slices.ContainsFunc(k, func(key Key) bool { return len(key.Secret) != secretBytes }) {
+		return errors.New("an audit key is incomplete")
+	}
+	return nil
+}
+
+// Ring is keys that are ready for use, from any goroutine. The zero value has none.
+type Ring struct{ blocks []cipher.Block }
+
+// Ring leaves out a key that is damaged.
+func (k Keys) Ring() (r Ring) {
+	for _, key := range k {
+		if block, err := aes.NewCipher(key.Secret); err == nil {
+			r.blocks = append(r.blocks, block)
+		}
+	}
+	return r
+}
+
+// Names reports whether there is a pseudonym for the text. There is none for what is no number,
+// which could be a misplaced secret.
+func (r Ring) Names(number string) bool { return len(r.blocks) > 0 && phone.Valid(number) }
+
+// Append appends the pseudonym of a number that the ring Names. It needs no escaping in JSON.
+func (r Ring) Append(dst []byte, number string) []byte {
+	// The block lies in dst's spare room, since an array would escape to the heap.
+	dst = slices.Grow(dst, length+aes.BlockSize)
+	block := dst[len(dst)+length : len(dst)+length+aes.BlockSize]
+	clear(block[copy(block, number):])
+	r.blocks[0].Encrypt(block, block)
+	return encoding.AppendEncode(dst, block)
+}
+
+// Number returns whom a pseudonym stands for. It is false for one that none of the keys made.
+func (r Ring) Number(pseudonym []byte) (string, bool) {
+	sealed, err := encoding.AppendDecode(nil, pseudonym)
+	if err != nil || len(sealed) != aes.BlockSize {
+		return "", false
+	}
+	var plain [aes.BlockSize]byte
+	for _, block := range r.blocks {
+		block.Decrypt(plain[:], sealed)
+		if number := string(bytes.TrimRight(plain[:], "\x00")); len(number) == digits && phone.Valid(number) {
+			return number, true
+		}
+	}
+	return "", false
+}

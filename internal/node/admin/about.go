@@ -1,0 +1,66 @@
+package admin
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/rules"
+	"github.com/wonlycloud/ams/internal/store/backup"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+// About is a store's state at a moment of the time that orders its changes.
+type About struct {
+	Now time.Time
+	// Ahead says that Now is ahead of the clock.
+	Ahead bool
+	State ledger.State
+}
+
+var about = optional(define("about", func(_ context.Context, s *rules.Service, _ done) (About, error) {
+	now := time.UnixMicro(s.Ledger.NextEpoch(0))
+	return About{now, now.Sub(s.Ledger.Earliest()) > ledger.MaxSkew, s.Ledger.State()}, s.Ledger.Fresh()
+}))
+
+// About describes the store. A running service of the first release has no state to tell.
+func (c *Client) About(ctx context.Context) (About, error) {
+	a, err := about(ctx, c, done{})
+	if a.Now.IsZero() {
+		a.Now = time.Now()
+	}
+	return a, err
+}
+
+// Store names the store's lifetime.
+func (a About) Store() string {
+	if len(a.State.Stores) == 0 {
+		return ""
+	}
+	return a.State.Stores[0]
+}
+
+// ForgetsSince reports whether the store has pruned a removal that may have come after a backup.
+func (a About) ForgetsSince(h backup.Header) bool {
+	since := h.Created
+	if born := time.UnixMicro(a.State.Born); h.Ahead && born.Before(since) && a.Foreign(h) {
+		since = born // see Overlap
+	}
+	return a.State.Forgotten >= revocation.KeepUntil(since.Add(revocation.MaxTTL+ledger.MaxLead))
+}
+
+// Foreign reports whether a backup is of another store. One of the first release is taken to be of a
+// store that was upgraded from it.
+func (a About) Foreign(h backup.Header) bool {
+	return !slices.Contains(a.State.Stores, h.Store) && (h.Store != "" || a.State.Since != 0)
+}
+
+// Overlap returns the versions of this store that may be later than higher ones in another store's
+// backup. There are none unless a clock is seen to have been wrong.
+func (a About) Overlap(h backup.Header, saved *backup.Summary) ledger.Span {
+	if !a.Foreign(h) || (!h.Ahead && saved.Newest < a.Now.Add(ledger.MaxSkew).UnixMicro()) {
+		return ledger.Span{}
+	}
+	return ledger.Span{From: a.State.Born, To: saved.Newest + 1}
+}

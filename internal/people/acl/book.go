@@ -1,0 +1,149 @@
+package acl
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/monitoring/logging"
+	"github.com/wonlycloud/ams/internal/protocol/fault"
+	"github.com/wonlycloud/ams/jwtutil"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+// AnyVersion makes Set replace whatever list there is.
+const AnyVersion = -1
+
+const pageSize = 100
+
+// Book is all access lists.
+type Book struct {
+	store  Store
+	index  Index
+	ledger *ledger.Ledger
+	log    *logging.Log
+	now    func() time.Time
+}
+
+// NewBook returns the lists of a store that reports to the ledger.
+func NewBook(store Store, index Index, l *ledger.Ledger, log *logging.Log, now func() time.Time) *Book {
+	return &Book{store, index, l, log, now}
+}
+
+// live leaves out the grants that are revoked, or older than an erasure of their guest or owner. A
+// list has any only if the store has gone back in time, or if it is being changed at this moment.
+func (b *Book) live(l List) List {
+	ownerErased := b.ledger.ErasedAt(l.Owner) > l.Version
+	l.Grants = slices.DeleteFunc(slices.Clone(l.Grants), func(g Grant) bool {
+		return ownerErased || b.ledger.List.Has(revocation.Grant, g.ID) || b.ledger.ErasedAt(g.Username) > l.Version
+	})
+	return l
+}
+
+// Get returns a list, which is empty if there is none.
+func (b *Book) Get(ctx context.Context, name Name) (List, error) {
+	lists, err := b.store.Lists(ctx, name)
+	if err != nil {
+		return List{}, err
+	}
+	return b.live(lists[0]), nil
+}
+
+// Page is some of the lists that concern a user.
+type Page struct {
+	Owned []List
+	// Granted has lists of the user's own grant alone, where that has not expired.
+	Granted []List
+	// Cursor is empty on the last page.
+	Cursor string
+}
+
+// Overview returns the page after the cursor.
+func (b *Book) Overview(ctx context.Context, username, cursor string) (Page, error) {
+	refs, cursor, err := b.index.Refs(ctx, username, cursor, pageSize)
+	if err != nil {
+		return Page{}, err
+	}
+	names := make([]Name, len(refs))
+	for i, ref := range refs {
+		names[i] = ref.Name
+	}
+	lists, err := b.store.Lists(ctx, names...)
+	if err != nil {
+		return Page{}, err
+	}
+	page, now := Page{Cursor: cursor}, b.now().UnixMilli()
+	for i, l := range lists {
+		l = b.live(l)
+		if refs[i].Owned && len(l.Grants) > 0 {
+			page.Owned = append(page.Owned, l)
+		} else if g, ok := l.Grant(username); ok && (g.Expire == 0 || now < g.Expire) {
+			page.Granted = append(page.Granted, List{Name: l.Name, Grants: []Grant{g}})
+		}
+	}
+	return page, nil
+}
+
+// Conditions are what a Set depends on.
+type Conditions struct {
+	// Version is the one that the list must be at, or AnyVersion.
+	Version int64
+	// OwnerEpoch is the one that the owner signed in at. If they were revoked or erased since,
+	// the write fails, so that no list outlives its owner.
+	OwnerEpoch int64
+	// NoNewGrants allows only keeping, widening and removing grants, of a list that is there.
+	NoNewGrants bool
+}
+
+// Written is a list's new version, and how many entries the write added to the revocations.
+type Written struct {
+	Version int64
+	Revoked int
+}
+
+// Set replaces the grants of a list.
+func (b *Book) Set(ctx context.Context, next List, c Conditions) (Written, error) {
+	signedIn := revocation.Entry{Kind: revocation.User, ID: next.Owner, Epoch: c.OwnerEpoch + 1}
+	return b.edit(ctx, []Name{next.Name}, byOwner, []revocation.Entry{signedIn}, func(old List) (List, error) {
+		live := b.live(old)
+		isNew := func(g Grant) bool {
+			was, ok := live.Grant(g.Username)
+			return !ok || !g.covers(was)
+		}
+		switch {
+		case b.ledger.List.Epoch(revocation.User, next.Owner) > c.OwnerEpoch:
+			return old, fault.New(fault.Conflict, "the owner's tokens were revoked during the request; try again")
+		case c.Version != AnyVersion && c.Version != old.Version:
+			return old, fault.New(fault.Conflict, "the list has changed since version %d; read it again", c.Version)
+		case c.NoNewGrants && (old.Version == 0 || slices.ContainsFunc(next.Grants, isNew)):
+			return old, fault.Because("ended_grants_limit",
+				fault.New(fault.TooMany, "this user has ended too many grants today; for now, grants can be removed, and not added or narrowed"))
+		}
+		return next, nil
+	})
+}
+
+// Cap implements users.Lists. Grants stay as the owner set them, and count in full
+// again once the owner's max_attitude is raised.
+func (b *Book) Cap(ctx context.Context, owner string, attitude jwtutil.Attitude) error {
+	return b.editAll(ctx, owner, "max_attitude", func(ref Ref) bool { return ref.Owned }, func(l List) (List, error) {
+		if l.Version == 0 || l.OwnerMax == attitude {
+			return l, errKeep
+		}
+		l.OwnerMax = attitude
+		return b.live(l), nil
+	})
+}
+
+// Erase implements users.Lists.
+func (b *Book) Erase(ctx context.Context, username string) error {
+	return b.editAll(ctx, username, "erase", func(Ref) bool { return true }, func(l List) (List, error) {
+		if l.Version == 0 {
+			return l, errKeep
+		}
+		l = b.live(l)
+		l.Grants = slices.DeleteFunc(l.Grants, func(g Grant) bool { return l.Owner == username || g.Username == username })
+		return l, nil
+	})
+}

@@ -1,0 +1,43 @@
+package acl
+
+import (
+	"context"
+	"slices"
+
+	"github.com/wonlycloud/ams/internal/protocol/fault"
+)
+
+// These name nobody, since a message may be logged.
+var (
+	// ErrNoList is a list that is not stored.
+	ErrNoList  = fault.New(fault.Conflict, "this owner has no list for that resource; its name must match exactly")
+	errNoGrant = fault.New(fault.Conflict, "that guest has no grant in this list")
+)
+
+// Remove takes a guest off a list and revokes their grant's tokens, in one write. It returns the
+// list as it was, with that grant alone, and fails with a Conflict fault if there was none.
+func (b *Book) Remove(ctx context.Context, by string, name Name, guest string) (Stored, error) {
+	was, err := b.remove(ctx, by, name, func(g Grant) bool { return g.Username == guest })
+	return was.only(guest), err
+}
+
+// Clear is Remove for every guest of a list.
+func (b *Book) Clear(ctx context.Context, by string, name Name) (Stored, error) {
+	return b.remove(ctx, by, name, func(Grant) bool { return true })
+}
+
+func (b *Book) remove(ctx context.Context, by string, name Name, goes func(Grant) bool) (was Stored, err error) {
+	_, err = b.edit(ctx, []Name{name}, by, nil, func(old List) (List, error) {
+		switch {
+		case len(old.Grants) == 0:
+			return old, ErrNoList
+		case !slices.ContainsFunc(old.Grants, goes):
+			return old, errNoGrant
+		}
+		// Void grants go too: under the list's new version, an erased guest's would count again.
+		next := b.live(old)
+		was, next.Grants = b.stored(old), slices.DeleteFunc(next.Grants, goes)
+		return next, nil
+	})
+	return was, err
+}

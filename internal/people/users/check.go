@@ -1,0 +1,147 @@
+package users
+
+import (
+	"context"
+	"crypto/sha256"
+	"crypto/subtle"
+	"time"
+	"unique"
+
+	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/monitoring/logging"
+	"github.com/wonlycloud/ams/internal/protocol/phone"
+	"github.com/wonlycloud/ams/jwtutil"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+// cacheTTL can be long, since every change to a user reaches the cache through the
+// ledger. It must stay below the month for which the ledger remembers the change, on the
+// wall clock that the ledger is pruned by: a monotonic one stands still in a suspended machine.
+const cacheTTL = 24 * time.Hour
+
+// cached is a record in one piece of memory, which makes a hit one cache miss and not four.
+type cached struct {
+	salt           [saltBytes]byte
+	hash           [sha256.Size]byte
+	profile        unique.Handle[Profile]
+	version, epoch int64
+	// These are cut to 32 bits, to keep the table small. until is in minutes.
+	generation, until uint32
+}
+
+func minutes(t time.Time) uint32 { return uint32(t.Unix() / 60) }
+
+// nobody is hashed against for an unknown user, who then takes as long as a known one.
+var nobody = &Record{Salt: NewSalt()}
+
+// Recall implements Source.
+func (d *Directory) Recall(username, secret string) (id Identity, right, known bool) {
+	list := &d.ledger.List
+	generation, epoch := d.ledger.Generation(), list.Epoch(revocation.User, username)
+	c, ok := d.cache.Get(phone.KeyOf(username))
+	if !ok || minutes(d.now()) >= c.until || c.generation != uint32(generation) || c.epoch < epoch || c.version < list.Epoch(revocation.Record, username) {
+		return Identity{}, false, false
+	}
+	if !matches(c.salt[:], c.hash[:], secret) {
+		return Identity{}, false, true
+	}
+	return Identity{username, c.profile.Value(), c.epoch}, true, true
+}
+
+// Check implements Source.
+func (d *Directory) Check(ctx context.Context, username, secret string) (Identity, error) {
+	now, generation, epoch := d.now(), d.ledger.Generation(), d.ledger.List.Epoch(revocation.User, username)
+	state := d.ledger.State().Users // before the read, or a restore that ends meanwhile would log the user out
+	record, err := d.Lookup(ctx, username)
+	if err != nil {
+		return Identity{}, err
+	}
+	refusal := errWrongSecret
+	if record == nil {
+		if err := d.mayBeLost(username, state); err != nil {
+			return Identity{}, err
+		}
+		record, refusal = nobody, errUnknownUser
+	}
+	if !matches(record.Salt, record.Hash, secret) {
+		return Identity{}, refusal
+	}
+	c := cached{profile: unique.Make(record.Profile), version: record.Version, epoch: max(epoch, record.Epoch), generation: uint32(generation), until: minutes(now.Add(cacheTTL))}
+	copy(c.salt[:], record.Salt)
+	copy(c.hash[:], record.Hash)
+	d.cache.Put(phone.KeyOf(username), c)
+	return Identity{username, c.profile.Value(), c.epoch}, nil
+}
+
+// mayBeLost fails for a user who is not stored and may be missing by accident. The app would
+// take ErrNeedLogin for a verdict, and log them out.
+func (d *Directory) mayBeLost(username string, state ledger.UsersState) error {
+	switch {
+	case !state.Missing(), d.ledger.ErasedAt(username) >= max(1, d.ledger.List.Epoch(revocation.Record, username)):
+		return nil
+	case state == ledger.UsersNone:
+		return errNoUsers
+	}
+	return errUsersLost
+}
+
+// Ceiling implements Source.
+func (d *Directory) Ceiling(ctx context.Context, username string) (jwtutil.Attitude, error) {
+	record, err := d.Lookup(ctx, username)
+	if record == nil {
+		return "", err
+	}
+	return record.MaxAttitude, nil
+}
+
+// Lookup reads a user from the store. It returns nil if there is no record or it is void.
+func (d *Directory) Lookup(ctx context.Context, username string) (*Record, error) {
+	// Read in this order, a change made meanwhile cannot pass for a rollback.
+	floor := d.ledger.List.Epoch(revocation.Record, username)
+	records, err := d.store.Users(ctx, username)
+	if err != nil || records[0] == nil {
+		return nil, err
+	}
+	if records[0].Version < floor {
+		d.log.Error("the store holds an outdated copy of a user, who is refused until stored again", logging.User(username))
+		return nil, nil
+	}
+	return records[0], nil
+}
+
+// Throwaway adds one user to a source, in memory alone.
+type Throwaway struct {
+	Source
+	Ledger           *ledger.Ledger
+	Username, Secret string
+}
+
+// Recall implements Source.
+func (t Throwaway) Recall(username, secret string) (id Identity, right, known bool) {
+	if username != t.Username {
+		return t.Source.Recall(username, secret)
+	}
+	if subtle.ConstantTimeCompare([]byte(secret), []byte(t.Secret)) != 1 {
+		return Identity{}, false, true
+	}
+	return Identity{username, Profile{MaxAttitude: jwtutil.Write}, t.Ledger.List.Epoch(revocation.User, username)}, true, true
+}
+
+// Check implements Source.
+func (t Throwaway) Check(ctx context.Context, username, secret string) (Identity, error) {
+	if username != t.Username {
+		return t.Source.Check(ctx, username, secret)
+	}
+	if id, right, _ := t.Recall(username, secret); right {
+		return id, nil
+	}
+	return Identity{}, errWrongSecret
+}
+
+// Ceiling implements Source.
+func (t Throwaway) Ceiling(ctx context.Context, username string) (jwtutil.Attitude, error) {
+	if username != t.Username {
+		return t.Source.Ceiling(ctx, username)
+	}
+	return jwtutil.Write, nil
+}

@@ -1,0 +1,171 @@
+// Package backup reads and writes the one backup format of both stores.
+//
+// A backup is lines of JSON: a header, any number of chunks, and a last line with the
+// SHA-256 of all the bytes before it.
+package backup
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"crypto/sha256"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"hash"
+	"io"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/monitoring/pseudonym"
+	"github.com/wonlycloud/ams/internal/people/acl"
+	"github.com/wonlycloud/ams/internal/people/users"
+	"github.com/wonlycloud/ams/internal/store"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+// Magic starts every backup.
+const Magic = `{"format":"ams-backup",`
+
+const (
+	version      = 1
+	maxLineBytes = 64 << 20
+)
+
+// Header says where a backup comes from. One of the first release has only the time.
+type Header struct {
+	Created time.Time `json:"created"`
+	// Ahead says that the store's versions were ahead of its clock, which must have been wrong at some time.
+	Ahead bool `json:"ahead,omitempty"`
+	// Store names the lifetime of the store, and DataDir is its folder if it is the embedded one.
+	Store   string `json:"store,omitempty"`
+	DataDir string `json:"data_dir,omitempty"`
+	// AuditKeys are the store's, without which its logs name nobody.
+	AuditKeys pseudonym.Keys `json:"audit_keys,omitempty"`
+}
+
+type firstLine struct {
+	Format  string `json:"format"`
+	Version int    `json:"version"`
+	Header
+}
+
+// Chunk is some of the stored data.
+type Chunk struct {
+	Users       []users.Record     `json:"users,omitempty"`
+	Lists       []acl.List         `json:"lists,omitempty"`
+	Revocations []revocation.Entry `json:"revocations,omitempty"`
+}
+
+// Empty reports whether the chunk holds nothing.
+func (c Chunk) Empty() bool { return len(c.Users)+len(c.Lists)+len(c.Revocations) == 0 }
+
+func (c Chunk) validate() error {
+	var problem error
+	names := make(map[string]bool, len(c.Users))
+	for _, u := range c.Users {
+		if names[u.Username] {
+			return errors.New("a user is there twice")
+		}
+		names[u.Username], problem = true, cmp.Or(problem, u.Validate())
+	}
+	for _, l := range c.Lists {
+		problem = cmp.Or(problem, l.Validate())
+	}
+	for _, e := range c.Revocations {
+		problem = cmp.Or(problem, store.CheckEntry(e))
+	}
+	return problem
+}
+
+// Counts says how much data there is.
+type Counts struct{ Users, Lists, Revocations int }
+
+// Add counts a chunk.
+func (n *Counts) Add(c Chunk) {
+	n.Users, n.Lists, n.Revocations = n.Users+len(c.Users), n.Lists+len(c.Lists), n.Revocations+len(c.Revocations)
+}
+
+func (n Counts) String() string {
+	return fmt.Sprintf("users: %d, lists: %d, revocations: %d", n.Users, n.Lists, n.Revocations)
+}
+
+func trailer(sum hash.Hash) []byte { return fmt.Appendf(nil, `{"sha256":"%x"}`, sum.Sum(nil)) }
+
+// Write writes a backup of the chunks that dump hands to add.
+func Write(w io.Writer, h Header, dump func(add func(Chunk) error) error) error {
+	sum := sha256.New()
+	lines := json.NewEncoder(io.MultiWriter(w, sum))
+	h.Created = h.Created.UTC()
+	if err := lines.Encode(firstLine{"ams-backup", version, h}); err != nil {
+		return err
+	}
+	err := dump(func(c Chunk) error {
+		if c.Empty() {
+			return nil
+		}
+		return lines.Encode(c)
+	})
+	if err == nil {
+		_, err = w.Write(append(trailer(sum), '\n'))
+	}
+	return err
+}
+
+// Read calls fn for each chunk, and returns the header. Damage can show as
+// late as the last line, so read a backup once to its end before acting on any of it.
+func Read(r io.Reader, fn func(Chunk) error) (none Header, err error) {
+	lines := bufio.NewScanner(r)
+	lines.Buffer(nil, maxLineBytes)
+	lines.Split(wholeLines)
+	var h firstLine
+	if !lines.Scan() || !bytes.HasPrefix(lines.Bytes(), []byte(Magic)) || json.Unmarshal(lines.Bytes(), &h) != nil || h.Version < 1 {
+		return none, cmp.Or(readError(lines, 1), errors.New("it is not an AMS backup, or its first line is damaged"))
+	}
+	if h.Version > version {
+		return none, fmt.Errorf("it has format version %d, and this AMS reads version %d; upgrade AMS", h.Version, version)
+	}
+	if err := h.AuditKeys.Validate(); err != nil {
+		return none, fmt.Errorf("it is damaged at line 1: %w", err)
+	}
+	sum := sha256.New()
+	for number := 2; ; number++ {
+		sum.Write(lines.Bytes())
+		if !lines.Scan() {
+			return none, cmp.Or(readError(lines, number), errors.New("it is cut off: its last line, the checksum, is missing"))
+		}
+		if bytes.HasPrefix(lines.Bytes(), []byte(`{"sha256":`)) {
+			if !bytes.Equal(lines.Bytes(), append(trailer(sum), '\n')) || lines.Scan() {
+				return none, errors.New("it is damaged: its checksum is wrong")
+			}
+			return h.Header, lines.Err()
+		}
+		var c Chunk
+		if json.Unmarshal(lines.Bytes(), &c) != nil {
+			return none, fmt.Errorf("it is cut off or damaged at line %d", number)
+		}
+		if err := c.validate(); err != nil {
+			return none, fmt.Errorf("it is damaged at line %d: %w", number, err)
+		}
+		if err := fn(c); err != nil {
+			return none, err
+		}
+	}
+}
+
+func readError(lines *bufio.Scanner, number int) error {
+	if errors.Is(lines.Err(), bufio.ErrTooLong) {
+		return fmt.Errorf("line %d is longer than %d MiB, so it is damaged or not an AMS backup", number, maxLineBytes>>20)
+	}
+	return lines.Err()
+}
+
+// wholeLines splits like bufio.ScanLines, and keeps every byte for the checksum.
+func wholeLines(data []byte, atEOF bool) (int, []byte, error) {
+	if i := bytes.IndexByte(data, '\n'); i >= 0 {
+		return i + 1, data[:i+1], nil
+	}
+	if atEOF && len(data) > 0 {
+		return len(data), data, nil
+	}
+	return 0, nil, nil
+}
