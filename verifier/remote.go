@@ -11,7 +11,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/feedfile"
 	"github.com/wonlycloud/ams/internal/ledger/sweep"
 	"github.com/wonlycloud/ams/internal/util/outbound"
 	"github.com/wonlycloud/ams/jwtutil"
@@ -114,8 +113,8 @@ func Follow(internalURL, service, secret string, config Config) (*Verifier, erro
 	var savedAt time.Time
 	if config.StateFile != "" {
 		upstream, _ := url.Parse(strings.TrimRight(internalURL, "/")) // which newRemote has checked
-		source := feedfile.Source{Upstream: upstream.Redacted(), Issuer: config.Issuer, Audience: config.Audience}
-		v.saved = &feedfile.File{Path: config.StateFile, Source: source, List: v.checker.Revoked, Log: v.config.Logger}
+		source := stateSource{Upstream: upstream.Redacted(), Issuer: config.Issuer, Audience: config.Audience}
+		v.saved = &stateFile{Path: config.StateFile, Source: source, List: v.checker.Revoked, Log: v.config.Logger}
 		if savedAt, err = v.saved.Open(v.config.Now(), v.config.MaxStaleness, v.setKeys); err != nil {
 			return nil, fmt.Errorf("verifier: the state file: %w", err)
 		}
@@ -172,7 +171,7 @@ func (v *Verifier) merge(answer outbound.Answer) (page revocation.Page, err erro
 		slices.ContainsFunc(page.Entries, func(e revocation.Entry) bool { return e.Kind == 0 || e.ID == "" }):
 		return page, errors.New("the answer is not a page of the feed")
 	}
-	var news feedfile.News
+	var news stateNews
 	if v.saved != nil {
 		news.Entries = slices.DeleteFunc(slices.Clone(page.Entries), v.checker.Revoked.Covers)
 	}

@@ -13,7 +13,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/feedfile"
 	"github.com/wonlycloud/ams/internal/settings/keyfile/keyread"
 	"github.com/wonlycloud/ams/internal/util/smallfile"
 	"github.com/wonlycloud/ams/jwtutil"
@@ -83,7 +82,7 @@ type Verifier struct {
 	// link is nil where the keys are fixed.
 	link *link
 	// saved is nil without a StateFile.
-	saved   *feedfile.File
+	saved   *stateFile
 	watches watches
 }
 

@@ -9,7 +9,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/wonlycloud/ams/internal/agent"
 	"github.com/wonlycloud/ams/internal/monitoring/logging"
 	"github.com/wonlycloud/ams/internal/monitoring/metrics"
 	"github.com/wonlycloud/ams/internal/node"
@@ -58,7 +57,7 @@ func serveCommand() *cobra.Command {
 }
 
 func agentCommand() *cobra.Command {
-	f := agent.Options{Verifier: verifier.Config{MaxStaleness: 5 * time.Minute}}
+	f := node.Agent{Verifier: verifier.Config{MaxStaleness: 5 * time.Minute}}
 	cmd := command("agent", "Answer forward auth from memory, beside a service and without a private key", 0, 0,
 		func(cmd *cobra.Command, _ []string) error {
 			f.Reload = hangups()

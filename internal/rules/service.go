@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/wonlycloud/ams/internal/ledger"
-	"github.com/wonlycloud/ams/internal/limits"
 	"github.com/wonlycloud/ams/internal/monitoring/logging"
 	"github.com/wonlycloud/ams/internal/people/acl"
 	"github.com/wonlycloud/ams/internal/people/users"
@@ -57,19 +56,19 @@ type Terms struct {
 
 // Limits are the counts of a policy's rate limits.
 type Limits struct {
-	guesses      *limits.Guesses
-	issues, sets *limits.PerUser
+	guesses      *guessLimit
+	issues, sets *userLimit
 	// endedGrants bounds what one owner adds to the revocation list, which the limit on sets
 	// alone would let grow by 200 entries a request, each kept for a month.
-	endedGrants *limits.PerUser
+	endedGrants *userLimit
 }
 
 // NewLimits returns limits with nothing counted.
 func NewLimits(c config.Limits, now func() time.Time) Limits {
 	return Limits{
-		guesses: limits.NewGuesses(c.Failures, c.AddressFailures, now),
-		issues:  limits.NewPerUser(c.Issue, time.Minute, now), sets: limits.NewPerUser(c.Set, time.Minute, now),
-		endedGrants: limits.NewPerUser(min(c.Set, math.MaxInt32/100)*100, 24*time.Hour, now),
+		guesses: newGuessLimit(c.Failures, c.AddressFailures, now),
+		issues:  newUserLimit(c.Issue, time.Minute, now), sets: newUserLimit(c.Set, time.Minute, now),
+		endedGrants: newUserLimit(min(c.Set, math.MaxInt32/100)*100, 24*time.Hour, now),
 	}
 }
 

@@ -1,4 +1,4 @@
-package feedfile
+package verifier
 
 import (
 	"context"
@@ -22,10 +22,10 @@ const (
 	minGrowth = 1 << 20
 )
 
-// File is the saved state of one follower.
-type File struct {
+// stateFile is the saved state of one follower.
+type stateFile struct {
 	Path   string
-	Source Source
+	Source stateSource
 	// List is the follower's list, which must have taken in a page before Record is told of it.
 	List *revocation.List
 	Log  *slog.Logger
@@ -43,11 +43,11 @@ type File struct {
 
 // Open fills List from the file, gives its key sets to setKeys, and begins a new file. It returns
 // when the state was up to date, and zero if there is none to trust.
-func (f *File) Open(now time.Time, maxAge time.Duration, setKeys func(jwks []byte) error) (synced time.Time, err error) {
+func (f *stateFile) Open(now time.Time, maxAge time.Duration, setKeys func(jwks []byte) error) (synced time.Time, err error) {
 	if info, err := os.Stat(f.Path); err == nil && !info.Mode().IsRegular() {
 		return synced, fmt.Errorf("%s is not a regular file", f.Path)
 	}
-	age, err := readFile(f.Path, f.Source, now, maxAge, func(news News) error {
+	age, err := readStateFile(f.Path, f.Source, now, maxAge, func(news stateNews) error {
 		f.List.Add(news.Entries...)
 		if news.Scope != nil {
 			f.List.SetScope(*news.Scope)
@@ -62,7 +62,7 @@ func (f *File) Open(now time.Time, maxAge time.Duration, setKeys func(jwks []byt
 	case err == nil:
 		synced = now.Add(-age)
 		f.head.synced = synced.UnixMilli()
-	case errors.Is(err, errForeign) || errors.Is(err, errNewer):
+	case errors.Is(err, errForeignState) || errors.Is(err, errNewerState):
 		aside := f.Path + ".ignored-" + now.UTC().Format("20060102T150405")
 		if err := os.Rename(f.Path, aside); err != nil {
 			return synced, err
@@ -78,7 +78,7 @@ func (f *File) Open(now time.Time, maxAge time.Duration, setKeys func(jwks []byt
 }
 
 // Record saves a page's news. Unless synced is zero, the follower was up to date at that time.
-func (f *File) Record(news News, synced time.Time) {
+func (f *stateFile) Record(news stateNews, synced time.Time) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if !synced.IsZero() {
@@ -95,7 +95,7 @@ func (f *File) Record(news News, synced time.Time) {
 	}
 	var err error
 	if !news.empty() {
-		err = add(f.out, &f.head, news)
+		err = addLine(f.out, &f.head, news)
 	}
 	if err == nil {
 		_, err = f.out.WriteAt(f.head.bytes(), 0)
@@ -109,7 +109,7 @@ func (f *File) Record(news News, synced time.Time) {
 }
 
 // abandon empties the file, since a start from it would forget a deletion that is known.
-func (f *File) abandon(cause error) {
+func (f *stateFile) abandon(cause error) {
 	_ = os.Truncate(f.Path, 0)
 	f.close()
 	if !f.failing {
@@ -118,7 +118,7 @@ func (f *File) abandon(cause error) {
 	f.failing = true
 }
 
-func (f *File) close() {
+func (f *stateFile) close() {
 	if f.out != nil {
 		_ = f.out.Close()
 		f.out = nil
@@ -126,18 +126,18 @@ func (f *File) close() {
 }
 
 // rewrite writes the list to a new file, and holds up Record only at the end.
-func (f *File) rewrite() error {
+func (f *stateFile) rewrite() error {
 	f.mu.Lock()
 	f.rewriting = true
 	f.mu.Unlock()
 	lock := sync.OnceFunc(f.mu.Lock)
 	var h head
 	err := atomicfile.ReplacePrivate(f.Path, func(out *os.File) error {
-		err := add(out, &h, f.Source)
+		err := addLine(out, &h, f.Source)
 		var entries []revocation.Entry
 		for n := 0; n < revocation.Parts && err == nil; n++ {
 			if entries = f.List.AppendPart(entries[:0], n); len(entries) > 0 {
-				err = add(out, &h, News{Entries: entries})
+				err = addLine(out, &h, stateNews{Entries: entries})
 			}
 		}
 		if err = errors.Join(err, out.Sync()); err != nil {
@@ -145,7 +145,7 @@ func (f *File) rewrite() error {
 		}
 		lock()
 		f.close()
-		err = add(out, &h, News{Entries: f.meanwhile, Keys: f.keys, Scope: f.List.Scope()})
+		err = addLine(out, &h, stateNews{Entries: f.meanwhile, Keys: f.keys, Scope: f.List.Scope()})
 		h.synced = f.head.synced
 		_, headErr := out.WriteAt(h.bytes(), 0)
 		return errors.Join(err, headErr)
@@ -166,7 +166,7 @@ func (f *File) rewrite() error {
 }
 
 // due reports whether the file has grown, has failed, or is no longer at its path.
-func (f *File) due() bool {
+func (f *stateFile) due() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.out == nil || f.head.length > f.rewriteAt {
@@ -177,7 +177,7 @@ func (f *File) due() bool {
 }
 
 // Keep writes the file anew whenever that is due, until ctx is done.
-func (f *File) Keep(ctx context.Context) {
+func (f *stateFile) Keep(ctx context.Context) {
 	for {
 		select {
 		case <-ctx.Done():
@@ -191,7 +191,7 @@ func (f *File) Keep(ctx context.Context) {
 }
 
 // Close is for when Keep has returned and Record is no longer called.
-func (f *File) Close() {
+func (f *stateFile) Close() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.close()

@@ -1,6 +1,4 @@
-// Package limits holds the rate limits. They are kept per node, in tables of bounded
-// size, and a limit of zero is off.
-package limits
+package rules
 
 import (
 	"time"
@@ -8,6 +6,9 @@ import (
 	"github.com/wonlycloud/ams/internal/protocol/phone"
 	"github.com/wonlycloud/ams/internal/util/bounded"
 )
+
+// The rate limits are here and in limit_guesses.go. They are kept per node, in tables of bounded
+// size, and a limit of zero is off.
 
 // tableSize keeps each table to about 10 MB. A count is forgotten only after about half as
 // many other keys were used.
@@ -39,16 +40,16 @@ func (b buckets[K]) use(key K, count int, now time.Time) {
 	b.fullAt.Put(key, max(fullAt, now.Sub(b.start))+time.Duration(count)*b.cost())
 }
 
-// PerUser limits how often each user may do one thing. It is safe for concurrent use.
-type PerUser struct {
+// userLimit limits how often each user may do one thing. It is safe for concurrent use.
+type userLimit struct {
 	now  func() time.Time
 	off  bool
 	uses bounded.Shards[phone.Key, buckets[phone.Key]]
 }
 
-// NewPerUser returns a limit with nothing counted.
-func NewPerUser(limit int, window time.Duration, now func() time.Time) *PerUser {
-	p := &PerUser{now: now, off: limit == 0}
+// newUserLimit returns a limit with nothing counted.
+func newUserLimit(limit int, window time.Duration, now func() time.Time) *userLimit {
+	p := &userLimit{now: now, off: limit == 0}
 	for i := range p.uses {
 		p.uses[i].Value = newBuckets[phone.Key](limit, window, now())
 	}
@@ -56,7 +57,7 @@ func NewPerUser(limit int, window time.Duration, now func() time.Time) *PerUser 
 }
 
 // Allow counts one use, unless the user is over the limit.
-func (p *PerUser) Allow(username string) bool {
+func (p *userLimit) Allow(username string) bool {
 	if p.off {
 		return true
 	}
@@ -72,14 +73,14 @@ func (p *PerUser) Allow(username string) bool {
 }
 
 // Spent reports whether the user has reached the limit, for uses that are counted afterwards.
-func (p *PerUser) Spent(username string) bool {
+func (p *userLimit) Spent(username string) bool {
 	shard := p.uses.Lock(phone.KeyOf(username))
 	defer shard.Unlock()
 	return !p.off && shard.Value.left(phone.KeyOf(username), p.now()) < 1
 }
 
 // Count counts uses that have happened, even beyond the limit.
-func (p *PerUser) Count(username string, uses int) {
+func (p *userLimit) Count(username string, uses int) {
 	shard := p.uses.Lock(phone.KeyOf(username))
 	defer shard.Unlock()
 	if !p.off && uses > 0 {

@@ -1,4 +1,4 @@
-package feedfile
+package verifier
 
 import (
 	"bytes"
@@ -16,25 +16,25 @@ import (
 
 var (
 	noon   = time.Unix(1_800_000_000, 0)
-	source = Source{Upstream: "http://127.0.0.1:1", Issuer: "i", Audience: "a"}
+	source = stateSource{Upstream: "http://127.0.0.1:1", Issuer: "i", Audience: "a"}
 )
 
-func open(t testing.TB, path string, now time.Time) (*File, time.Time) {
-	f := &File{Path: path, Source: source, List: new(revocation.List), Log: slog.New(slog.DiscardHandler)}
+func openState(t testing.TB, path string, now time.Time) (*stateFile, time.Time) {
+	f := &stateFile{Path: path, Source: source, List: new(revocation.List), Log: slog.New(slog.DiscardHandler)}
 	synced, err := f.Open(now, time.Minute, func([]byte) error { return nil })
 	Must(t, err)
 	t.Cleanup(f.Close)
 	return f, synced
 }
 
-func (f *File) hear(id int) {
+func (f *stateFile) hear(id int) {
 	e := revocation.Entry{Kind: revocation.Token, ID: strconv.Itoa(id), Expires: noon.Unix() + 600}
 	f.List.Add(e)
-	f.Record(News{Entries: []revocation.Entry{e}}, noon)
+	f.Record(stateNews{Entries: []revocation.Entry{e}}, noon)
 }
 
-func saved(t testing.TB) []byte {
-	f, _ := open(t, filepath.Join(t.TempDir(), "state"), noon)
+func savedState(t testing.TB) []byte {
+	f, _ := openState(t, filepath.Join(t.TempDir(), "state"), noon)
 	f.hear(1)
 	f.hear(2)
 	data, err := os.ReadFile(f.Path)
@@ -42,38 +42,38 @@ func saved(t testing.TB) []byte {
 	return data
 }
 
-// trusted returns how many entries are read, and -1 if the state is ignored.
-func trusted(data []byte, source Source, now time.Time) (count int) {
-	if _, err := read(bytes.NewReader(data), source, now, time.Minute, func(n News) error { count += len(n.Entries); return nil }); err != nil {
+// trustedEntries returns how many entries are read, and -1 if the state is ignored.
+func trustedEntries(data []byte, source stateSource, now time.Time) (count int) {
+	if _, err := readState(bytes.NewReader(data), source, now, time.Minute, func(n stateNews) error { count += len(n.Entries); return nil }); err != nil {
 		return -1 - count
 	}
 	return count
 }
 
 func TestEveryCutAndEveryChangedByteIsNoticed(t *testing.T) {
-	data := saved(t)
-	Equal(t, "whole", trusted(data, source, noon), 2)
-	Equal(t, "with an unfinished line", trusted(append(bytes.Clone(data), `{"entr`...), source, noon), 2)
+	data := savedState(t)
+	Equal(t, "whole", trustedEntries(data, source, noon), 2)
+	Equal(t, "with an unfinished line", trustedEntries(append(bytes.Clone(data), `{"entr`...), source, noon), 2)
 	for i := range data {
 		changed := bytes.Clone(data)
 		changed[i] ^= 1
-		Equal(t, "cut, and changed, at "+strconv.Itoa(i), [2]int{trusted(data[:i], source, noon), trusted(changed, source, noon)}, [2]int{-1, -1})
+		Equal(t, "cut, and changed, at "+strconv.Itoa(i), [2]int{trustedEntries(data[:i], source, noon), trustedEntries(changed, source, noon)}, [2]int{-1, -1})
 	}
 }
 
 func TestOnlyAYoungStateOfTheSameSourceIsRead(t *testing.T) {
-	data := saved(t)
-	Equal(t, "just young enough", trusted(data, source, noon.Add(time.Minute)), 2)
-	Equal(t, "too old", trusted(data, source, noon.Add(61*time.Second)), -1)
-	Equal(t, "from the future", trusted(data, source, noon.Add(-time.Second)), -1)
-	Equal(t, "of another AMS", trusted(data, Source{Upstream: "http://127.0.0.1:2", Issuer: "i", Audience: "a"}, noon), -1)
+	data := savedState(t)
+	Equal(t, "just young enough", trustedEntries(data, source, noon.Add(time.Minute)), 2)
+	Equal(t, "too old", trustedEntries(data, source, noon.Add(61*time.Second)), -1)
+	Equal(t, "from the future", trustedEntries(data, source, noon.Add(-time.Second)), -1)
+	Equal(t, "of another AMS", trustedEntries(data, stateSource{Upstream: "http://127.0.0.1:2", Issuer: "i", Audience: "a"}, noon), -1)
 }
 
 func TestRestartsMakeAStateNoYounger(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "state")
-	Must(t, os.WriteFile(path, saved(t), 0o600))
+	Must(t, os.WriteFile(path, savedState(t), 0o600))
 	for after, want := range []bool{true, true, false} {
-		f, synced := open(t, path, noon.Add(time.Duration(after)*40*time.Second))
+		f, synced := openState(t, path, noon.Add(time.Duration(after)*40*time.Second))
 		Equal(t, "trusted", synced.Equal(noon), want)
 		f.Close()
 	}
@@ -83,7 +83,7 @@ func TestForeignOrNewerFileIsKeptAside(t *testing.T) {
 	for _, text := range []string{"someone's settings", "ams-state 0002 of a later release"} {
 		path := filepath.Join(t.TempDir(), "state")
 		Must(t, os.WriteFile(path, []byte(text), 0o600))
-		_, synced := open(t, path, noon)
+		_, synced := openState(t, path, noon)
 		kept, err := os.ReadFile(path + ".ignored-20270115T080000")
 		Must(t, err)
 		Equal(t, "kept", string(kept), text)
@@ -92,7 +92,7 @@ func TestForeignOrNewerFileIsKeptAside(t *testing.T) {
 }
 
 func TestNothingIsLostWhileTheFileIsWrittenAnew(t *testing.T) {
-	f, _ := open(t, filepath.Join(t.TempDir(), "state"), noon)
+	f, _ := openState(t, filepath.Join(t.TempDir(), "state"), noon)
 	var rewrites sync.WaitGroup
 	rewrites.Go(func() {
 		for range 20 {
@@ -106,19 +106,19 @@ func TestNothingIsLostWhileTheFileIsWrittenAnew(t *testing.T) {
 	}
 	rewrites.Wait()
 	f.Close()
-	again, _ := open(t, f.Path, noon)
+	again, _ := openState(t, f.Path, noon)
 	Equal(t, "entries", again.List.Len(), 200)
 }
 
 func TestFileThatMissedADeletionIsNotLeftBehind(t *testing.T) {
-	f, _ := open(t, filepath.Join(t.TempDir(), "state"), noon)
+	f, _ := openState(t, filepath.Join(t.TempDir(), "state"), noon)
 	f.hear(1)
 	Must(t, f.out.Close()) // so that the next write fails
 	f.hear(2)
 	entries := func() int {
 		data, err := os.ReadFile(f.Path)
 		Must(t, err)
-		return trusted(data, source, noon)
+		return trustedEntries(data, source, noon)
 	}
 	Equal(t, "after the failure", entries(), -1)
 	Equal(t, "due", f.due(), true)
@@ -126,11 +126,11 @@ func TestFileThatMissedADeletionIsNotLeftBehind(t *testing.T) {
 	Equal(t, "written anew", entries(), 2)
 }
 
-func FuzzRead(f *testing.F) {
-	whole := saved(f)
+func FuzzState(f *testing.F) {
+	whole := savedState(f)
 	f.Add(whole)
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if count := trusted(data, source, noon); count != -1 && !bytes.HasPrefix(data, whole) {
+		if count := trustedEntries(data, source, noon); count != -1 && !bytes.HasPrefix(data, whole) {
 			t.Fatalf("read %d entries from a damaged state", count)
 		}
 	})

@@ -1,4 +1,4 @@
-package agent
+package node
 
 import (
 	"bytes"
@@ -9,7 +9,6 @@ import (
 	"sync"
 
 	"github.com/wonlycloud/ams/internal/monitoring/logging"
-	"github.com/wonlycloud/ams/internal/node"
 	"github.com/wonlycloud/ams/internal/settings/config"
 	"github.com/wonlycloud/ams/internal/util/outbound"
 )
@@ -50,7 +49,7 @@ func (u *upstream) readAuthorities() error {
 	if err == nil && u.authorities != nil && bytes.Equal(text, u.authorities) {
 		return nil
 	}
-	roots, err := node.Roots(files, u.caFile)
+	roots, err := Roots(files, u.caFile)
 	if err != nil {
 		return fmt.Errorf("--ca-file: %w", err)
 	}

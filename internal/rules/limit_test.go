@@ -1,4 +1,4 @@
-package limits
+package rules
 
 import (
 	"fmt"
@@ -20,7 +20,7 @@ func unknown() (right, known bool) { return false, false }
 
 func TestGuessesArePerUserAndAddress(t *testing.T) {
 	var clock Clock
-	g := NewGuesses(3, 10, clock.Now)
+	g := newGuessLimit(3, 10, clock.Now)
 	try := func(address, username string, check func() error) fault.Kind {
 		return fault.KindOf(g.Try(netip.MustParseAddr(address), username, unknown, check))
 	}
@@ -40,7 +40,7 @@ func TestGuessesArePerUserAndAddress(t *testing.T) {
 
 func TestRememberedSecretPassesTheLimitOfItsAddressAlone(t *testing.T) {
 	var clock Clock
-	g, address := NewGuesses(2, 3, clock.Now), netip.MustParseAddr("192.0.2.1")
+	g, address := newGuessLimit(2, 3, clock.Now), netip.MustParseAddr("192.0.2.1")
 	try := func(username string, isRight bool, ask func() error) fault.Kind {
 		return fault.KindOf(g.Try(address, username, func() (bool, bool) { return isRight, username == alice }, ask))
 	}
@@ -55,7 +55,7 @@ func TestRememberedSecretPassesTheLimitOfItsAddressAlone(t *testing.T) {
 
 func TestConcurrentGuessesCannotOutrunTheCount(t *testing.T) {
 	var clock Clock
-	g := NewGuesses(5, 50, clock.Now)
+	g := newGuessLimit(5, 50, clock.Now)
 	var checked, passed atomic.Int64
 	Together(300, func(int) {
 		_ = g.Try(netip.MustParseAddr("192.0.2.1"), alice, unknown, func() error {
@@ -76,10 +76,10 @@ func TestConcurrentGuessesCannotOutrunTheCount(t *testing.T) {
 
 func TestPerUser(t *testing.T) {
 	var clock Clock
-	p := NewPerUser(2, time.Minute, clock.Now)
+	p := newUserLimit(2, time.Minute, clock.Now)
 	got := fmt.Sprint(p.Allow(alice), p.Allow(alice), p.Allow(alice), p.Allow("18800000002"))
 	Equal(t, "at once", got, "true true false true")
 	clock.Advance(30 * time.Second)
 	Equal(t, "half a minute later", fmt.Sprint(p.Allow(alice), p.Allow(alice)), "true false")
-	Equal(t, "turned off", NewPerUser(0, time.Minute, clock.Now).Allow(alice), true)
+	Equal(t, "turned off", newUserLimit(0, time.Minute, clock.Now).Allow(alice), true)
 }

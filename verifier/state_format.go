@@ -1,9 +1,4 @@
-// Package feedfile keeps what a follower has heard from the feed in a file, for its next start.
-//
-// The file is a head of fixed size, a line that names the source, and then one JSON line for each
-// page that brought news. The head has the length and checksum of the rest, and is written last. So
-// a file that was cut or changed is noticed, and a line that a crash left unfinished is not read.
-package feedfile
+package verifier
 
 import (
 	"bufio"
@@ -19,34 +14,38 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
+// A state file is a head of fixed size, a line that names the source, and then one JSON line for each
+// page that brought news. The head has the length and checksum of the rest, and is written last. So
+// a file that was cut or changed is noticed, and a line that a crash left unfinished is not read.
+
 const (
-	version    = 1
-	magic      = "ams-state "
-	headFormat = magic + "%04d %020d %020d %08x"
+	stateVersion = 1
+	stateMagic   = "ams-state "
+	headFormat   = stateMagic + "%04d %020d %020d %08x"
 )
 
 var (
-	errForeign = errors.New("it is not a state file, or its start is damaged")
-	errDamaged = errors.New("it is cut off or damaged")
-	errNewer   = errors.New("it has a newer format than this program reads")
-	headSize   = int64(len(head{}.bytes()))
+	errForeignState = errors.New("it is not a state file, or its start is damaged")
+	errDamagedState = errors.New("it is cut off or damaged")
+	errNewerState   = errors.New("it has a newer format than this program reads")
+	headSize        = int64(len(head{}.bytes()))
 )
 
-// Source says whose state a file holds.
-type Source struct {
+// stateSource says whose state a file holds.
+type stateSource struct {
 	Upstream string `json:"upstream"`
 	Issuer   string `json:"issuer"`
 	Audience string `json:"audience"`
 }
 
-// News is what one page of the feed changed.
-type News struct {
+// stateNews is what one page of the feed changed.
+type stateNews struct {
 	Entries []revocation.Entry `json:"entries,omitempty"`
 	Keys    json.RawMessage    `json:"keys,omitempty"`
 	Scope   *revocation.Scope  `json:"scope,omitempty"`
 }
 
-func (n News) empty() bool { return len(n.Entries) == 0 && n.Keys == nil && n.Scope == nil }
+func (n stateNews) empty() bool { return len(n.Entries) == 0 && n.Keys == nil && n.Scope == nil }
 
 type head struct {
 	// synced is the Unix millisecond at which the follower was last up to date, or zero.
@@ -56,12 +55,12 @@ type head struct {
 }
 
 func (h head) bytes() []byte {
-	line := fmt.Appendf(nil, headFormat, version, h.synced, h.length, h.sum)
+	line := fmt.Appendf(nil, headFormat, stateVersion, h.synced, h.length, h.sum)
 	return fmt.Appendf(line, " %08x\n", crc32.ChecksumIEEE(line))
 }
 
-// add writes a line at the end of a file. It counts only once the head is written too.
-func add[T News | Source](f *os.File, h *head, value T) error {
+// addLine writes a line at the end of a file. It counts only once the head is written too.
+func addLine[T stateNews | stateSource](f *os.File, h *head, value T) error {
 	line, err := json.Marshal(value)
 	if err != nil {
 		return err
@@ -78,34 +77,34 @@ func readHead(f io.ReaderAt) (h head, err error) {
 		return h, err
 	}
 	var found int
-	fields, _ := fmt.Sscanf(string(line), magic+"%d %d %d %x", &found, &h.synced, &h.length, &h.sum)
+	fields, _ := fmt.Sscanf(string(line), stateMagic+"%d %d %d %x", &found, &h.synced, &h.length, &h.sum)
 	switch {
 	case fields == 0:
-		return h, errForeign
-	case found > version:
-		return h, errNewer
+		return h, errForeignState
+	case found > stateVersion:
+		return h, errNewerState
 	case string(h.bytes()) != string(line) || h.length <= 0:
-		return h, errDamaged
+		return h, errDamagedState
 	}
 	sum := crc32.NewIEEE()
 	if n, err := io.Copy(sum, io.NewSectionReader(f, headSize, h.length)); err != nil || n != h.length || sum.Sum32() != h.sum {
-		return h, errors.Join(errDamaged, err)
+		return h, errors.Join(errDamagedState, err)
 	}
 	return h, nil
 }
 
-// read passes on nothing unless the state is whole, of this source, and young enough. It returns its age.
-func read(f io.ReaderAt, source Source, now time.Time, maxAge time.Duration, apply func(News) error) (time.Duration, error) {
+// readState passes on nothing unless the state is whole, of this source, and young enough. It returns its age.
+func readState(f io.ReaderAt, source stateSource, now time.Time, maxAge time.Duration, apply func(stateNews) error) (time.Duration, error) {
 	h, err := readHead(f)
 	if err != nil {
 		return 0, err
 	}
 	lines := json.NewDecoder(bufio.NewReader(io.NewSectionReader(f, headSize, h.length)))
-	var saved Source
+	var saved stateSource
 	age := now.Sub(time.UnixMilli(h.synced))
 	switch {
 	case lines.Decode(&saved) != nil:
-		return 0, errDamaged
+		return 0, errDamagedState
 	case saved != source:
 		return 0, errors.New("it was saved for another upstream, issuer or audience")
 	case h.synced == 0:
@@ -116,11 +115,11 @@ func read(f io.ReaderAt, source Source, now time.Time, maxAge time.Duration, app
 		return 0, fmt.Errorf("it is %s old, which is more than the %s allowed", age.Round(time.Second), maxAge)
 	}
 	for {
-		var news News
+		var news stateNews
 		if err := lines.Decode(&news); errors.Is(err, io.EOF) {
 			return age, nil
 		} else if err != nil {
-			return 0, errDamaged
+			return 0, errDamagedState
 		}
 		if err := apply(news); err != nil {
 			return 0, err
@@ -128,7 +127,7 @@ func read(f io.ReaderAt, source Source, now time.Time, maxAge time.Duration, app
 	}
 }
 
-func readFile(path string, source Source, now time.Time, maxAge time.Duration, apply func(News) error) (time.Duration, error) {
+func readStateFile(path string, source stateSource, now time.Time, maxAge time.Duration, apply func(stateNews) error) (time.Duration, error) {
 	f, err := os.OpenFile(path, os.O_RDWR, 0) // for writing, so that another user's file is not opened
 	if err != nil {
 		return 0, err
@@ -139,13 +138,13 @@ func readFile(path string, source Source, now time.Time, maxAge time.Duration, a
 		return 0, err
 	}
 	if info.Size() == 0 {
-		return 0, errDamaged
+		return 0, errDamagedState
 	}
-	if _, err := readHead(io.NewSectionReader(f, 0, headSize)); errors.Is(err, errForeign) || errors.Is(err, errNewer) {
+	if _, err := readHead(io.NewSectionReader(f, 0, headSize)); errors.Is(err, errForeignState) || errors.Is(err, errNewerState) {
 		return 0, err
 	}
 	if runtime.GOOS != "windows" && info.Mode().Perm()&0o022 != 0 {
 		return 0, errors.New("other users can write to it, and so could add a key of their own")
 	}
-	return read(f, source, now, maxAge, apply)
+	return readState(f, source, now, maxAge, apply)
 }

@@ -1,5 +1,4 @@
-// Package agent runs "ams agent": a following verifier behind HTTP.
-package agent
+package node
 
 import (
 	"context"
@@ -10,15 +9,14 @@ import (
 	"github.com/wonlycloud/ams/handlers"
 	"github.com/wonlycloud/ams/internal/monitoring/logging"
 	"github.com/wonlycloud/ams/internal/monitoring/metrics"
-	"github.com/wonlycloud/ams/internal/node"
 	"github.com/wonlycloud/ams/internal/settings/config"
 	"github.com/wonlycloud/ams/internal/util/listener"
 	"github.com/wonlycloud/ams/internal/util/outbound"
 	"github.com/wonlycloud/ams/verifier"
 )
 
-// Options are the command's flags, and its SIGHUPs.
-type Options struct {
+// Agent is "ams agent": a following verifier behind HTTP. Its fields are the flags, and the SIGHUPs.
+type Agent struct {
 	Upstream, Listen, CAFile string
 	AllowPlaintext           bool
 	Verifier                 verifier.Config
@@ -26,25 +24,25 @@ type Options struct {
 }
 
 // Run serves until ctx is done.
-func (o *Options) Run(ctx context.Context, log *logging.Log, registry *metrics.Registry) error {
-	way, err := newUpstream(o.CAFile, log)
+func (a *Agent) Run(ctx context.Context, log *logging.Log, registry *metrics.Registry) error {
+	way, err := newUpstream(a.CAFile, log)
 	if err != nil {
 		return err
 	}
-	if !config.Loopback(o.Listen) && !o.AllowPlaintext {
-		return fmt.Errorf("--listen %s is not a HOST:PORT on loopback, and tokens would cross the network in the clear; add --allow-plaintext if that is meant", o.Listen)
+	if !config.Loopback(a.Listen) && !a.AllowPlaintext {
+		return fmt.Errorf("--listen %s is not a HOST:PORT on loopback, and tokens would cross the network in the clear; add --allow-plaintext if that is meant", a.Listen)
 	}
-	if config.Cleartext(o.Upstream) {
+	if config.Cleartext(a.Upstream) {
 		log.Warn("--upstream is not https, so whoever is on the network can read the secret and change the keys")
 	}
 	// The port comes first, so that an agent that is started twice leaves the first one's state file alone.
-	socket, err := listener.Listen(ctx, o.Listen, nil, true)
+	socket, err := listener.Listen(ctx, a.Listen, nil, true)
 	if err != nil {
 		return fmt.Errorf("--listen: %w", err)
 	}
-	o.Verifier.Logger, o.Verifier.HTTPClient = log.Logger, outbound.NewClient()
-	o.Verifier.HTTPClient.Transport = way
-	v, err := verifier.Follow(o.Upstream, way.account.Name, way.account.Secret, o.Verifier)
+	a.Verifier.Logger, a.Verifier.HTTPClient = log.Logger, outbound.NewClient()
+	a.Verifier.HTTPClient.Transport = way
+	v, err := verifier.Follow(a.Upstream, way.account.Name, way.account.Secret, a.Verifier)
 	if err != nil {
 		_ = socket.Close()
 		return err
@@ -56,11 +54,11 @@ func (o *Options) Run(ctx context.Context, log *logging.Log, registry *metrics.R
 		return time.Since(synced), !synced.IsZero()
 	})
 	go func() {
-		for range o.Reload {
+		for range a.Reload {
 			way.reread(false)
 			log.Info("read the files again; a new secret is used as soon as AMS refuses the present one")
 		}
 	}()
 	log.Info("serving", "listen", socket.URL())
-	return node.Run(ctx, log, node.Endpoint{App: handlers.Agent(v, registry, log), Listener: socket})
+	return Run(ctx, log, Endpoint{App: handlers.Agent(v, registry, log), Listener: socket})
 }

@@ -1,4 +1,4 @@
-package limits
+package rules
 
 import (
 	"net/netip"
@@ -32,16 +32,16 @@ func (s source) overLimit() error {
 	return fault.Because("user_limit", errGuessing)
 }
 
-// Guesses limits wrong secrets per username and address, and more widely per address.
+// guessLimit limits wrong secrets per username and address, and more widely per address.
 // Nothing is counted per username alone, so nobody can lock a user out from elsewhere.
-type Guesses struct {
+type guessLimit struct {
 	off              bool
 	pairs, addresses gate
 }
 
-// NewGuesses returns the limits, in failures a minute.
-func NewGuesses(perUser, perAddress int, now func() time.Time) *Guesses {
-	g := &Guesses{off: perUser == 0}
+// newGuessLimit returns the limits, in failures a minute.
+func newGuessLimit(perUser, perAddress int, now func() time.Time) *guessLimit {
+	g := &guessLimit{off: perUser == 0}
 	g.pairs.init(perUser, now)
 	g.addresses.init(perAddress, now)
 	return g
@@ -53,7 +53,7 @@ func NewGuesses(perUser, perAddress int, now func() time.Time) *Guesses {
 //
 // A NeedLogin fault counts against the caller. So does any refusal of a secret that recall knew to
 // differ, since the caller can tell that the right one would have passed.
-func (g *Guesses) Try(address netip.Addr, username string, recall func() (right, known bool), ask func() error) (err error) {
+func (g *guessLimit) Try(address netip.Addr, username string, recall func() (right, known bool), ask func() error) (err error) {
 	if g.off {
 		if right, _ := recall(); right {
 			return nil
