@@ -12,17 +12,17 @@ import (
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
-type terms struct {
+type revoking struct {
 	Attitude jwtutil.Attitude `json:"attitude"`
 	Start    int64            `json:"start_time,string,omitempty"`
 	Expire   int64            `json:"expire_time,string,omitempty"`
 }
 
-func termsOf(g acl.Grant) terms { return terms{g.Attitude, g.Start, g.Expire} }
+func termsOf(g acl.Grant) revoking { return revoking{g.Attitude, g.Start, g.Expire} }
 
 type entry struct {
 	Username string `json:"username"`
-	terms
+	revoking
 }
 
 type owned struct {
@@ -32,7 +32,7 @@ type owned struct {
 
 type granted struct {
 	acl.Name
-	terms
+	revoking
 }
 
 func setACL(ctx context.Context, s *rules.Service, c *call) error {

@@ -97,7 +97,7 @@ type metadata struct {
 func (s *server) metadata(c *fiber.Ctx) metadata {
 	p := s.service.Policy()
 	base := strings.TrimRight(p.Checker.Issuer, "/")
-	if outbound.CheckURL(base) == nil {
+	if outbound.ValidateURL(base) == nil {
 		c.Set(fiber.HeaderCacheControl, keysCacheControl)
 	} else {
 		// The issuer is only a name, so the keys are wherever the caller found this.

@@ -26,14 +26,14 @@ const secret = "hunter2-hunter2"
 
 // start returns the rules on a real store, and a function that posts to the public app without a socket.
 func start(t testing.TB) (*rules.Service, func(body string) *fasthttp.Response) {
-	core, err := node.OpenCore(t.Context(), &config.Config{DataDir: t.TempDir()}, logging.New(io.Discard), time.Now, false)
+	core, err := node.OpenStoredData(t.Context(), &config.Config{DataDir: t.TempDir()}, logging.New(io.Discard), time.Now, false)
 	Must(t, err)
 	t.Cleanup(func() { Must(t, core.Backend.Close()) })
 	key, err := keyfile.Generate("EdDSA")
 	Must(t, err)
 	s := core.Service
 	s.SetPolicy(&rules.Policy{
-		KeyRing: rules.KeyRing{Keys: jwtutil.Ring{key.Key}}, Terms: rules.Terms{
+		KeyRing: rules.KeyRing{Keys: jwtutil.Ring{key.Key}}, Settings: rules.Settings{
 			TTL: time.Hour, Checker: &jwtutil.Checker{Issuer: "i", Audience: "a", Revoked: &s.Ledger.List},
 			Source: users.Throwaway{Source: s.Users, Ledger: s.Ledger, Username: "18888888888", Secret: secret},
 			Limits: rules.NewLimits(config.Limits{}, time.Now),

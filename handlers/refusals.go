@@ -84,7 +84,7 @@ func (s *server) auditVerdict(c *fiber.Ctx, event, token string, need jwtutil.Ne
 			attrs = append(attrs, logging.Owner(owner))
 		}
 		// What no list could name may be anything, of any length.
-		if resource := cmp.Or(need.Resource, h.Resource); acl.CheckResource(resource) == nil {
+		if resource := cmp.Or(need.Resource, h.Resource); acl.ValidateResource(resource) == nil {
 			attrs = append(attrs, slog.String("resource", resource))
 		}
 		detail := err.Error()

@@ -106,7 +106,7 @@ func Node(stopping context.Context, service *rules.Service, registry *metrics.Re
 	s := newServer(registry, service.Log)
 	s.service, s.ready, s.stopping, s.messages = service, service.Ready, stopping, messageTypes(registry)
 	s.verify = func(token string, need jwtutil.Need) (jwtutil.Claims, error) {
-		claims, err := service.Check(token)
+		claims, err := service.VerifyToken(token)
 		if err == nil {
 			err = need.Check(claims)
 		}

@@ -72,7 +72,7 @@ type Client struct {
 
 // New returns a client. It makes no call until a token is asked for.
 func New(config Config) (*Client, error) {
-	if err := outbound.CheckURL(config.BaseURL); err != nil {
+	if err := outbound.ValidateURL(config.BaseURL); err != nil {
 		return nil, fmt.Errorf("ys7: BaseURL %w", err)
 	}
 	if config.AppKey == "" || config.AppSecret == "" {

@@ -29,7 +29,7 @@ const (
 )
 
 func newRemote(address string, config Config) (*Verifier, error) {
-	if err := outbound.CheckURL(address); err != nil {
+	if err := outbound.ValidateURL(address); err != nil {
 		return nil, fmt.Errorf("verifier: the address of AMS %w", err)
 	}
 	if config.HTTPClient == nil {

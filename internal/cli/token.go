@@ -78,7 +78,7 @@ func tokenCommand() *cobra.Command {
 }
 
 func readKeys(ctx context.Context, source string) (jwtutil.Ring, error) {
-	if outbound.CheckURL(source) != nil {
+	if outbound.ValidateURL(source) != nil {
 		return keyread.File(source, smallfile.Read)
 	}
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)

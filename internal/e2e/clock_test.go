@@ -61,14 +61,14 @@ func (n *node) startSkewed(clock *skew) (stop func()) {
 }
 
 type skewedCore struct {
-	*service.Core
+	*service.StoredData
 	t testing.TB
 }
 
 func (n *node) openSkewed(clock *skew) skewedCore {
 	c, err := config.Load(n.path("config.yaml"), false)
 	Must(n.t, err)
-	core, err := service.OpenCore(n.t.Context(), c, logging.New(io.Discard), clock.now, false)
+	core, err := service.OpenStoredData(n.t.Context(), c, logging.New(io.Discard), clock.now, false)
 	Must(n.t, err)
 	return skewedCore{core, n.t}
 }

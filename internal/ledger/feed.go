@@ -56,7 +56,7 @@ func parseCursor(text string) (cursor, bool) {
 // Feed returns the page after the cursor. A cursor that this node cannot place
 // starts a snapshot. With nothing to send it waits for a change, until wait has
 // passed or ctx is done; a stale node then fails instead of sending an empty page.
-func (l *Ledger) Feed(ctx context.Context, after string, wait time.Duration, keys func() Keys) (revocation.Page, error) {
+func (l *Revocations) Feed(ctx context.Context, after string, wait time.Duration, keys func() Keys) (revocation.Page, error) {
 	if _, loaded := l.Lag(); !loaded {
 		return revocation.Page{}, l.Fresh()
 	}
@@ -114,7 +114,7 @@ func (l *Ledger) Feed(ctx context.Context, after string, wait time.Duration, key
 	}
 }
 
-func (l *Ledger) page(journal []change, at cursor) (page revocation.Page, next cursor, more bool) {
+func (l *Revocations) page(journal []change, at cursor) (page revocation.Page, next cursor, more bool) {
 	last := len(journal) - 1
 	i := index(journal, at.mark)
 	if i < 0 {

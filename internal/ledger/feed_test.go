@@ -23,7 +23,7 @@ func tokens(from, count int) []revocation.Entry {
 	return entries
 }
 
-func fresh() *Ledger {
+func fresh() *Revocations {
 	l := New(time.Now, 0)
 	l.Confirm(0)
 	return l
@@ -32,7 +32,7 @@ func fresh() *Ledger {
 // A follower that hops between two nodes of one store has everything whenever it is told so.
 func TestFollowerMissesNothing(t *testing.T) {
 	Property(t, func(rt *rapid.T) {
-		nodes := []*Ledger{fresh(), fresh()}
+		nodes := []*Revocations{fresh(), fresh()}
 		last := NewMark()
 		for _, l := range nodes {
 			l.Restart(last, State{})

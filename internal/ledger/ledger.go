@@ -37,8 +37,8 @@ type change struct {
 	rescoped bool
 }
 
-// Ledger is safe for concurrent use.
-type Ledger struct {
+// Revocations is a node's ledger: the entries, their order, and how fresh they are. It is safe for concurrent use.
+type Revocations struct {
 	// List is for reading: entries come in through Apply, or before a Restart.
 	List revocation.List
 
@@ -61,8 +61,8 @@ type Ledger struct {
 // New returns a ledger that is stale until its first Confirm, and again
 // maxStaleness after the latest. With a maxStaleness of zero it stays fresh, which
 // suits a store that nobody else writes to.
-func New(now func() time.Time, maxStaleness time.Duration) *Ledger {
-	l := &Ledger{
+func New(now func() time.Time, maxStaleness time.Duration) *Revocations {
+	l := &Revocations{
 		now: now, maxStaleness: maxStaleness,
 		journal: []change{{mark: NewMark()}}, changed: make(chan struct{}), stateChanged: make(chan struct{}),
 	}
@@ -74,7 +74,7 @@ func New(now func() time.Time, maxStaleness time.Duration) *Ledger {
 
 // Apply records a batch that the store has made durable. Its state is nil if it changed none.
 // It never waits for a follower.
-func (l *Ledger) Apply(mark Mark, entries []revocation.Entry, state *State) {
+func (l *Revocations) Apply(mark Mark, entries []revocation.Entry, state *State) {
 	l.List.Add(entries...)
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -92,7 +92,7 @@ func (l *Ledger) Apply(mark Mark, entries []revocation.Entry, state *State) {
 
 // Restart begins a new history at mark, after List was loaded from the store.
 // Followers take a new snapshot, and whatever was cached from the store is dropped.
-func (l *Ledger) Restart(mark Mark, state State) {
+func (l *Revocations) Restart(mark Mark, state State) {
 	l.generation.Add(1)
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -102,22 +102,22 @@ func (l *Ledger) Restart(mark Mark, state State) {
 }
 
 // Generation changes with each Restart.
-func (l *Ledger) Generation() uint64 { return l.generation.Load() }
+func (l *Revocations) Generation() uint64 { return l.generation.Load() }
 
 // Wake makes waiting followers look again.
-func (l *Ledger) Wake() {
+func (l *Revocations) Wake() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.wake()
 }
 
-func (l *Ledger) wake() {
+func (l *Revocations) wake() {
 	close(l.changed)
 	l.changed = make(chan struct{})
 }
 
 // view returns the journal, the scope at its end, and a channel that is closed at the next change.
-func (l *Ledger) view() ([]change, *revocation.Scope, <-chan struct{}) {
+func (l *Revocations) view() ([]change, *revocation.Scope, <-chan struct{}) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.journal, l.List.Scope(), l.changed
@@ -140,7 +140,7 @@ type Position struct {
 }
 
 // Position returns the end of the history now.
-func (l *Ledger) Position() Position {
+func (l *Revocations) Position() Position {
 	generation := l.Generation()
 	journal, _, _ := l.view()
 	return Position{generation, journal[len(journal)-1].mark}
@@ -148,7 +148,7 @@ func (l *Ledger) Position() Position {
 
 // Await returns once the batch with the mark has been applied after from. It fails
 // if the history restarts first, as the batch may then have been lost.
-func (l *Ledger) Await(ctx context.Context, from Position, mark Mark) error {
+func (l *Revocations) Await(ctx context.Context, from Position, mark Mark) error {
 	for {
 		journal, _, changed := l.view()
 		if index(journal[max(0, index(journal, from.mark)):], mark) >= 0 {
@@ -167,11 +167,11 @@ func (l *Ledger) Await(ctx context.Context, from Position, mark Mark) error {
 }
 
 // Confirm notes that the list held all that the store had so long ago.
-func (l *Ledger) Confirm(ago time.Duration) { l.confirmed.Store(new(l.now().Add(-ago))) }
+func (l *Revocations) Confirm(ago time.Duration) { l.confirmed.Store(new(l.now().Add(-ago))) }
 
 // Lag is how long ago the list was last known to be whole. It is false before the
 // list was first loaded.
-func (l *Ledger) Lag() (time.Duration, bool) {
+func (l *Revocations) Lag() (time.Duration, bool) {
 	confirmed := l.confirmed.Load()
 	if confirmed == nil || l.maxStaleness == 0 {
 		return 0, confirmed != nil
@@ -180,7 +180,7 @@ func (l *Ledger) Lag() (time.Duration, bool) {
 }
 
 // Fresh returns an Unavailable fault unless answers from the list can be trusted.
-func (l *Ledger) Fresh() error {
+func (l *Revocations) Fresh() error {
 	lag, loaded := l.Lag()
 	if !loaded {
 		return fault.New(fault.Unavailable, "the list of deleted tokens is not loaded from the store yet")

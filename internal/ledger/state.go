@@ -62,7 +62,7 @@ type SealedKeys struct {
 }
 
 // NewState returns the state of a store that has come up empty.
-func (l *Ledger) NewState() State {
+func (l *Revocations) NewState() State {
 	s := l.Renewed(State{Version: 1, Seen: l.Earliest().Unix(), Users: UsersNone, AuditKeys: l.AuditKeys()})
 	s.Epoch = l.NextEpoch(0)
 	s.Born = s.Epoch
@@ -70,7 +70,7 @@ func (l *Ledger) NewState() State {
 }
 
 // UpgradedState returns the state of a store that a release without states has used. Its tokens live on.
-func (l *Ledger) UpgradedState() State {
+func (l *Revocations) UpgradedState() State {
 	now := l.Earliest()
 	return State{
 		Version: 1, Scope: revocation.Scope{Stores: []string{storeID()}}, Seen: now.Unix(), Forgotten: now.Add(MaxLead).Unix(),
@@ -79,7 +79,7 @@ func (l *Ledger) UpgradedState() State {
 }
 
 // AuditKeys returns the keys for a store that has none: those that this node knows, or else a new one.
-func (l *Ledger) AuditKeys() pseudonym.Keys {
+func (l *Revocations) AuditKeys() pseudonym.Keys {
 	if known := l.State().AuditKeys; len(known) > 0 {
 		return known
 	}
@@ -87,10 +87,10 @@ func (l *Ledger) AuditKeys() pseudonym.Keys {
 }
 
 // Pseudonyms returns the state's AuditKeys, ready for use. It takes no lock.
-func (l *Ledger) Pseudonyms() pseudonym.Ring { return *l.pseudonyms.Load() }
+func (l *Revocations) Pseudonyms() pseudonym.Ring { return *l.pseudonyms.Load() }
 
 // Renewed returns s with a new lifetime, in which no token so far passes.
-func (l *Ledger) Renewed(s State) State {
+func (l *Revocations) Renewed(s State) State {
 	s.Scope = revocation.Scope{Stores: []string{storeID()}, Since: l.Latest().Unix() + 1}
 	return s
 }
@@ -117,17 +117,17 @@ func (s State) Inherit(earlier State) State {
 }
 
 // State returns the store's state, which is zero before the first load. Its slices must not be changed.
-func (l *Ledger) State() State { return *l.state.Load() }
+func (l *Revocations) State() State { return *l.state.Load() }
 
 // StateChanged returns a channel that is closed at the next change of the state.
-func (l *Ledger) StateChanged() <-chan struct{} {
+func (l *Revocations) StateChanged() <-chan struct{} {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.stateChanged
 }
 
 // setState needs the lock. It reports whether followers must hear of the change at once.
-func (l *Ledger) setState(s State) (urgent bool) {
+func (l *Revocations) setState(s State) (urgent bool) {
 	l.pseudonyms.Store(new(s.AuditKeys.Ring()))
 	old := l.state.Swap(&s)
 	l.List.SetScope(s.Scope)

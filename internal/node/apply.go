@@ -19,7 +19,7 @@ func (n *node) apply(s *Settings) error {
 	n.keys.mu.Lock()
 	defer n.keys.mu.Unlock()
 	service, old, previous := n.Service, n.settings.Load(), n.Service.Policy()
-	p := rules.Terms{
+	p := rules.Settings{
 		TTL: s.Token.TTL, SeparateShared: s.Token.SeparateShared, InternalURL: s.InternalURL, FailureBody: s.FailureBody,
 		AsksUMS:         s.UMS.URL != "",
 		SubAccountsOnly: s.YS7.SubAccountsOnly, Accounts: s.Services, TrustedProxies: s.TrustedProxies,
@@ -57,7 +57,7 @@ func (n *node) apply(s *Settings) error {
 	if s.KeyRotation.On() && n.keys.sealed == nil && old != nil {
 		n.keys.sealed = s.vault // it has just been turned on
 	}
-	n.setPolicy(&rules.Policy{KeyRing: n.keyRing(s), Terms: p})
+	n.setPolicy(&rules.Policy{KeyRing: n.keyRing(s), Settings: p})
 	for _, warning := range s.Warnings {
 		n.log.Warn(warning)
 	}

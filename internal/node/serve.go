@@ -45,7 +45,7 @@ type Options struct {
 }
 
 type node struct {
-	*Core
+	*StoredData
 	log       *logging.Log
 	metrics   *metrics.Registry
 	devSecret string
@@ -80,7 +80,7 @@ func Serve(ctx context.Context, o Options) (err error) {
 		}
 		n.devSecret = rand.Text()
 	}
-	if n.Core, err = openToServe(ctx, s.Config, n.log, o.Now); err != nil {
+	if n.StoredData, err = openToServe(ctx, s.Config, n.log, o.Now); err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, n.Backend.Close()) }()

@@ -67,7 +67,7 @@ func loadSettings(path string, optional bool, now time.Time, inForce jwtutil.Rin
 	if c.Redis.URL != "" {
 		_, storeErr = redisOptions(c)
 	} else if url := c.Postgres.URL; url != "" && url != config.Refused {
-		if storeErr = pgstore.CheckURL(url); storeErr != nil {
+		if storeErr = pgstore.ValidateURL(url); storeErr != nil {
 			storeErr = fmt.Errorf("postgres.url: %w", storeErr)
 		}
 	}
@@ -133,7 +133,7 @@ func redisOptions(c *config.Config) (redisstore.Options, error) {
 		MinReplicas: r.MinReplicas, ReplicaTimeout: r.ReplicaTimeout, MaxStaleness: r.MaxStaleness,
 	}
 	var urlErr, caErr error
-	if err := redisstore.CheckURL(r.URL); err != nil && r.URL != config.Refused {
+	if err := redisstore.ValidateURL(r.URL); err != nil && r.URL != config.Refused {
 		urlErr = fmt.Errorf("redis.url: %w", err)
 	}
 	if r.CAFile != "" {

@@ -32,7 +32,7 @@ func (r KeyRing) Same(other KeyRing) bool {
 }
 
 // WithKeys returns the same policy with other keys.
-func (p *Policy) WithKeys(ring KeyRing) *Policy { return &Policy{KeyRing: ring, Terms: p.Terms} }
+func (p *Policy) WithKeys(ring KeyRing) *Policy { return &Policy{KeyRing: ring, Settings: p.Settings} }
 
 var (
 	errNoSigner = fault.Wrap(fault.Unavailable, "the service has no key that can sign now",

@@ -116,7 +116,7 @@ func (m *model) Restore(t *rapid.T) {
 		return
 	}
 	m.kill(func(k *token) bool {
-		_, err := m.Service.Check(k.text)
+		_, err := m.Service.VerifyToken(k.text)
 		return m.skewed && err != nil
 	})
 	for who, most := range m.most {

@@ -25,7 +25,7 @@ const ttl = 30 * 24 * time.Hour
 
 // system is the rules on a real embedded store, with a clock that the test moves.
 type system struct {
-	*node.Core
+	*node.StoredData
 	t     testing.TB
 	dir   string
 	keys  jwtutil.Ring
@@ -42,10 +42,10 @@ func newSystem(t testing.TB) *system {
 
 func (s *system) open() {
 	var err error
-	s.Core, err = node.OpenCore(s.t.Context(), &config.Config{DataDir: s.dir}, logging.New(io.Discard), s.clock.Now, false)
+	s.StoredData, err = node.OpenStoredData(s.t.Context(), &config.Config{DataDir: s.dir}, logging.New(io.Discard), s.clock.Now, false)
 	Must(s.t, err)
 	s.Service.SetPolicy(&rules.Policy{
-		KeyRing: rules.KeyRing{Keys: s.keys}, Terms: rules.Terms{
+		KeyRing: rules.KeyRing{Keys: s.keys}, Settings: rules.Settings{
 			TTL: ttl, Checker: &jwtutil.Checker{Issuer: "i", Audience: "a", Revoked: &s.Service.Ledger.List},
 			Source: s.Service.Users, Limits: rules.NewLimits(config.Limits{}, s.clock.Now),
 		},
@@ -223,7 +223,7 @@ func (m *model) Wait(t *rapid.T) {
 
 func (m *model) Check(t *rapid.T) {
 	for i, k := range m.tokens {
-		if _, err := m.Service.Check(k.text); (err == nil) != (!k.dead && m.clock.Now().Before(k.expires)) {
+		if _, err := m.Service.VerifyToken(k.text); (err == nil) != (!k.dead && m.clock.Now().Before(k.expires)) {
 			t.Fatalf("token %d of %s for %v: dead is %t, and the check says %v", i, k.holder, k.share, k.dead, err)
 		}
 	}

@@ -65,7 +65,7 @@ func TestNoTokenSurvivesAChangeThatItRaced(t *testing.T) {
 				}
 			})
 			for _, token := range slices.Concat(issued[:]...) {
-				_, err := s.Service.Check(token)
+				_, err := s.Service.VerifyToken(token)
 				Equal(t, "after "+what, err, jwtutil.ErrRevoked)
 			}
 		}
@@ -112,7 +112,7 @@ func TestPrunedEntryThatLingersAtAVerifierSparesNewTokens(t *testing.T) {
 	Must(t, s.Store.Prune(t.Context(), s.clock.Now()))
 	token, err := s.Service.Add(t.Context(), as(people[0]), jwtutil.Read, acl.Name{})
 	Must(t, err)
-	claims, err := s.Service.Check(token)
+	claims, err := s.Service.VerifyToken(token)
 	Must(t, err)
 	Equal(t, "pruned, and revokes", [2]bool{s.Service.Ledger.List.Len() == 0, claims.RevokedIn(&lingering)}, [2]bool{true, false})
 }
@@ -129,7 +129,7 @@ func TestKeySetFollowsAClockThatStepsBack(t *testing.T) {
 	Must(t, s.Service.RevokeToken(t.Context(), "test", token))
 	s.clock.Advance(-8 * time.Hour)
 	Contains(t, string(s.Service.Keys().JWKS), s.keys[0].ID())
-	_, err = s.Service.Check(token)
+	_, err = s.Service.VerifyToken(token)
 	Equal(t, "a token revoked while its key looked retired", err, jwtutil.ErrRevoked)
 }
 
@@ -148,7 +148,7 @@ func TestRetriedImportReachesTheLists(t *testing.T) {
 	_, err := s.Service.SetList(t.Context(), as(people[0]), name, []acl.Grant{{Username: people[1], Attitude: jwtutil.Write}}, acl.AnyVersion)
 	Must(t, err)
 	inputs := []users.Input{{Username: people[0], MaxAttitude: new("write")}, {Username: people[1], Secret: new(Secret(people[1]))}}
-	_, err = users.NewDirectory(s.Store, haltingLists{}, s.Service.Ledger, s.Service.Log, s.clock.Now).Put(t.Context(), "test", inputs, false)
+	_, err = users.NewStoredUsers(s.Store, haltingLists{}, s.Service.Ledger, s.Service.Log, s.clock.Now).Put(t.Context(), "test", inputs, false)
 	Fails(t, err, "halted")
 	_, err = s.Service.Users.Put(t.Context(), "test", inputs, false)
 	Must(t, err)
@@ -166,9 +166,9 @@ func TestErasureHoldsBeforeAnyListIsTouched(t *testing.T) {
 	Must(t, err)
 	token, err := s.Service.Add(t.Context(), as(guest), jwtutil.Write, name)
 	Must(t, err)
-	_, err = users.NewDirectory(s.Store, haltingLists{}, s.Service.Ledger, s.Service.Log, s.clock.Now).Erase(t.Context(), "test", guest)
+	_, err = users.NewStoredUsers(s.Store, haltingLists{}, s.Service.Ledger, s.Service.Log, s.clock.Now).Erase(t.Context(), "test", guest)
 	Fails(t, err, "halted")
-	_, err = s.Service.Check(token)
+	_, err = s.Service.VerifyToken(token)
 	Equal(t, "the guest's token", err, jwtutil.ErrRevoked)
 	s.put(guest, jwtutil.Write)
 	_, err = s.Service.Add(t.Context(), as(guest), jwtutil.Write, name)

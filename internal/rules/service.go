@@ -26,13 +26,13 @@ import (
 // from start to end.
 type Policy struct {
 	KeyRing
-	Terms
+	Settings
 
 	published atomic.Pointer[publishedKeys]
 }
 
-// Terms are a policy without its keys.
-type Terms struct {
+// Settings are a policy without its keys.
+type Settings struct {
 	Checker *jwtutil.Checker
 	TTL     time.Duration
 	// SeparateShared gives shared tokens an audience of their own.
@@ -84,10 +84,10 @@ type Service struct {
 	// Leaving fails Ready and nothing else, so that a balancer turns away before the ports close.
 	Leaving atomic.Bool
 
-	Ledger      *ledger.Ledger
+	Ledger      *ledger.Revocations
 	Revocations Revocations
-	Users       *users.Directory
-	Lists       *acl.Book
+	Users       *users.StoredUsers
+	Lists       *acl.StoredLists
 	Log         *logging.Log
 	Now         func() time.Time
 
@@ -129,7 +129,7 @@ func (s *Service) signIn(ctx context.Context, p *Policy, c Caller) (id users.Ide
 		id, right, known = p.Source.Recall(c.Username, c.Secret)
 		return right, known
 	}, func() (err error) {
-		id, err = p.Source.Check(ctx, c.Username, c.Secret)
+		id, err = p.Source.Authenticate(ctx, c.Username, c.Secret)
 		return err
 	})
 	return id, s.refuse("sign_in_refused", c, acl.Name{}, err)

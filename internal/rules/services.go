@@ -66,17 +66,17 @@ func (s *Service) Authorize(address netip.Addr, role Role, names, secrets []stri
 	return "", err
 }
 
-// Check verifies anyone's token. It fails as jwtutil.Checker.Check does, or with an
+// VerifyToken verifies anyone's token. It fails as jwtutil.Checker.Check does, or with an
 // Unavailable fault where the node may have missed a deletion.
-func (s *Service) Check(token string) (jwtutil.Claims, error) {
+func (s *Service) VerifyToken(token string) (jwtutil.Claims, error) {
 	p := s.Policy()
 	if err := s.fresh(p); err != nil {
 		return jwtutil.Claims{}, err
 	}
-	return s.check(p, token)
+	return s.verifyWith(p, token)
 }
 
-func (s *Service) check(p *Policy, token string) (jwtutil.Claims, error) {
+func (s *Service) verifyWith(p *Policy, token string) (jwtutil.Claims, error) {
 	claims, err := p.Checker.Check(token, p.Keys, s.Now())
 	if err != nil && claims.Store != "" && errors.Is(err, jwtutil.ErrRevoked) && !s.Ledger.List.Scope().Includes(claims.Store, 0) {
 		s.MetOtherStore.Store(true)
@@ -87,7 +87,7 @@ func (s *Service) check(p *Policy, token string) (jwtutil.Claims, error) {
 // Introspect is Check for a caller that may know nothing of sharing. Where shared tokens are kept
 // separate, one passes only if the caller names its resource and no other.
 func (s *Service) Introspect(token string, resources []string) (jwtutil.Claims, error) {
-	claims, err := s.Check(token)
+	claims, err := s.VerifyToken(token)
 	p := s.Policy()
 	separate := claims.Resource != "" && (p.SeparateShared || claims.Audience != p.Checker.Audience)
 	if err == nil && separate && !slices.Equal(resources, []string{claims.Resource}) {
@@ -131,7 +131,7 @@ func (s *Service) PutUser(ctx context.Context, by string, in users.Input) (users
 	return s.Users.Put(ctx, by, []users.Input{in}, false)
 }
 
-// Feed returns the next page for a follower, as ledger.Ledger.Feed does.
+// Feed returns the next page for a follower, as ledger.Revocations.Feed does.
 func (s *Service) Feed(ctx context.Context, cursor string, wait time.Duration) (revocation.Page, error) {
 	if err := s.Policy().Unknown; err != nil {
 		return revocation.Page{}, err

@@ -21,7 +21,7 @@ func checkShare(share acl.Name) error {
 	case !phone.Valid(share.Owner):
 		return fault.New(fault.BadRequest, "owner must be %s", phone.Rule)
 	}
-	return acl.CheckResource(share.Resource)
+	return acl.ValidateResource(share.Resource)
 }
 
 // narrow makes the claims those of a shared token, within the caller's grant.
@@ -78,7 +78,7 @@ func ownList(c Caller, owner string) error {
 
 // SetList replaces one of the caller's lists if it is at the version, and returns the new version.
 func (s *Service) SetList(ctx context.Context, c Caller, name acl.Name, grants []acl.Grant, version int64) (int64, error) {
-	if err := cmp.Or(acl.CheckResource(name.Resource), acl.CheckGrants(grants)); err != nil {
+	if err := cmp.Or(acl.ValidateResource(name.Resource), acl.ValidateGrants(grants)); err != nil {
 		return 0, err
 	}
 	p := s.Policy()
@@ -98,7 +98,7 @@ func (s *Service) SetList(ctx context.Context, c Caller, name acl.Name, grants [
 
 // GetList returns one of the caller's lists, which is empty if they have none for the resource.
 func (s *Service) GetList(ctx context.Context, c Caller, name acl.Name) (acl.List, error) {
-	if err := acl.CheckResource(name.Resource); err != nil {
+	if err := acl.ValidateResource(name.Resource); err != nil {
 		return acl.List{}, err
 	}
 	id, err := s.signIn(ctx, s.Policy(), c)

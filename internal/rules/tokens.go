@@ -89,7 +89,7 @@ func (s *Service) Query(ctx context.Context, c Caller, token string) (jwtutil.Cl
 	if err != nil {
 		return jwtutil.Claims{}, err
 	}
-	claims, err := s.check(p, token)
+	claims, err := s.verifyWith(p, token)
 	switch {
 	case claims.Username != "" && claims.Username != id.Username:
 		err = errOtherUsers // whether it has ended is none of the caller's business
@@ -117,7 +117,7 @@ func (s *Service) Delete(ctx context.Context, c Caller, token string) error {
 	if refusal != nil && fault.KindOf(refusal) != fault.TooMany {
 		return refusal
 	}
-	claims, err := s.check(p, token)
+	claims, err := s.verifyWith(p, token)
 	switch {
 	case claims.Username == c.Username:
 		return s.Revoke(ctx, "user", claims)

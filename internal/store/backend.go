@@ -46,7 +46,7 @@ type Batch struct {
 	// Link and Unlink add and remove members of the index, one ordered set of strings.
 	Link, Unlink []string
 	Quota        Quota
-	ledger.Terms
+	ledger.Revoking
 }
 
 // OnlyRevokes reports whether the batch holds nothing but entries, on no condition.

@@ -27,7 +27,7 @@ const alice, bob = "18800000001", "18800000002"
 type rig struct {
 	*store.Store
 	backend store.Backend
-	ledger  *ledger.Ledger
+	ledger  *ledger.Revocations
 	clock   Clock
 	reopen  func()
 }
@@ -101,9 +101,9 @@ func TestSwapsAreAllOrNothing(t *testing.T) {
 		swap := func(name string, was, version int64) users.Swap {
 			return users.Swap{Username: name, Was: was, New: &users.Record{Username: name, Version: version}}
 		}
-		raise := func(epoch int64) (terms ledger.Terms) {
-			terms.Raise(r.ledger.Entry(revocation.User, alice, epoch))
-			return terms
+		raise := func(epoch int64) (revoking ledger.Revoking) {
+			revoking.Raise(r.ledger.Entry(revocation.User, alice, epoch))
+			return revoking
 		}
 		Must(t, r.SwapUsers(t.Context(), []users.Swap{swap(alice, 0, 12)}, raise(5)))
 		for _, was := range []int64{0, 1, 123} {
@@ -118,7 +118,7 @@ func TestSwapsAreAllOrNothing(t *testing.T) {
 
 		var swapped, raised atomic.Int64
 		Together(40, func(int) {
-			if r.SwapUsers(t.Context(), []users.Swap{{Username: alice, Was: 12}}, ledger.Terms{}) == nil {
+			if r.SwapUsers(t.Context(), []users.Swap{{Username: alice, Was: 12}}, ledger.Revoking{}) == nil {
 				swapped.Add(1)
 			}
 			if r.SwapUsers(t.Context(), nil, raise(6)) == nil {
@@ -127,7 +127,7 @@ func TestSwapsAreAllOrNothing(t *testing.T) {
 		})
 		Equal(t, "winners", [2]int64{swapped.Load(), raised.Load()}, [2]int64{1, 1})
 		Must(t, r.Revoke(t.Context(), revocation.Entry{Kind: revocation.User, ID: bob, Epoch: 9, Expires: 100}))
-		unless := ledger.Terms{Unless: []revocation.Entry{{Kind: revocation.User, ID: bob, Epoch: 1}}}
+		unless := ledger.Revoking{Unless: []revocation.Entry{{Kind: revocation.User, ID: bob, Epoch: 1}}}
 		Must(t, r.SwapUsers(t.Context(), nil, unless)) // an expired entry stands in nobody's way
 	})
 }
@@ -140,13 +140,13 @@ func TestListsTheirIndexAndTheQuota(t *testing.T) {
 		var refused atomic.Int64
 		Together(20, func(worker int) {
 			for i := worker; i < acl.MaxLists+5; i += 20 {
-				if err := r.SwapLists(t.Context(), []acl.Change{{Old: acl.List{Name: list(i).Name}, Next: list(i)}}, ledger.Terms{}); errors.Is(err, acl.ErrTooManyLists) {
+				if err := r.SwapLists(t.Context(), []acl.Change{{Old: acl.List{Name: list(i).Name}, Next: list(i)}}, ledger.Revoking{}); errors.Is(err, acl.ErrTooManyLists) {
 					refused.Add(1)
 				}
 			}
 		})
 		Equal(t, "refused", refused.Load(), 5)
-		Must(t, r.SwapLists(t.Context(), []acl.Change{{Old: list(0), Next: acl.List{Name: list(0).Name}}}, ledger.Terms{}))
+		Must(t, r.SwapLists(t.Context(), []acl.Change{{Old: list(0), Next: acl.List{Name: list(0).Name}}}, ledger.Revoking{}))
 		r.reopen()
 		for username, want := range map[string]int{alice: acl.MaxLists - 1, bob: acl.MaxLists - 1, "18800000000": 0} {
 			seen := map[acl.Name]bool{}

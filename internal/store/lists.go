@@ -59,8 +59,8 @@ func (s *Store) Lists(ctx context.Context, names ...acl.Name) ([]acl.List, error
 }
 
 // SwapLists implements acl.Store.
-func (s *Store) SwapLists(ctx context.Context, changes []acl.Change, terms ledger.Terms) (err error) {
-	batch := Batch{Terms: terms}
+func (s *Store) SwapLists(ctx context.Context, changes []acl.Change, revoking ledger.Revoking) (err error) {
+	batch := Batch{Revoking: revoking}
 	for _, c := range changes {
 		before, after := members(c.Old), members(c.Next)
 		batch.Link, batch.Unlink = append(batch.Link, without(after, before)...), append(batch.Unlink, without(before, after)...)

@@ -20,12 +20,12 @@ import (
 // Store is a revocation.Store, a users.Store, an acl.Store and an acl.Index.
 type Store struct {
 	backend  Backend
-	ledger   *ledger.Ledger
+	ledger   *ledger.Revocations
 	failures atomic.Uint64
 }
 
 // New returns the store on a back end that keeps the ledger up to date.
-func New(backend Backend, l *ledger.Ledger) *Store { return &Store{backend: backend, ledger: l} }
+func New(backend Backend, l *ledger.Revocations) *Store { return &Store{backend: backend, ledger: l} }
 
 // Failures counts the reads and writes that the back end failed.
 func (s *Store) Failures() uint64 { return s.failures.Load() }
@@ -43,15 +43,15 @@ func (s *Store) commit(ctx context.Context, batch Batch) error {
 	for i := range batch.Revoke {
 		e := &batch.Revoke[i]
 		e.ID = e.ID[:min(len(e.ID), revocation.IDLength)]
-		if err := CheckEntry(*e); err != nil {
+		if err := ValidateEntry(*e); err != nil {
 			return err
 		}
 	}
 	return s.failed(s.backend.Commit(ctx, batch))
 }
 
-// CheckEntry refuses an entry that the back ends cannot hold.
-func CheckEntry(e revocation.Entry) error {
+// ValidateEntry refuses an entry that the back ends cannot hold.
+func ValidateEntry(e revocation.Entry) error {
 	if _, err := e.Kind.MarshalText(); err != nil {
 		return err
 	}
@@ -63,7 +63,7 @@ func CheckEntry(e revocation.Entry) error {
 
 // Revoke implements revocation.Store.
 func (s *Store) Revoke(ctx context.Context, entries ...revocation.Entry) error {
-	return s.commit(ctx, Batch{Terms: ledger.Terms{Revoke: entries}})
+	return s.commit(ctx, Batch{Revoking: ledger.Revoking{Revoke: entries}})
 }
 
 // A stored value is its version, a space, and JSON. The version comes first so that a
@@ -131,8 +131,8 @@ func (s *Store) WalkUsers(ctx context.Context, cursor string) ([]users.Record, s
 }
 
 // SwapUsers implements users.Store.
-func (s *Store) SwapUsers(ctx context.Context, swaps []users.Swap, terms ledger.Terms) (err error) {
-	batch := Batch{Swaps: make([]Swap, len(swaps)), Terms: terms}
+func (s *Store) SwapUsers(ctx context.Context, swaps []users.Swap, revoking ledger.Revoking) (err error) {
+	batch := Batch{Swaps: make([]Swap, len(swaps)), Revoking: revoking}
 	for i, swap := range swaps {
 		batch.Swaps[i] = Swap{Table: Users, Key: swap.Username, Was: versionPrefix(swap.Was)}
 		if swap.New != nil {

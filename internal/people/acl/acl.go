@@ -71,9 +71,9 @@ type Change struct{ Old, Next List }
 type Store interface {
 	// Lists returns a list for each name; an absent one has its name alone.
 	Lists(ctx context.Context, names ...Name) ([]List, error)
-	// SwapLists durably makes all changes and meets the terms, or fails with ledger.ErrRace or
+	// SwapLists durably makes all changes and does the revoking, or fails with ledger.ErrRace or
 	// ErrTooManyLists and changes nothing. At most one of them may make a new list.
-	SwapLists(ctx context.Context, changes []Change, terms ledger.Terms) error
+	SwapLists(ctx context.Context, changes []Change, revoking ledger.Revoking) error
 }
 
 // Index finds lists. Its methods return the cursor of the rest, which is empty at both ends.
@@ -94,8 +94,8 @@ var alsoPrintable = &unicode.RangeTable{
 	},
 }
 
-// CheckResource refuses a name that is not 1 to 128 printable characters.
-func CheckResource(resource string) error {
+// ValidateResource refuses a name that is not 1 to 128 printable characters.
+func ValidateResource(resource string) error {
 	unprintable := func(r rune) bool {
 		return r == utf8.RuneError || (!unicode.IsGraphic(r) && !unicode.Is(alsoPrintable, r))
 	}
@@ -105,8 +105,8 @@ func CheckResource(resource string) error {
 	return nil
 }
 
-// CheckGrants refuses a list that cannot be set, and names the entry at fault.
-func CheckGrants(grants []Grant) error {
+// ValidateGrants refuses a list that cannot be set, and names the entry at fault.
+func ValidateGrants(grants []Grant) error {
 	for i, g := range grants {
 		if err := cmp.Or(refuseDate("start_time", g.Start), refuseDate("expire_time", g.Expire)); err != nil {
 			return fault.New(fault.BadRequest, "acl[%d]: %v", i, err)
@@ -127,7 +127,7 @@ func refuseDate(field string, ms int64) error {
 	return nil
 }
 
-// checkStorable is the part of CheckGrants that holds for the lists of every release.
+// checkStorable is the part of ValidateGrants that holds for the lists of every release.
 func checkStorable(grants []Grant) error {
 	if len(grants) > MaxGrants {
 		return fault.New(fault.BadRequest, "acl[%d]: a list can have at most %d entries, and this one has %d", MaxGrants, MaxGrants, len(grants))
@@ -177,7 +177,7 @@ func (l List) Validate() error {
 		slices.ContainsFunc(l.Grants, func(g Grant) bool { return len(g.ID) != revocation.IDLength }) {
 		return errors.New("an access list is incomplete")
 	}
-	return cmp.Or(CheckResource(l.Resource), checkStorable(l.Grants))
+	return cmp.Or(ValidateResource(l.Resource), checkStorable(l.Grants))
 }
 
 func find(grants []Grant, username string) int {

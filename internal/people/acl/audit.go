@@ -8,9 +8,9 @@ import (
 
 // audit records a change that is stored. Each grant gets a line of its own, since one line for a
 // whole list would be longer than journald and Docker keep in one piece.
-func (b *Book) audit(c Change, by string, revoked int) {
+func (sl *StoredLists) audit(c Change, by string, revoked int) {
 	record := func(event string, attrs ...slog.Attr) {
-		b.log.Audit(event, append([]slog.Attr{logging.Owner(c.Old.Owner), slog.String("resource", c.Old.Resource), logging.By(by)}, attrs...)...)
+		sl.log.Audit(event, append([]slog.Attr{logging.Owner(c.Old.Owner), slog.String("resource", c.Old.Resource), logging.By(by)}, attrs...)...)
 	}
 	record("list_changed", slog.Int("grants", len(c.Next.Grants)), slog.Int("grants_revoked", revoked))
 	for _, was := range c.Old.Grants {

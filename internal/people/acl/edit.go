@@ -23,15 +23,15 @@ var errKeep = errors.New("no change")
 // edit stores what change makes of some lists, in one write, and returns the last one's version.
 // The tokens of the grants that it narrows or removes are revoked in that write, so a token issued
 // from an old list at any moment is dead once the new list holds.
-func (b *Book) edit(ctx context.Context, names []Name, by string, unless []revocation.Entry, change editor) (written Written, err error) {
+func (sl *StoredLists) edit(ctx context.Context, names []Name, by string, unless []revocation.Entry, change editor) (written Written, err error) {
 	var changes []Change
 	var ended []int
 	err = ledger.Retry(ctx, func() error {
-		stored, err := b.store.Lists(ctx, names...)
+		stored, err := sl.store.Lists(ctx, names...)
 		if err != nil {
 			return err
 		}
-		terms := ledger.Terms{Unless: unless}
+		revoking := ledger.Revoking{Unless: unless}
 		changes, ended = nil, nil
 		for _, old := range stored {
 			next, err := change(old)
@@ -41,42 +41,42 @@ func (b *Book) edit(ctx context.Context, names []Name, by string, unless []revoc
 			if err != nil {
 				return err
 			}
-			next, revoked := b.succeed(old, next)
+			next, revoked := sl.succeed(old, next)
 			changes, ended = append(changes, Change{old, next}), append(ended, len(revoked))
-			if terms.Revoke = append(terms.Revoke, revoked...); len(next.Grants) == 0 {
-				terms.Revoke = append(terms.Revoke, b.clearing(old, by))
+			if revoking.Revoke = append(revoking.Revoke, revoked...); len(next.Grants) == 0 {
+				revoking.Revoke = append(revoking.Revoke, sl.clearing(old, by))
 			}
-			written = Written{next.Version, len(terms.Revoke)}
+			written = Written{next.Version, len(revoking.Revoke)}
 		}
 		if len(changes) == 0 {
 			return nil
 		}
-		return b.store.SwapLists(ctx, changes, terms)
+		return sl.store.SwapLists(ctx, changes, revoking)
 	})
 	if err != nil {
 		return Written{}, err
 	}
 	for i, c := range changes {
-		b.audit(c, by, ended[i])
+		sl.audit(c, by, ended[i])
 	}
 	return written, nil
 }
 
 // clearing keeps older copies of a list that is left empty from being restored. An owner's or operator's
 // word holds against every copy so far, also one that is newer than the store's.
-func (b *Book) clearing(old List, by string) revocation.Entry {
+func (sl *StoredLists) clearing(old List, by string) revocation.Entry {
 	epoch := old.Version + 1
 	if !slices.Contains(byAMS, by) {
-		epoch = b.ledger.NextEpoch(old.Version)
+		epoch = sl.ledger.NextEpoch(old.Version)
 	}
-	return b.ledger.Clearing(old.Owner, old.Resource, epoch)
+	return sl.ledger.Clearing(old.Owner, old.Resource, epoch)
 }
 
 // succeed gives next its version and its grants their IDs, and revokes the IDs it drops.
-func (b *Book) succeed(stored, next List) (_ List, revoked []revocation.Entry) {
-	old := b.live(stored)
+func (sl *StoredLists) succeed(stored, next List) (_ List, revoked []revocation.Entry) {
+	old := sl.live(stored)
 	lowered := !next.OwnerMax.Allows(old.OwnerMax)
-	floor := max(old.Version, b.ledger.ErasedAt(old.Owner), b.ledger.ClearedAt(old.Owner, old.Resource))
+	floor := max(old.Version, sl.ledger.ErasedAt(old.Owner), sl.ledger.ClearedAt(old.Owner, old.Resource))
 	next.Grants = slices.Clone(next.Grants)
 	for i := range next.Grants {
 		g := &next.Grants[i]
@@ -89,26 +89,26 @@ func (b *Book) succeed(stored, next List) (_ List, revoked []revocation.Entry) {
 		default:
 			g.ID = randid.New()
 		}
-		floor = max(floor, b.ledger.ErasedAt(g.Username))
+		floor = max(floor, sl.ledger.ErasedAt(g.Username))
 	}
-	last := b.ledger.LastExpiry()
+	last := sl.ledger.LastExpiry()
 	for _, was := range stored.Grants {
-		if g, _ := next.Grant(was.Username); g.ID != was.ID && !b.ledger.List.Has(revocation.Grant, was.ID) {
+		if g, _ := next.Grant(was.Username); g.ID != was.ID && !sl.ledger.List.Has(revocation.Grant, was.ID) {
 			revoked = append(revoked, was.revocation(last))
 		}
 	}
 	if len(next.Grants) == 0 {
 		next.Version = 0
 	} else if next.Version <= old.Version {
-		next.Version = b.ledger.NextEpoch(floor)
+		next.Version = sl.ledger.NextEpoch(floor)
 	}
 	return next, revoked
 }
 
 // editAll edits those of a user's lists that are wanted, a page in each write. Their own come first.
-func (b *Book) editAll(ctx context.Context, username, by string, wanted func(Ref) bool, change editor) error {
+func (sl *StoredLists) editAll(ctx context.Context, username, by string, wanted func(Ref) bool, change editor) error {
 	for cursor := ""; ; {
-		refs, next, err := b.index.Refs(ctx, username, cursor, pageSize)
+		refs, next, err := sl.index.Refs(ctx, username, cursor, pageSize)
 		if err != nil {
 			return err
 		}
@@ -118,7 +118,7 @@ func (b *Book) editAll(ctx context.Context, username, by string, wanted func(Ref
 				names = append(names, ref.Name)
 			}
 		}
-		if _, err := b.edit(ctx, names, by, nil, change); err != nil || next == "" {
+		if _, err := sl.edit(ctx, names, by, nil, change); err != nil || next == "" {
 			return err
 		}
 		cursor = next

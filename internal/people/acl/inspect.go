@@ -12,8 +12,8 @@ type Stored struct {
 	Void []string
 }
 
-func (b *Book) stored(l List) Stored {
-	s, live := Stored{List: l}, b.live(l)
+func (sl *StoredLists) stored(l List) Stored {
+	s, live := Stored{List: l}, sl.live(l)
 	if len(live.Grants) < len(l.Grants) {
 		for _, g := range l.Grants {
 			if _, ok := live.Grant(g.Username); !ok {
@@ -34,26 +34,26 @@ func (s Stored) only(guest string) Stored {
 }
 
 // Inspect returns a list, or fails with ErrNoList.
-func (b *Book) Inspect(ctx context.Context, name Name) (Stored, error) {
-	lists, err := b.store.Lists(ctx, name)
+func (sl *StoredLists) Inspect(ctx context.Context, name Name) (Stored, error) {
+	lists, err := sl.store.Lists(ctx, name)
 	if err != nil {
 		return Stored{}, err
 	}
 	if len(lists[0].Grants) == 0 {
 		return Stored{}, ErrNoList
 	}
-	return b.stored(lists[0]), nil
+	return sl.stored(lists[0]), nil
 }
 
 // Owned returns all of an owner's lists. Each is read at one moment, but not all at the same.
-func (b *Book) Owned(ctx context.Context, owner string) (owned []Stored, err error) {
-	err = b.each(ctx, owner, true, func(s Stored) { owned = append(owned, s) })
+func (sl *StoredLists) Owned(ctx context.Context, owner string) (owned []Stored, err error) {
+	err = sl.each(ctx, owner, true, func(s Stored) { owned = append(owned, s) })
 	return owned, err
 }
 
 // Held returns all the lists in which a user has a grant, each with that grant alone.
-func (b *Book) Held(ctx context.Context, guest string) (held []Stored, err error) {
-	err = b.each(ctx, guest, false, func(s Stored) {
+func (sl *StoredLists) Held(ctx context.Context, guest string) (held []Stored, err error) {
+	err = sl.each(ctx, guest, false, func(s Stored) {
 		if s = s.only(guest); len(s.Grants) > 0 {
 			held = append(held, s)
 		}
@@ -62,9 +62,9 @@ func (b *Book) Held(ctx context.Context, guest string) (held []Stored, err error
 }
 
 // each hands fn the lists that a user owns, or else those in which they are a guest.
-func (b *Book) each(ctx context.Context, username string, owned bool, fn func(Stored)) error {
+func (sl *StoredLists) each(ctx context.Context, username string, owned bool, fn func(Stored)) error {
 	for cursor := ""; ; {
-		refs, next, err := b.index.Refs(ctx, username, cursor, pageSize)
+		refs, next, err := sl.index.Refs(ctx, username, cursor, pageSize)
 		if err != nil {
 			return err
 		}
@@ -74,12 +74,12 @@ func (b *Book) each(ctx context.Context, username string, owned bool, fn func(St
 				names = append(names, ref.Name)
 			}
 		}
-		lists, err := b.store.Lists(ctx, names...)
+		lists, err := sl.store.Lists(ctx, names...)
 		if err != nil {
 			return err
 		}
 		for _, l := range slices.DeleteFunc(lists, func(l List) bool { return len(l.Grants) == 0 }) {
-			fn(b.stored(l))
+			fn(sl.stored(l))
 		}
 		if cursor = next; cursor == "" {
 			return nil

@@ -10,19 +10,19 @@ import (
 )
 
 // Walk pages through all lists as Index.WalkLists does.
-func (b *Book) Walk(ctx context.Context, cursor string) ([]List, string, error) {
-	return b.index.WalkLists(ctx, cursor)
+func (sl *StoredLists) Walk(ctx context.Context, cursor string) ([]List, string, error) {
+	return sl.index.WalkLists(ctx, cursor)
 }
 
 // Restore stores a list from a backup, without the grants that were removed since. It
 // reports whether later changes, or ones in the overlap, kept any of it out.
-func (b *Book) Restore(ctx context.Context, saved List, overlap ledger.Span) (outdated bool, err error) {
-	cleared := b.ledger.Clearing(saved.Owner, saved.Resource, saved.Version+1)
-	_, err = b.edit(ctx, []Name{saved.Name}, "restore", []revocation.Entry{cleared}, func(old List) (List, error) {
-		if outdated = b.ledger.ClearedAt(saved.Owner, saved.Resource) > saved.Version; outdated {
+func (sl *StoredLists) Restore(ctx context.Context, saved List, overlap ledger.Span) (outdated bool, err error) {
+	cleared := sl.ledger.Clearing(saved.Owner, saved.Resource, saved.Version+1)
+	_, err = sl.edit(ctx, []Name{saved.Name}, "restore", []revocation.Entry{cleared}, func(old List) (List, error) {
+		if outdated = sl.ledger.ClearedAt(saved.Owner, saved.Resource) > saved.Version; outdated {
 			return old, errKeep
 		}
-		next := b.live(saved)
+		next := sl.live(saved)
 		stays := old.Version > saved.Version || (old.Version < saved.Version && overlap.Has(old.Version))
 		outdated = stays || len(next.Grants) < len(saved.Grants)
 		if stays || old.Version == saved.Version || (old.Version == 0 && len(next.Grants) == 0) {
@@ -35,19 +35,19 @@ func (b *Book) Restore(ctx context.Context, saved List, overlap ledger.Span) (ou
 
 // Repair removes the revoked grants that a store has after going back in time, before
 // the entries that revoke them expire. It returns how many lists had any.
-func (b *Book) Repair(ctx context.Context) (repaired int, err error) {
+func (sl *StoredLists) Repair(ctx context.Context) (repaired int, err error) {
 	for cursor := ""; ; {
-		lists, next, err := b.index.WalkLists(ctx, cursor)
+		lists, next, err := sl.index.WalkLists(ctx, cursor)
 		if err != nil {
 			return repaired, err
 		}
 		for _, l := range lists {
-			if len(b.live(l).Grants) == len(l.Grants) {
+			if len(sl.live(l).Grants) == len(l.Grants) {
 				continue
 			}
 			rolledBack := false
-			_, err := b.edit(ctx, []Name{l.Name}, "repair", nil, func(stored List) (List, error) {
-				live := b.live(stored)
+			_, err := sl.edit(ctx, []Name{l.Name}, "repair", nil, func(stored List) (List, error) {
+				live := sl.live(stored)
 				if rolledBack = len(live.Grants) < len(stored.Grants); !rolledBack {
 					return stored, errKeep
 				}
@@ -58,7 +58,7 @@ func (b *Book) Repair(ctx context.Context) (repaired int, err error) {
 			}
 			if rolledBack {
 				repaired++
-				b.log.Error("the store lost a change to this list; its revoked grants are removed, so the owner should set it again",
+				sl.log.Error("the store lost a change to this list; its revoked grants are removed, so the owner should set it again",
 					logging.Owner(l.Owner), slog.String("resource", l.Resource))
 			}
 		}

@@ -16,18 +16,18 @@ var (
 
 // Remove takes a guest off a list and revokes their grant's tokens, in one write. It returns the
 // list as it was, with that grant alone, and fails with a Conflict fault if there was none.
-func (b *Book) Remove(ctx context.Context, by string, name Name, guest string) (Stored, error) {
-	was, err := b.remove(ctx, by, name, func(g Grant) bool { return g.Username == guest })
+func (sl *StoredLists) Remove(ctx context.Context, by string, name Name, guest string) (Stored, error) {
+	was, err := sl.remove(ctx, by, name, func(g Grant) bool { return g.Username == guest })
 	return was.only(guest), err
 }
 
 // Clear is Remove for every guest of a list.
-func (b *Book) Clear(ctx context.Context, by string, name Name) (Stored, error) {
-	return b.remove(ctx, by, name, func(Grant) bool { return true })
+func (sl *StoredLists) Clear(ctx context.Context, by string, name Name) (Stored, error) {
+	return sl.remove(ctx, by, name, func(Grant) bool { return true })
 }
 
-func (b *Book) remove(ctx context.Context, by string, name Name, goes func(Grant) bool) (was Stored, err error) {
-	_, err = b.edit(ctx, []Name{name}, by, nil, func(old List) (List, error) {
+func (sl *StoredLists) remove(ctx context.Context, by string, name Name, goes func(Grant) bool) (was Stored, err error) {
+	_, err = sl.edit(ctx, []Name{name}, by, nil, func(old List) (List, error) {
 		switch {
 		case len(old.Grants) == 0:
 			return old, ErrNoList
@@ -35,8 +35,8 @@ func (b *Book) remove(ctx context.Context, by string, name Name, goes func(Grant
 			return old, errNoGrant
 		}
 		// Void grants go too: under the list's new version, an erased guest's would count again.
-		next := b.live(old)
-		was, next.Grants = b.stored(old), slices.DeleteFunc(next.Grants, goes)
+		next := sl.live(old)
+		was, next.Grants = sl.stored(old), slices.DeleteFunc(next.Grants, goes)
 		return next, nil
 	})
 	return was, err

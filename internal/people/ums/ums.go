@@ -30,9 +30,9 @@ type Options struct {
 	// Roots are trusted in place of the system's authorities.
 	Roots *x509.CertPool
 
-	Ledger *ledger.Ledger
+	Ledger *ledger.Revocations
 	// Users and Lists revoke what a user had above a max_attitude that UMS lowered.
-	Users *users.Directory
+	Users *users.StoredUsers
 	Lists users.Lists
 	// Observe is told the result of each call: "ok", "refused" or "error".
 	Observe func(result string)
@@ -83,9 +83,9 @@ func (c *Client) Recall(username, secret string) (id users.Identity, right, know
 	return users.Identity{}, false, true
 }
 
-// Check implements users.Source. Concurrent checks of the same credentials share one
+// Authenticate implements users.Source. Concurrent checks of the same credentials share one
 // call, unless the user was revoked between them.
-func (c *Client) Check(ctx context.Context, username, secret string) (users.Identity, error) {
+func (c *Client) Authenticate(ctx context.Context, username, secret string) (users.Identity, error) {
 	epoch, key := c.options.Ledger.List.Epoch(revocation.User, username), c.cacheKey(username, secret)
 	result, err, _ := c.flights.Do(key+strconv.FormatInt(epoch, 10), func() (any, error) {
 		if id, right, _ := c.Recall(username, secret); right {

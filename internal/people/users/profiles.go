@@ -10,14 +10,14 @@ import (
 const profilesPerRead = 1000
 
 // Profiles returns the profiles of those of the users for whom Lookup would find a record.
-func (d *Directory) Profiles(ctx context.Context, usernames []string) (map[string]Profile, error) {
+func (su *StoredUsers) Profiles(ctx context.Context, usernames []string) (map[string]Profile, error) {
 	profiles := map[string]Profile{}
 	for names := range slices.Chunk(usernames, profilesPerRead) {
 		floors := make([]int64, len(names))
 		for i, name := range names {
-			floors[i] = d.ledger.List.Epoch(revocation.Record, name) // before the read, as in Lookup
+			floors[i] = su.ledger.List.Epoch(revocation.Record, name) // before the read, as in Lookup
 		}
-		records, err := d.store.Users(ctx, names...)
+		records, err := su.store.Users(ctx, names...)
 		if err != nil {
 			return nil, err
 		}

@@ -12,22 +12,22 @@ import (
 )
 
 // Walk pages through the stored users as Store.WalkUsers does.
-func (d *Directory) Walk(ctx context.Context, cursor string) ([]Record, string, error) {
-	return d.store.WalkUsers(ctx, cursor)
+func (su *StoredUsers) Walk(ctx context.Context, cursor string) ([]Record, string, error) {
+	return su.store.WalkUsers(ctx, cursor)
 }
 
 // Restore stores records from a backup, and returns how many it left out because the
 // user was changed or removed later, or in the overlap. No username may come twice.
-func (d *Directory) Restore(ctx context.Context, by string, records []Record, overlap ledger.Span) (outdated int, err error) {
+func (su *StoredUsers) Restore(ctx context.Context, by string, records []Record, overlap ledger.Span) (outdated int, err error) {
 	names := make([]string, len(records))
 	for i := range records {
 		names[i] = records[i].Username
 	}
 	left := map[int]bool{}
-	_, err = d.rewrite(ctx, by, names, false, func(i int, old *Record) (change, error) {
+	_, err = su.rewrite(ctx, by, names, false, func(i int, old *Record) (change, error) {
 		record := records[i]
 		stays := old != nil && (record.Version < old.Version || (record.Version > old.Version && overlap.Has(old.Version)))
-		if stays || record.Version < d.ledger.List.Epoch(revocation.Record, record.Username) {
+		if stays || record.Version < su.ledger.List.Epoch(revocation.Record, record.Username) {
 			left[i] = true
 			return change{}, nil
 		}
@@ -40,22 +40,22 @@ func (d *Directory) Restore(ctx context.Context, by string, records []Record, ov
 }
 
 // Recovered declares that the store has every user again, so that an unknown one is told so.
-func (d *Directory) Recovered(ctx context.Context, by string) error {
-	lost := d.ledger.State().Users == ledger.UsersLost
-	err := d.declare(ctx, ledger.UsersWhole, ledger.UsersNone, ledger.UsersNew, ledger.UsersLost)
+func (su *StoredUsers) Recovered(ctx context.Context, by string) error {
+	lost := su.ledger.State().Users == ledger.UsersLost
+	err := su.declare(ctx, ledger.UsersWhole, ledger.UsersNone, ledger.UsersNew, ledger.UsersLost)
 	if err == nil && lost {
-		d.log.Audit("users_recovered", logging.By(by))
+		su.log.Audit("users_recovered", logging.By(by))
 	}
 	return err
 }
 
 // Succeeds declares that a store which began empty has taken the place of another, whose users it lacks.
-func (d *Directory) Succeeds(ctx context.Context) error {
-	return d.declare(ctx, ledger.UsersLost, ledger.UsersNone, ledger.UsersNew)
+func (su *StoredUsers) Succeeds(ctx context.Context) error {
+	return su.declare(ctx, ledger.UsersLost, ledger.UsersNone, ledger.UsersNew)
 }
 
-func (d *Directory) declare(ctx context.Context, to ledger.UsersState, from ...ledger.UsersState) error {
-	return d.store.UpdateState(ctx, func(state *ledger.State) bool {
+func (su *StoredUsers) declare(ctx context.Context, to ledger.UsersState, from ...ledger.UsersState) error {
+	return su.store.UpdateState(ctx, func(state *ledger.State) bool {
 		due := slices.Contains(from, state.Users)
 		state.Users = to
 		return due
@@ -64,16 +64,16 @@ func (d *Directory) declare(ctx context.Context, to ledger.UsersState, from ...l
 
 // Repair removes the void records that a store has after going back in time, before
 // the entries that mark them void expire. It returns how many there were.
-func (d *Directory) Repair(ctx context.Context) (removed int, err error) {
+func (su *StoredUsers) Repair(ctx context.Context) (removed int, err error) {
 	for part := range revocation.Parts {
 		var names []string
 		var floors []int64
-		for _, e := range d.ledger.List.AppendPart(nil, part) {
+		for _, e := range su.ledger.List.AppendPart(nil, part) {
 			if e.Kind == revocation.Record && phone.Valid(e.ID) {
 				names, floors = append(names, e.ID), append(floors, e.Epoch)
 			}
 		}
-		records, err := d.store.Users(ctx, names...)
+		records, err := su.store.Users(ctx, names...)
 		if err != nil {
 			return removed, err
 		}
@@ -81,7 +81,7 @@ func (d *Directory) Repair(ctx context.Context) (removed int, err error) {
 			if record == nil || record.Version >= floors[i] {
 				continue
 			}
-			err := d.store.SwapUsers(ctx, []Swap{{Username: record.Username, Was: record.Version}}, ledger.Terms{})
+			err := su.store.SwapUsers(ctx, []Swap{{Username: record.Username, Was: record.Version}}, ledger.Revoking{})
 			if errors.Is(err, ledger.ErrRace) {
 				continue
 			}
@@ -89,8 +89,8 @@ func (d *Directory) Repair(ctx context.Context) (removed int, err error) {
 				return removed, err
 			}
 			removed++
-			d.log.Error("the store lost a change to this user; the outdated record is removed, so store the user again", logging.User(record.Username))
-			d.log.Audit("user_rolled_back", logging.User(record.Username))
+			su.log.Error("the store lost a change to this user; the outdated record is removed, so store the user again", logging.User(record.Username))
+			su.log.Audit("user_rolled_back", logging.User(record.Username))
 		}
 	}
 	return removed, nil

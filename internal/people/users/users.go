@@ -57,11 +57,11 @@ type Identity struct {
 // Source checks credentials.
 type Source interface {
 	// Recall checks a secret from memory alone. Known says that a right one would have passed,
-	// so that the caller learns of a wrong one whatever Check goes on to answer.
+	// so that the caller learns of a wrong one whatever Authenticate goes on to answer.
 	Recall(username, secret string) (id Identity, right, known bool)
-	// Check asks where the users are kept. It fails with ErrNeedLogin, or with an Unavailable
+	// Authenticate asks where the users are kept. It fails with ErrNeedLogin, or with an Unavailable
 	// fault where it cannot tell.
-	Check(ctx context.Context, username, secret string) (Identity, error)
+	Authenticate(ctx context.Context, username, secret string) (Identity, error)
 	// Ceiling returns the most that a user who is not signing in may share: nothing if
 	// they are gone, and Write where the source cannot be asked.
 	Ceiling(ctx context.Context, username string) (jwtutil.Attitude, error)
@@ -95,9 +95,9 @@ type Swap struct {
 type Store interface {
 	// Users returns a record, or nil, for each name.
 	Users(ctx context.Context, names ...string) ([]*Record, error)
-	// SwapUsers durably makes all swaps and meets the terms, or fails with
+	// SwapUsers durably makes all swaps and does the revoking, or fails with
 	// ledger.ErrRace and changes nothing.
-	SwapUsers(ctx context.Context, swaps []Swap, terms ledger.Terms) error
+	SwapUsers(ctx context.Context, swaps []Swap, revoking ledger.Revoking) error
 	// UpdateState stores what edit makes of the store's state, unless it returns false.
 	UpdateState(ctx context.Context, edit func(*ledger.State) bool) error
 	// WalkUsers returns some records and the cursor of the rest, which is empty at

@@ -10,8 +10,8 @@ type Widening struct {
 
 // Widenings returns those of the inputs, and stores nothing. Another sub-account counts as one,
 // since it has other cameras.
-func (d *Directory) Widenings(ctx context.Context, inputs []Input) (found []Widening, err error) {
-	records, err := d.store.Users(ctx, usernames(inputs)...)
+func (su *StoredUsers) Widenings(ctx context.Context, inputs []Input) (found []Widening, err error) {
+	records, err := su.store.Users(ctx, usernames(inputs)...)
 	if err != nil {
 		return nil, err
 	}

@@ -91,7 +91,7 @@ func (d Desk) read(ctx context.Context, q Query) ([]acl.Stored, error) {
 	if q.Resource == nil {
 		return d.service.Lists.Owned(ctx, q.Owner)
 	}
-	if err := acl.CheckResource(*q.Resource); err != nil {
+	if err := acl.ValidateResource(*q.Resource); err != nil {
 		return nil, err
 	}
 	list, err := d.service.Lists.Inspect(ctx, acl.Name{Owner: q.Owner, Resource: *q.Resource})
@@ -107,7 +107,7 @@ type Removal struct {
 
 // Remove takes grants away and revokes their tokens. It fails with a Conflict fault if there are none.
 func (d Desk) Remove(ctx context.Context, by string, r Removal) (Removed, error) {
-	err := cmp.Or(checkPhone("owner", r.Owner), acl.CheckResource(r.Resource))
+	err := cmp.Or(checkPhone("owner", r.Owner), acl.ValidateResource(r.Resource))
 	if err == nil && !r.All {
 		err = checkPhone("guest", r.Guest)
 	}

@@ -103,7 +103,7 @@ func (r *reader) readListeners() {
 		r.fail("internal_listen", "must differ from listen: its routes are not for the open internet")
 	}
 	if c.InternalURL = strings.TrimRight(r.term("internal_url"), "/"); c.InternalURL != "" {
-		if outbound.CheckURL(c.InternalURL) != nil || strings.ContainsAny(c.InternalURL, "@?#") {
+		if outbound.ValidateURL(c.InternalURL) != nil || strings.ContainsAny(c.InternalURL, "@?#") {
 			r.fail("internal_url", "must be a URL such as https://ams.internal:10201, with no password or query, since it is published")
 		}
 	}

@@ -163,7 +163,7 @@ func (r *reader) address(path string) string {
 
 // checkEndpoint checks the URL of a service that is sent secrets.
 func (r *reader) checkEndpoint(path, value string) {
-	if err := outbound.CheckURL(value); err != nil {
+	if err := outbound.ValidateURL(value); err != nil {
 		r.fail(path, "%v", err)
 	} else if Cleartext(value) {
 		r.warn("%s is not https, so secrets cross the network in the clear", path)

@@ -72,7 +72,7 @@ func (c Chunk) validate() error {
 		problem = cmp.Or(problem, l.Validate())
 	}
 	for _, e := range c.Revocations {
-		problem = cmp.Or(problem, store.CheckEntry(e))
+		problem = cmp.Or(problem, store.ValidateEntry(e))
 	}
 	return problem
 }

@@ -43,13 +43,13 @@ var errNewer = errors.New("a newer AMS wrote it")
 // Backend is a store.Backend.
 type Backend struct {
 	db     *bbolt.DB
-	ledger *ledger.Ledger
+	ledger *ledger.Revocations
 	writer
 }
 
 // Open checks the store in dir, making it if there is none, and loads its entries into
 // the ledger. It never changes a damaged file.
-func Open(dir string, l *ledger.Ledger) (*Backend, error) {
+func Open(dir string, l *ledger.Revocations) (*Backend, error) {
 	path := filepath.Join(dir, FileName)
 	if err := create(path, l.NewState()); err != nil {
 		return nil, fmt.Errorf("data_dir: cannot make the store %s: %w", path, err)
@@ -110,7 +110,7 @@ func create(path string, state ledger.State) error {
 	return err
 }
 
-func load(path string, l *ledger.Ledger) (db *bbolt.DB, err error) {
+func load(path string, l *ledger.Revocations) (db *bbolt.DB, err error) {
 	// bbolt meets a damaged page with a panic, or with a fault in its memory map.
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
@@ -166,7 +166,7 @@ func checkMetaPages(path string, pageSize int) error {
 }
 
 // check reads the whole store against its checksums, and loads the entries on the way.
-func check(tx *bbolt.Tx, l *ledger.Ledger) error {
+func check(tx *bbolt.Tx, l *ledger.Revocations) error {
 	if info, err := os.Stat(tx.DB().Path()); err != nil || info.Size() < tx.Size() {
 		return errors.New("the file is cut off")
 	}

@@ -24,7 +24,7 @@ func filled(t *testing.T) (*Backend, string) {
 	Must(t, err)
 	Together(entries, func(i int) {
 		e := revocation.Entry{Kind: revocation.Token, ID: fmt.Sprintf("token-%016d", i), Expires: 1 << 31}
-		if err := b.Commit(t.Context(), store.Batch{Terms: ledger.Terms{Revoke: []revocation.Entry{e}}}); err != nil {
+		if err := b.Commit(t.Context(), store.Batch{Revoking: ledger.Revoking{Revoke: []revocation.Entry{e}}}); err != nil {
 			t.Error(err)
 		}
 	})

@@ -48,8 +48,8 @@ type Server struct {
 	running sync.WaitGroup
 }
 
-// CheckURL refuses a URL that New could not use, and never quotes it.
-func CheckURL(text string) error {
+// ValidateURL refuses a URL that New could not use, and never quotes it.
+func ValidateURL(text string) error {
 	_, err := parseURL(text)
 	return err
 }

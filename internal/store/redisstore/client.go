@@ -50,8 +50,8 @@ func (quiet) Printf(context.Context, string, ...any) {}
 
 func init() { redis.SetLogger(quiet{}) }
 
-// CheckURL refuses a URL that Open could not use, and never quotes a password.
-func CheckURL(text string) error {
+// ValidateURL refuses a URL that Open could not use, and never quotes a password.
+func ValidateURL(text string) error {
 	_, _, err := parseURL(text)
 	return err
 }

@@ -31,7 +31,7 @@ type Options struct {
 type Backend struct {
 	server  Server
 	options Options
-	ledger  *ledger.Ledger
+	ledger  *ledger.Revocations
 	log     *logging.Log
 
 	// name is this run of the node among its peers, and keys the tag of its key set.
@@ -60,7 +60,7 @@ type Backend struct {
 
 // Open starts to follow a server into the ledger, and closes the server with itself. It fails where
 // the server refuses this process, or is out of reach of a command.
-func Open(ctx context.Context, server Server, options Options, l *ledger.Ledger, log *logging.Log) (*Backend, error) {
+func Open(ctx context.Context, server Server, options Options, l *ledger.Revocations, log *logging.Log) (*Backend, error) {
 	b := &Backend{server: server, options: options, ledger: l, log: log, name: randid.New(), mustLoad: true, loaded: make(chan struct{}, 1)}
 	b.origin.Store(new(""))
 	b.keys.Store(new(""))

@@ -86,7 +86,7 @@ func (g *group) write(commit func(context.Context, store.Batch) error) {
 			return
 		}
 		ctx, cancel := context.WithTimeout(context.Background(), writeTimeout)
-		f.err = commit(ctx, store.Batch{Terms: ledger.Terms{Revoke: f.entries}})
+		f.err = commit(ctx, store.Batch{Revoking: ledger.Revoking{Revoke: f.entries}})
 		cancel()
 		close(f.done)
 	}

@@ -19,7 +19,7 @@ func EntryOf(field string, epoch, expires int64) (revocation.Entry, error) {
 		return revocation.Entry{}, errors.New("a stored revocation is damaged")
 	}
 	e := revocation.Entry{Kind: revocation.Kind(field[0]), ID: field[1:], Epoch: epoch, Expires: expires}
-	if err := store.CheckEntry(e); err != nil {
+	if err := store.ValidateEntry(e); err != nil {
 		return e, fmt.Errorf("a stored revocation is damaged: %w", err)
 	}
 	return e, nil

@@ -13,7 +13,7 @@ import (
 )
 
 func (b *Backend) revoke(ctx context.Context, found Opened, entries ...revocation.Entry) error {
-	return b.server.Write(ctx, b.writeOf(found.Origin, store.Batch{Terms: ledger.Terms{Revoke: entries}}))
+	return b.server.Write(ctx, b.writeOf(found.Origin, store.Batch{Revoking: ledger.Revoking{Revoke: entries}}))
 }
 
 // writeBack gives the server the entries that it lacks and has not pruned.

@@ -55,8 +55,8 @@ func Do(client *http.Client, req *http.Request, limit int64) (Answer, error) {
 	return Answer{resp.StatusCode, resp.Header, body}, nil
 }
 
-// CheckURL refuses anything but an absolute http or https URL, without quoting it.
-func CheckURL(text string) error {
+// ValidateURL refuses anything but an absolute http or https URL, without quoting it.
+func ValidateURL(text string) error {
 	u, err := url.Parse(text)
 	if err != nil || (u.Scheme != "http" && u.Scheme != "https") || u.Hostname() == "" {
 		return errors.New("must be a URL that starts with https:// or http://")

@@ -20,8 +20,8 @@ import (
 	"github.com/wonlycloud/ams/internal/store/shared"
 )
 
-// Core is the stored data with the rules on top, and no listener.
-type Core struct {
+// StoredData is an open store with the rules on top, and no listener.
+type StoredData struct {
 	Service *rules.Service
 	Store   *store.Store
 	Backend store.Backend
@@ -29,36 +29,36 @@ type Core struct {
 	shared *shared.Backend
 }
 
-// OpenCore opens the store of the settings. One for serving opens with a shared store out of reach.
-func OpenCore(ctx context.Context, c *config.Config, log *logging.Log, now func() time.Time, serving bool) (*Core, error) {
-	var core Core
-	var l *ledger.Ledger
+// OpenStoredData opens the store of the settings. One for serving opens with a shared store out of reach.
+func OpenStoredData(ctx context.Context, c *config.Config, log *logging.Log, now func() time.Time, serving bool) (*StoredData, error) {
+	var storedData StoredData
+	var l *ledger.Revocations
 	if !c.SharedStore() {
 		l = ledger.New(now, 0)
 		backend, err := boltstore.Open(c.DataDir, l)
 		if err != nil {
 			return nil, err
 		}
-		core.Backend = backend
+		storedData.Backend = backend
 	} else {
 		server, options, err := serverOf(c, log)
 		if err != nil {
 			return nil, err
 		}
 		l, options.Node = ledger.New(now, options.MaxStaleness), serving
-		if core.shared, err = shared.Open(ctx, server, options, l, log); err != nil {
+		if storedData.shared, err = shared.Open(ctx, server, options, l, log); err != nil {
 			return nil, err
 		}
-		core.Backend = core.shared
+		storedData.Backend = storedData.shared
 	}
 	log.UsePseudonyms(l.Pseudonyms)
-	core.Store = store.New(core.Backend, l)
-	lists := acl.NewBook(core.Store, core.Store, l, log, now)
-	core.Service = &rules.Service{
-		Ledger: l, Revocations: core.Store, Lists: lists, Log: log, Now: now,
-		Users: users.NewDirectory(core.Store, lists, l, log, now),
+	storedData.Store = store.New(storedData.Backend, l)
+	lists := acl.NewStoredLists(storedData.Store, storedData.Store, l, log, now)
+	storedData.Service = &rules.Service{
+		Ledger: l, Revocations: storedData.Store, Lists: lists, Log: log, Now: now,
+		Users: users.NewStoredUsers(storedData.Store, lists, l, log, now),
 	}
-	return &core, nil
+	return &storedData, nil
 }
 
 func serverOf(c *config.Config, log *logging.Log) (shared.Server, shared.Options, error) {
@@ -76,43 +76,43 @@ func serverOf(c *config.Config, log *logging.Log) (shared.Server, shared.Options
 
 // reach returns a client of the service that runs on the settings' data folder, or else opens
 // the store. While another command has it, it waits for up to patience.
-func reach(ctx context.Context, c *config.Config, log *logging.Log, now func() time.Time, serving bool, patience time.Duration) (*admin.Client, *Core, error) {
+func reach(ctx context.Context, c *config.Config, log *logging.Log, now func() time.Time, serving bool, patience time.Duration) (*admin.Client, *StoredData, error) {
 	for deadline := time.Now().Add(patience); ; {
 		if !c.SharedStore() {
 			if client, err := admin.Dial(ctx, c.DataDir); err == nil {
 				return client, nil, nil
 			}
 		}
-		core, err := OpenCore(ctx, c, log, now, serving)
+		storedData, err := OpenStoredData(ctx, c, log, now, serving)
 		if !errors.Is(err, boltstore.ErrLocked) || time.Now().After(deadline) || ctx.Err() != nil {
-			return nil, core, err
+			return nil, storedData, err
 		}
 	}
 }
 
 // Connect returns a client for the operator's commands, whether or not the service is running.
 func Connect(ctx context.Context, c *config.Config, log *logging.Log) (*admin.Client, error) {
-	client, core, err := reach(ctx, c, log, time.Now, false, 30*time.Second)
-	if core == nil {
+	client, storedData, err := reach(ctx, c, log, time.Now, false, 30*time.Second)
+	if storedData == nil {
 		return client, err
 	}
-	return admin.Local(core.Service, core.Backend.Close), nil
+	return admin.Local(storedData.Service, storedData.Backend.Close), nil
 }
 
 // ConnectStopped is Connect for a store that must not be in use. It cannot tell that of a shared one.
 func ConnectStopped(ctx context.Context, c *config.Config, log *logging.Log) (*admin.Client, error) {
-	core, err := OpenCore(ctx, c, log, time.Now, false)
+	storedData, err := OpenStoredData(ctx, c, log, time.Now, false)
 	if err != nil {
 		return nil, err
 	}
-	return admin.Local(core.Service, core.Backend.Close), nil
+	return admin.Local(storedData.Service, storedData.Backend.Close), nil
 }
 
-func openToServe(ctx context.Context, c *config.Config, log *logging.Log, now func() time.Time) (*Core, error) {
-	client, core, err := reach(ctx, c, log, now, true, 3*time.Second)
+func openToServe(ctx context.Context, c *config.Config, log *logging.Log, now func() time.Time) (*StoredData, error) {
+	client, storedData, err := reach(ctx, c, log, now, true, 3*time.Second)
 	if client != nil {
 		_ = client.Close()
 		return nil, fmt.Errorf(`data_dir %s is in use: another "ams serve" is already running on it; stop that one, or use PostgreSQL or Redis for several nodes`, c.DataDir)
 	}
-	return core, err
+	return storedData, err
 }

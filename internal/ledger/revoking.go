@@ -14,8 +14,9 @@ import (
 // was written; read again and retry.
 var ErrRace = errors.New("changed by another request")
 
-// Terms go with a write to a store, and succeed or fail with it as one.
-type Terms struct {
+// Revoking is the revocations that go with a write to a store, and those that forbid it. The write
+// and its revocations succeed or fail as one.
+type Revoking struct {
 	// Revoke is added to the revocations.
 	Revoke []revocation.Entry
 	// Unless fails the write with ErrRace if the store has an unexpired entry of the
@@ -24,7 +25,7 @@ type Terms struct {
 }
 
 // Raise adds an entry, on condition that its epoch is the highest yet.
-func (t *Terms) Raise(e revocation.Entry) {
+func (t *Revoking) Raise(e revocation.Entry) {
 	t.Revoke, t.Unless = append(t.Revoke, e), append(t.Unless, e)
 }
 

@@ -17,37 +17,37 @@ const AnyVersion = -1
 
 const pageSize = 100
 
-// Book is all access lists.
-type Book struct {
+// StoredLists reads and changes the access lists in a store.
+type StoredLists struct {
 	store  Store
 	index  Index
-	ledger *ledger.Ledger
+	ledger *ledger.Revocations
 	log    *logging.Log
 	now    func() time.Time
 }
 
-// NewBook returns the lists of a store that reports to the ledger.
-func NewBook(store Store, index Index, l *ledger.Ledger, log *logging.Log, now func() time.Time) *Book {
-	return &Book{store, index, l, log, now}
+// NewStoredLists returns the lists of a store that reports to the ledger.
+func NewStoredLists(store Store, index Index, l *ledger.Revocations, log *logging.Log, now func() time.Time) *StoredLists {
+	return &StoredLists{store, index, l, log, now}
 }
 
 // live leaves out the grants that are revoked, or older than an erasure of their guest or owner. A
 // list has any only if the store has gone back in time, or if it is being changed at this moment.
-func (b *Book) live(l List) List {
-	ownerErased := b.ledger.ErasedAt(l.Owner) > l.Version
+func (sl *StoredLists) live(l List) List {
+	ownerErased := sl.ledger.ErasedAt(l.Owner) > l.Version
 	l.Grants = slices.DeleteFunc(slices.Clone(l.Grants), func(g Grant) bool {
-		return ownerErased || b.ledger.List.Has(revocation.Grant, g.ID) || b.ledger.ErasedAt(g.Username) > l.Version
+		return ownerErased || sl.ledger.List.Has(revocation.Grant, g.ID) || sl.ledger.ErasedAt(g.Username) > l.Version
 	})
 	return l
 }
 
 // Get returns a list, which is empty if there is none.
-func (b *Book) Get(ctx context.Context, name Name) (List, error) {
-	lists, err := b.store.Lists(ctx, name)
+func (sl *StoredLists) Get(ctx context.Context, name Name) (List, error) {
+	lists, err := sl.store.Lists(ctx, name)
 	if err != nil {
 		return List{}, err
 	}
-	return b.live(lists[0]), nil
+	return sl.live(lists[0]), nil
 }
 
 // Page is some of the lists that concern a user.
@@ -60,8 +60,8 @@ type Page struct {
 }
 
 // Overview returns the page after the cursor.
-func (b *Book) Overview(ctx context.Context, username, cursor string) (Page, error) {
-	refs, cursor, err := b.index.Refs(ctx, username, cursor, pageSize)
+func (sl *StoredLists) Overview(ctx context.Context, username, cursor string) (Page, error) {
+	refs, cursor, err := sl.index.Refs(ctx, username, cursor, pageSize)
 	if err != nil {
 		return Page{}, err
 	}
@@ -69,13 +69,13 @@ func (b *Book) Overview(ctx context.Context, username, cursor string) (Page, err
 	for i, ref := range refs {
 		names[i] = ref.Name
 	}
-	lists, err := b.store.Lists(ctx, names...)
+	lists, err := sl.store.Lists(ctx, names...)
 	if err != nil {
 		return Page{}, err
 	}
-	page, now := Page{Cursor: cursor}, b.now().UnixMilli()
+	page, now := Page{Cursor: cursor}, sl.now().UnixMilli()
 	for i, l := range lists {
-		l = b.live(l)
+		l = sl.live(l)
 		if refs[i].Owned && len(l.Grants) > 0 {
 			page.Owned = append(page.Owned, l)
 		} else if g, ok := l.Grant(username); ok && (g.Expire == 0 || now < g.Expire) {
@@ -103,16 +103,16 @@ type Written struct {
 }
 
 // Set replaces the grants of a list.
-func (b *Book) Set(ctx context.Context, next List, c Conditions) (Written, error) {
+func (sl *StoredLists) Set(ctx context.Context, next List, c Conditions) (Written, error) {
 	signedIn := revocation.Entry{Kind: revocation.User, ID: next.Owner, Epoch: c.OwnerEpoch + 1}
-	return b.edit(ctx, []Name{next.Name}, byOwner, []revocation.Entry{signedIn}, func(old List) (List, error) {
-		live := b.live(old)
+	return sl.edit(ctx, []Name{next.Name}, byOwner, []revocation.Entry{signedIn}, func(old List) (List, error) {
+		live := sl.live(old)
 		isNew := func(g Grant) bool {
 			was, ok := live.Grant(g.Username)
 			return !ok || !g.covers(was)
 		}
 		switch {
-		case b.ledger.List.Epoch(revocation.User, next.Owner) > c.OwnerEpoch:
+		case sl.ledger.List.Epoch(revocation.User, next.Owner) > c.OwnerEpoch:
 			return old, fault.New(fault.Conflict, "the owner's tokens were revoked during the request; try again")
 		case c.Version != AnyVersion && c.Version != old.Version:
 			return old, fault.New(fault.Conflict, "the list has changed since version %d; read it again", c.Version)
@@ -126,23 +126,23 @@ func (b *Book) Set(ctx context.Context, next List, c Conditions) (Written, error
 
 // Cap implements users.Lists. Grants stay as the owner set them, and count in full
 // again once the owner's max_attitude is raised.
-func (b *Book) Cap(ctx context.Context, owner string, attitude jwtutil.Attitude) error {
-	return b.editAll(ctx, owner, "max_attitude", func(ref Ref) bool { return ref.Owned }, func(l List) (List, error) {
+func (sl *StoredLists) Cap(ctx context.Context, owner string, attitude jwtutil.Attitude) error {
+	return sl.editAll(ctx, owner, "max_attitude", func(ref Ref) bool { return ref.Owned }, func(l List) (List, error) {
 		if l.Version == 0 || l.OwnerMax == attitude {
 			return l, errKeep
 		}
 		l.OwnerMax = attitude
-		return b.live(l), nil
+		return sl.live(l), nil
 	})
 }
 
 // Erase implements users.Lists.
-func (b *Book) Erase(ctx context.Context, username string) error {
-	return b.editAll(ctx, username, "erase", func(Ref) bool { return true }, func(l List) (List, error) {
+func (sl *StoredLists) Erase(ctx context.Context, username string) error {
+	return sl.editAll(ctx, username, "erase", func(Ref) bool { return true }, func(l List) (List, error) {
 		if l.Version == 0 {
 			return l, errKeep
 		}
-		l = b.live(l)
+		l = sl.live(l)
 		l.Grants = slices.DeleteFunc(l.Grants, func(g Grant) bool { return l.Owner == username || g.Username == username })
 		return l, nil
 	})

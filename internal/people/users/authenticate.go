@@ -35,11 +35,11 @@ func minutes(t time.Time) uint32 { return uint32(t.Unix() / 60) }
 var nobody = &Record{Salt: NewSalt()}
 
 // Recall implements Source.
-func (d *Directory) Recall(username, secret string) (id Identity, right, known bool) {
-	list := &d.ledger.List
-	generation, epoch := d.ledger.Generation(), list.Epoch(revocation.User, username)
-	c, ok := d.cache.Get(phone.KeyOf(username))
-	if !ok || minutes(d.now()) >= c.until || c.generation != uint32(generation) || c.epoch < epoch || c.version < list.Epoch(revocation.Record, username) {
+func (su *StoredUsers) Recall(username, secret string) (id Identity, right, known bool) {
+	list := &su.ledger.List
+	generation, epoch := su.ledger.Generation(), list.Epoch(revocation.User, username)
+	c, ok := su.cache.Get(phone.KeyOf(username))
+	if !ok || minutes(su.now()) >= c.until || c.generation != uint32(generation) || c.epoch < epoch || c.version < list.Epoch(revocation.Record, username) {
 		return Identity{}, false, false
 	}
 	if !matches(c.salt[:], c.hash[:], secret) {
@@ -48,17 +48,17 @@ func (d *Directory) Recall(username, secret string) (id Identity, right, known b
 	return Identity{username, c.profile.Value(), c.epoch}, true, true
 }
 
-// Check implements Source.
-func (d *Directory) Check(ctx context.Context, username, secret string) (Identity, error) {
-	now, generation, epoch := d.now(), d.ledger.Generation(), d.ledger.List.Epoch(revocation.User, username)
-	state := d.ledger.State().Users // before the read, or a restore that ends meanwhile would log the user out
-	record, err := d.Lookup(ctx, username)
+// Authenticate implements Source.
+func (su *StoredUsers) Authenticate(ctx context.Context, username, secret string) (Identity, error) {
+	now, generation, epoch := su.now(), su.ledger.Generation(), su.ledger.List.Epoch(revocation.User, username)
+	state := su.ledger.State().Users // before the read, or a restore that ends meanwhile would log the user out
+	record, err := su.Lookup(ctx, username)
 	if err != nil {
 		return Identity{}, err
 	}
 	refusal := errWrongSecret
 	if record == nil {
-		if err := d.mayBeLost(username, state); err != nil {
+		if err := su.mayBeLost(username, state); err != nil {
 			return Identity{}, err
 		}
 		record, refusal = nobody, errUnknownUser
@@ -69,15 +69,15 @@ func (d *Directory) Check(ctx context.Context, username, secret string) (Identit
 	c := cached{profile: unique.Make(record.Profile), version: record.Version, epoch: max(epoch, record.Epoch), generation: uint32(generation), until: minutes(now.Add(cacheTTL))}
 	copy(c.salt[:], record.Salt)
 	copy(c.hash[:], record.Hash)
-	d.cache.Put(phone.KeyOf(username), c)
+	su.cache.Put(phone.KeyOf(username), c)
 	return Identity{username, c.profile.Value(), c.epoch}, nil
 }
 
 // mayBeLost fails for a user who is not stored and may be missing by accident. The app would
 // take ErrNeedLogin for a verdict, and log them out.
-func (d *Directory) mayBeLost(username string, state ledger.UsersState) error {
+func (su *StoredUsers) mayBeLost(username string, state ledger.UsersState) error {
 	switch {
-	case !state.Missing(), d.ledger.ErasedAt(username) >= max(1, d.ledger.List.Epoch(revocation.Record, username)):
+	case !state.Missing(), su.ledger.ErasedAt(username) >= max(1, su.ledger.List.Epoch(revocation.Record, username)):
 		return nil
 	case state == ledger.UsersNone:
 		return errNoUsers
@@ -86,8 +86,8 @@ func (d *Directory) mayBeLost(username string, state ledger.UsersState) error {
 }
 
 // Ceiling implements Source.
-func (d *Directory) Ceiling(ctx context.Context, username string) (jwtutil.Attitude, error) {
-	record, err := d.Lookup(ctx, username)
+func (su *StoredUsers) Ceiling(ctx context.Context, username string) (jwtutil.Attitude, error) {
+	record, err := su.Lookup(ctx, username)
 	if record == nil {
 		return "", err
 	}
@@ -95,15 +95,15 @@ func (d *Directory) Ceiling(ctx context.Context, username string) (jwtutil.Attit
 }
 
 // Lookup reads a user from the store. It returns nil if there is no record or it is void.
-func (d *Directory) Lookup(ctx context.Context, username string) (*Record, error) {
+func (su *StoredUsers) Lookup(ctx context.Context, username string) (*Record, error) {
 	// Read in this order, a change made meanwhile cannot pass for a rollback.
-	floor := d.ledger.List.Epoch(revocation.Record, username)
-	records, err := d.store.Users(ctx, username)
+	floor := su.ledger.List.Epoch(revocation.Record, username)
+	records, err := su.store.Users(ctx, username)
 	if err != nil || records[0] == nil {
 		return nil, err
 	}
 	if records[0].Version < floor {
-		d.log.Error("the store holds an outdated copy of a user, who is refused until stored again", logging.User(username))
+		su.log.Error("the store holds an outdated copy of a user, who is refused until stored again", logging.User(username))
 		return nil, nil
 	}
 	return records[0], nil
@@ -112,7 +112,7 @@ func (d *Directory) Lookup(ctx context.Context, username string) (*Record, error
 // Throwaway adds one user to a source, in memory alone.
 type Throwaway struct {
 	Source
-	Ledger           *ledger.Ledger
+	Ledger           *ledger.Revocations
 	Username, Secret string
 }
 
@@ -127,10 +127,10 @@ func (t Throwaway) Recall(username, secret string) (id Identity, right, known bo
 	return Identity{username, Profile{MaxAttitude: jwtutil.Write}, t.Ledger.List.Epoch(revocation.User, username)}, true, true
 }
 
-// Check implements Source.
-func (t Throwaway) Check(ctx context.Context, username, secret string) (Identity, error) {
+// Authenticate implements Source.
+func (t Throwaway) Authenticate(ctx context.Context, username, secret string) (Identity, error) {
 	if username != t.Username {
-		return t.Source.Check(ctx, username, secret)
+		return t.Source.Authenticate(ctx, username, secret)
 	}
 	if id, right, _ := t.Recall(username, secret); right {
 		return id, nil

@@ -24,19 +24,19 @@ type Lists interface {
 	Erase(ctx context.Context, username string) error
 }
 
-// Directory is the stored users.
-type Directory struct {
+// StoredUsers reads and changes the users in a store, and remembers their credentials.
+type StoredUsers struct {
 	store  Store
 	lists  Lists
-	ledger *ledger.Ledger
+	ledger *ledger.Revocations
 	log    *logging.Log
 	now    func() time.Time
 	cache  *bounded.Table[phone.Key, cached]
 }
 
-// NewDirectory returns the users of a store that reports to the ledger.
-func NewDirectory(store Store, lists Lists, l *ledger.Ledger, log *logging.Log, now func() time.Time) *Directory {
-	return &Directory{store, lists, l, log, now, bounded.NewTable[phone.Key, cached](CacheSize)}
+// NewStoredUsers returns the users of a store that reports to the ledger.
+func NewStoredUsers(store Store, lists Lists, l *ledger.Revocations, log *logging.Log, now func() time.Time) *StoredUsers {
+	return &StoredUsers{store, lists, l, log, now, bounded.NewTable[phone.Key, cached](CacheSize)}
 }
 
 // Tally counts what storing some users did.
@@ -59,31 +59,31 @@ type change struct {
 
 // plan is a write of several users.
 type plan struct {
-	swaps   []Swap
-	terms   ledger.Terms
-	changes []change
+	swaps    []Swap
+	revoking ledger.Revoking
+	changes  []change
 }
 
 // Put stores users, all or none; no username may come twice. A new secret or a lower
 // max_attitude revokes the user's tokens, in the same write. A dry run only counts.
-func (d *Directory) Put(ctx context.Context, by string, inputs []Input, dryRun bool) (Tally, error) {
+func (su *StoredUsers) Put(ctx context.Context, by string, inputs []Input, dryRun bool) (Tally, error) {
 	for _, in := range inputs {
 		if err := in.Validate(); err != nil {
 			return Tally{}, err
 		}
 	}
 	unchanged := make([]bool, len(inputs))
-	tally, err := d.rewrite(ctx, by, usernames(inputs), dryRun, func(i int, old *Record) (change, error) {
+	tally, err := su.rewrite(ctx, by, usernames(inputs), dryRun, func(i int, old *Record) (change, error) {
 		next, err := inputs[i].apply(old)
 		unchanged[i] = next == nil
-		return change{next: next, revokes: next != nil && old == nil && d.mayHaveTokens(inputs[i])}, err
+		return change{next: next, revokes: next != nil && old == nil && su.mayHaveTokens(inputs[i])}, err
 	})
 	for i, in := range inputs {
 		// This may be the retry of a change that failed before it reached the lists. A change leaves
 		// an entry, which spares an import looking at the lists of all the others.
-		if err == nil && !dryRun && unchanged[i] && in.MaxAttitude != nil && (len(inputs) == 1 || d.ledger.List.Has(revocation.Record, in.Username)) {
+		if err == nil && !dryRun && unchanged[i] && in.MaxAttitude != nil && (len(inputs) == 1 || su.ledger.List.Has(revocation.Record, in.Username)) {
 			profile, _ := in.profile(Profile{})
-			err = d.lists.Cap(ctx, in.Username, profile.MaxAttitude)
+			err = su.lists.Cap(ctx, in.Username, profile.MaxAttitude)
 		}
 	}
 	return tally, err
@@ -91,12 +91,12 @@ func (d *Directory) Put(ctx context.Context, by string, inputs []Input, dryRun b
 
 // mayHaveTokens reports whether a user who is not stored may have live tokens of another secret,
 // or above the new max_attitude, because the store has lost their record.
-func (d *Directory) mayHaveTokens(in Input) bool {
-	floor := d.ledger.List.Epoch(revocation.Record, in.Username)
-	if floor == 0 && time.Unix(d.ledger.State().LostWrites, 0).Add(revocation.MaxTTL).Before(d.ledger.Earliest()) {
+func (su *StoredUsers) mayHaveTokens(in Input) bool {
+	floor := su.ledger.List.Epoch(revocation.Record, in.Username)
+	if floor == 0 && time.Unix(su.ledger.State().LostWrites, 0).Add(revocation.MaxTTL).Before(su.ledger.Earliest()) {
 		return false
 	}
-	last, remembered := d.cache.Get(phone.KeyOf(in.Username))
+	last, remembered := su.cache.Get(phone.KeyOf(in.Username))
 	profile, _ := in.profile(Profile{})
 	return !remembered || last.version < floor || !matches(last.salt[:], last.hash[:], *in.Secret) || !profile.MaxAttitude.Allows(last.profile.Value().MaxAttitude)
 }
@@ -129,19 +129,19 @@ func (in Input) apply(old *Record) (*Record, error) {
 type editor func(i int, old *Record) (change, error)
 
 // rewrite stores what edit makes of each user.
-func (d *Directory) rewrite(ctx context.Context, by string, names []string, dryRun bool, edit editor) (Tally, error) {
+func (su *StoredUsers) rewrite(ctx context.Context, by string, names []string, dryRun bool, edit editor) (Tally, error) {
 	var p plan
 	err := ledger.Retry(ctx, func() (err error) {
-		if p, err = d.plan(ctx, names, edit); err != nil || dryRun {
+		if p, err = su.plan(ctx, names, edit); err != nil || dryRun {
 			return err
 		}
 		// Lists are lowered first, so that a retry after a crash still sees work to do.
-		if err := d.capLists(ctx, p.changes, jwtutil.Read); err != nil {
+		if err := su.capLists(ctx, p.changes, jwtutil.Read); err != nil {
 			return err
 		}
 		// Even with nothing to swap: this may be the retry of a write that is visible
 		// and not yet durable.
-		return d.store.SwapUsers(ctx, p.swaps, p.terms)
+		return su.store.SwapUsers(ctx, p.swaps, p.revoking)
 	})
 	if err != nil {
 		return Tally{}, err
@@ -157,20 +157,20 @@ func (d *Directory) rewrite(ctx context.Context, by string, names []string, dryR
 	if dryRun {
 		return tally, nil
 	}
-	d.audit(by, p.changes, len(names) > 1)
-	if err := d.capLists(ctx, p.changes, jwtutil.Write); err != nil {
+	su.audit(by, p.changes, len(names) > 1)
+	if err := su.capLists(ctx, p.changes, jwtutil.Write); err != nil {
 		return tally, err
 	}
-	return tally, d.declare(ctx, ledger.UsersNew, ledger.UsersNone)
+	return tally, su.declare(ctx, ledger.UsersNew, ledger.UsersNone)
 }
 
-func (d *Directory) plan(ctx context.Context, names []string, edit editor) (plan, error) {
-	stored, err := d.store.Users(ctx, names...)
+func (su *StoredUsers) plan(ctx context.Context, names []string, edit editor) (plan, error) {
+	stored, err := su.store.Users(ctx, names...)
 	if err != nil {
 		return plan{}, err
 	}
 	var p plan
-	list := &d.ledger.List
+	list := &su.ledger.List
 	for i, name := range names {
 		old, was, floor := stored[i], int64(0), list.Epoch(revocation.Record, name)
 		if old != nil {
@@ -187,19 +187,19 @@ func (d *Directory) plan(ctx context.Context, names []string, edit editor) (plan
 			continue
 		}
 		if next.Version == 0 {
-			next.Version = d.ledger.NextEpoch(max(was, floor))
+			next.Version = su.ledger.NextEpoch(max(was, floor))
 		}
 		if old == nil {
 			// A new user needs no entry, which keeps an import out of the list.
-			p.terms.Unless = append(p.terms.Unless, revocation.Entry{Kind: revocation.Record, ID: name, Epoch: next.Version + 1})
+			p.revoking.Unless = append(p.revoking.Unless, revocation.Entry{Kind: revocation.Record, ID: name, Epoch: next.Version + 1})
 		} else {
 			c.revokes = !bytes.Equal(old.Hash, next.Hash) || !next.MaxAttitude.Allows(old.MaxAttitude)
-			p.terms.Raise(d.ledger.Entry(revocation.Record, name, next.Version))
+			p.revoking.Raise(su.ledger.Entry(revocation.Record, name, next.Version))
 		}
 		if c.revokes {
-			e := d.ledger.NextEntry(revocation.User, name, next.Epoch)
+			e := su.ledger.NextEntry(revocation.User, name, next.Epoch)
 			next.Epoch = e.Epoch
-			p.terms.Raise(e)
+			p.revoking.Raise(e)
 		}
 		p.swaps, p.changes = append(p.swaps, Swap{name, was, next}), append(p.changes, c)
 	}
@@ -207,10 +207,10 @@ func (d *Directory) plan(ctx context.Context, names []string, edit editor) (plan
 }
 
 // capLists passes each changed max_attitude up to ceiling on to the user's lists.
-func (d *Directory) capLists(ctx context.Context, changes []change, ceiling jwtutil.Attitude) error {
+func (su *StoredUsers) capLists(ctx context.Context, changes []change, ceiling jwtutil.Attitude) error {
 	for _, c := range changes {
 		if c.old != nil && c.old.MaxAttitude != c.next.MaxAttitude && ceiling.Allows(c.next.MaxAttitude) {
-			if err := d.lists.Cap(ctx, c.next.Username, c.next.MaxAttitude); err != nil {
+			if err := su.lists.Cap(ctx, c.next.Username, c.next.MaxAttitude); err != nil {
 				return err
 			}
 		}
@@ -219,7 +219,7 @@ func (d *Directory) capLists(ctx context.Context, changes []change, ceiling jwtu
 }
 
 // audit leaves out the new users of a batch: its caller writes one line for them all.
-func (d *Directory) audit(by string, changes []change, batch bool) {
+func (su *StoredUsers) audit(by string, changes []change, batch bool) {
 	for _, c := range changes {
 		event := "user_changed"
 		if c.old == nil {
@@ -227,7 +227,7 @@ func (d *Directory) audit(by string, changes []change, batch bool) {
 				continue
 			}
 		}
-		d.log.Audit(event, logging.User(c.next.Username), logging.By(by),
+		su.log.Audit(event, logging.User(c.next.Username), logging.By(by),
 			slog.String("max_attitude", string(c.next.MaxAttitude)), slog.Bool("tokens_revoked", c.revokes))
 	}
 }
