@@ -21,7 +21,7 @@ x-node: &node
     AMS_LISTEN: 0.0.0.0:10200
     AMS_INTERNAL_LISTEN: 0.0.0.0:10201
     AMS_ALLOW_PLAINTEXT: "true"
-    AMS_TOKEN_ISSUER: ${ISSUER:?run deploy/make-env.sh, and read Upgrading in docs/operations.md if you had Redis}
+    AMS_TOKEN_ISSUER: ${ISSUER:?run deploy/make-env.sh, and read docs/upgrading.md if you had Redis}
     # A proxy on this machine comes in through the network's gateway.
     AMS_TRUSTED_PROXIES: ${NETWORK:-172.30.102}.1
     AMS_SHUTDOWN_DELAY: ${SHUTDOWN_DELAY:-10s}
@@ -54,7 +54,7 @@ services:
       - |
         files=$$(ls /redis)
         if [ -n "$$files" ] && [ ! -e /redis/moved ]; then
-          echo "The users are still in Redis. Move them as Upgrading in docs/operations.md says." >&2
+          echo "The users are still in Redis. Move them as docs/upgrading.md says." >&2
           exit 1
         fi
 

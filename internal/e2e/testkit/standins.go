@@ -136,7 +136,7 @@ func (y *YS7StandIn) judge(r *http.Request) (prefix, code string) {
 // ChangePassword ends all tokens so far.
 func (y *YS7StandIn) ChangePassword() { y.endedUpTo.Store(y.issued.Load()) }
 
-// UMSStandIn answers the check of a secret as docs/protocol.md describes it. It knows every user, by Secret.
+// UMSStandIn answers the check of a secret as docs/users.md describes it. It knows every user, by Secret.
 type UMSStandIn struct {
 	StandIn
 	// Extra maps a username to further fields of the answer's body, each after a comma.
