@@ -25,10 +25,11 @@ import (
 	"github.com/wonlycloud/ams/verifier"
 )
 
+const benchUsers = 20_000
+
 // BenchmarkCores runs 64 goroutines on one core and on two, in turn. Hashing, which shares nothing,
 // shows what the machine itself gives. Add -mutexprofile to see who waits.
 func BenchmarkCores(b *testing.B) {
-	const count = 20_000
 	heapfloor.Start()
 	s := newSystem(b)
 	defer s.close()
@@ -39,7 +40,7 @@ func BenchmarkCores(b *testing.B) {
 	service, p := s.Service, s.Service.Policy()
 	service.Log, service.Now, p.Keys = logging.New(log), time.Now, jwtutil.Ring{key.Key}
 	p.Limits = rules.NewLimits(config.Limits{Issue: math.MaxInt32, Failures: 10, AddressFailures: 100}, time.Now)
-	callers, inputs, tokens := make([]rules.Caller, count), make([]users.Input, count), make([]string, count)
+	callers, inputs, tokens := make([]rules.Caller, benchUsers), make([]users.Input, benchUsers), make([]string, benchUsers)
 	for i := range callers {
 		callers[i] = as(strconv.Itoa(13000000000 + i))
 		inputs[i] = users.Input{Username: callers[i].Username, Secret: &callers[i].Secret}
@@ -53,13 +54,13 @@ func BenchmarkCores(b *testing.B) {
 		Must(b, err)
 	}
 	ctx := b.Context()
-	compareCores(b, "hashing", count, func(i int) error { sha256.Sum256(append(make([]byte, 0, 1024), tokens[i]...)); return nil })
-	compareCores(b, "ADD", count, func(i int) error { _, err := service.Add(ctx, callers[i], jwtutil.Write, acl.Name{}); return err })
-	compareCores(b, "QUERY", count, func(i int) error { _, err := service.Query(ctx, callers[i], tokens[i]); return err })
-	compareCores(b, "Verify", count, func(i int) error { _, err := v.Verify(ctx, tokens[i], verifier.Need{}); return err })
+	compareCores(b, "hashing", func(i int) error { sha256.Sum256(append(make([]byte, 0, 1024), tokens[i]...)); return nil })
+	compareCores(b, "ADD", func(i int) error { _, err := service.Add(ctx, callers[i], jwtutil.Write, acl.Name{}); return err })
+	compareCores(b, "QUERY", func(i int) error { _, err := service.Query(ctx, callers[i], tokens[i]); return err })
+	compareCores(b, "Verify", func(i int) error { _, err := v.Verify(ctx, tokens[i], verifier.Need{}); return err })
 }
 
-func compareCores(b *testing.B, name string, count int, work func(i int) error) {
+func compareCores(b *testing.B, name string, work func(i int) error) {
 	const goroutines, rounds, length = 64, 11, 300 * time.Millisecond
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(0))
 	waited := func() float64 {
@@ -76,7 +77,7 @@ func compareCores(b *testing.B, name string, count int, work func(i int) error) 
 			done := 0
 			for ; time.Since(start) < length; runtime.Gosched() {
 				for end := done + batch; done < end; done++ {
-					if err := work((g + done*goroutines) % count); err != nil {
+					if err := work((g + done*goroutines) % benchUsers); err != nil {
 						b.Error(err)
 						return
 					}
@@ -87,10 +88,10 @@ func compareCores(b *testing.B, name string, count int, work func(i int) error) 
 		return float64(total.Load()) / time.Since(start).Seconds()
 	}
 	start := time.Now()
-	for i := range count {
+	for i := range benchUsers {
 		Must(b, work(i))
 	}
-	batch = max(1, int(time.Duration(count)*time.Millisecond/time.Since(start))) // so that the scheduler's own lock is not what is measured
+	batch = max(1, int(time.Duration(benchUsers)*time.Millisecond/time.Since(start))) // so that the scheduler's own lock is not what is measured
 	var ratios, rates []float64
 	before := waited()
 	for range rounds {
