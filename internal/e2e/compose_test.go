@@ -187,7 +187,7 @@ func TestComposeFileMovesTheUsersOfARelease(t *testing.T) {
 		old.stop()
 
 		for _, name := range []string{"node1", "node2"} {
-			Fails(t, p.prepare(name), "still in Redis", "Upgrading")
+			Fails(t, p.prepare(name), "still in Redis", "docs/upgrading.md")
 		}
 		p.redis = Address(t)
 		Fails(t, p.run("move"), "connection refused")
