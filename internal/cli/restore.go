@@ -87,11 +87,14 @@ func (r *restoration) run(client *admin.Client) error {
 		overlap = about.Overlap(r.header, &r.summary)
 	}
 	outdated, err := client.Restore(ctx, r.file, &r.summary, overlap)
-	if err == nil && old != nil {
-		err = client.TakeTokens(ctx, old)
-	}
 	if err != nil {
 		return fmt.Errorf("the restore is unfinished, and safe to run again: %w", err)
+	}
+	if old != nil {
+		if err := client.TakeTokens(ctx, old, &r.summary); err != nil {
+			return fmt.Errorf("the backup is restored, but the live tokens have not moved, and apps will get new ones; "+
+				"make sure that the old nodes are stopped, then back their store up and restore it once more: %w", err)
+		}
 	}
 	say(r.cmd, "restored the backup of %s (%s)", moment(r.header.Created), r.summary.Counts)
 	if outdated != (backup.Counts{}) {

@@ -3,6 +3,7 @@ package admin
 import (
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/rules"
@@ -34,8 +35,12 @@ func (c *Client) Unchanged(ctx context.Context, h backup.Header, saved *backup.S
 	if h.Store != "" && h.Store != about.Store() {
 		return errors.New("the backup was not made of it, or its tokens have been moved already")
 	}
+	return c.holdsNoMore(ctx, about, saved)
+}
+
+func (c *Client) holdsNoMore(ctx context.Context, about About, saved *backup.Summary) error {
 	var now backup.Summary
-	err = c.dump(ctx, about, func(chunk backup.Chunk) error {
+	err := c.dump(ctx, about, func(chunk backup.Chunk) error {
 		now.Add(chunk)
 		return nil
 	})
@@ -48,10 +53,19 @@ func (c *Client) Unchanged(ctx context.Context, h backup.Header, saved *backup.S
 // TakeTokens makes the live tokens of a store that is Unchanged pass in this one, into which its
 // backup has been restored. The old store stops vouching for them first, since it will not hear of
 // their deletion. So they move once, and a later restore of the same backup revives none.
-func (c *Client) TakeTokens(ctx context.Context, old *Client) error {
+func (c *Client) TakeTokens(ctx context.Context, old *Client, saved *backup.Summary) error {
 	state, err := giveUp(ctx, old, done{})
-	if err == nil {
-		_, err = inherit(ctx, c, state)
+	if err != nil {
+		return err
 	}
+	// A node that was left running may have acknowledged a deletion during the restore.
+	about, err := old.About(ctx)
+	if err == nil {
+		err = old.holdsNoMore(ctx, about, saved)
+	}
+	if err != nil {
+		return fmt.Errorf("the old store: %w", err)
+	}
+	_, err = inherit(ctx, c, state)
 	return err
 }

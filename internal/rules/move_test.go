@@ -1,0 +1,45 @@
+package rules_test
+
+import (
+	"bytes"
+	"fmt"
+	"testing"
+
+	. "github.com/wonlycloud/ams/internal/e2e/testkit"
+	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/node/admin"
+	"github.com/wonlycloud/ams/internal/people/acl"
+	"github.com/wonlycloud/ams/internal/store/backup"
+	"github.com/wonlycloud/ams/jwtutil"
+)
+
+func TestTokenDeletedDuringAMoveDoesNotMove(t *testing.T) {
+	for _, deleted := range []bool{false, true} {
+		ctx, old, next := t.Context(), newSystem(t), newSystem(t)
+		next.Service.Policy().Keys = old.keys
+		old.put(people[0], jwtutil.Write)
+		token, err := old.Service.Add(ctx, as(people[0]), jwtutil.Write, acl.Name{})
+		Must(t, err)
+		from, to := admin.Local(old.Service, nil), admin.Local(next.Service, nil)
+		var file bytes.Buffer
+		_, err = from.Backup(ctx, &file, "")
+		Must(t, err)
+		var summary backup.Summary
+		header, err := backup.Read(bytes.NewReader(file.Bytes()), func(c backup.Chunk) error {
+			summary.Add(c)
+			return nil
+		})
+		Must(t, err)
+		Must(t, from.Unchanged(ctx, header, &summary))
+		_, err = to.Restore(ctx, bytes.NewReader(file.Bytes()), &summary, ledger.Span{})
+		Must(t, err)
+		if deleted {
+			Must(t, old.Service.Delete(ctx, as(people[0]), token))
+		}
+		moveErr := to.TakeTokens(ctx, from, &summary)
+		_, verdict := next.Service.VerifyToken(token)
+		Equal(t, fmt.Sprint("the move fails, and the token is refused: ", moveErr, verdict), [2]bool{moveErr != nil, verdict != nil}, [2]bool{deleted, deleted})
+		old.close()
+		next.close()
+	}
+}
