@@ -92,6 +92,9 @@ func (l *link) run(ctx context.Context, ask round) {
 func (l *link) report(current bool, problem error) {
 	old := l.status.Load()
 	next := &status{synced: old.synced, problem: problem, replaced: make(chan struct{})}
+	if errors.Is(problem, errRefused) {
+		l.savedAt = time.Time{} // AMS is there, and may have deletions that the saved state lacks
+	}
 	if current {
 		next.synced = l.config.Now()
 	} else if problem != nil && next.synced.IsZero() && !l.savedAt.IsZero() {

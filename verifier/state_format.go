@@ -8,9 +8,9 @@ import (
 	"hash/crc32"
 	"io"
 	"os"
-	"runtime"
 	"time"
 
+	"github.com/wonlycloud/ams/internal/util/atomicfile"
 	"github.com/wonlycloud/ams/revocation"
 )
 
@@ -128,7 +128,7 @@ func readState(f io.ReaderAt, source stateSource, now time.Time, maxAge time.Dur
 }
 
 func readStateFile(path string, source stateSource, now time.Time, maxAge time.Duration, apply func(stateNews) error) (time.Duration, error) {
-	f, err := os.OpenFile(path, os.O_RDWR, 0) // for writing, so that another user's file is not opened
+	f, err := os.Open(path)
 	if err != nil {
 		return 0, err
 	}
@@ -143,7 +143,7 @@ func readStateFile(path string, source stateSource, now time.Time, maxAge time.D
 	if _, err := readHead(io.NewSectionReader(f, 0, headSize)); errors.Is(err, errForeignState) || errors.Is(err, errNewerState) {
 		return 0, err
 	}
-	if runtime.GOOS != "windows" && info.Mode().Perm()&0o022 != 0 {
+	if atomicfile.OthersCanWrite(info) {
 		return 0, errors.New("other users can write to it, and so could add a key of their own")
 	}
 	return readState(f, source, now, maxAge, apply)

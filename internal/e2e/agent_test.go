@@ -119,6 +119,9 @@ func TestAgentRestartsWhileAMSIsAway(t *testing.T) {
 	ignored("another upstream, issuer or audience", "--audience", "other")
 	Must(t, os.Chmod(n.path("state"), 0o666))
 	ignored("other users can write")
+	if os.Chown(n.path("state"), os.Geteuid()+1, -1) == nil { // as only root can
+		ignored("other users can write")
+	}
 	time.Sleep(time.Until(heard.Add(time.Second)))
 	ignored("more than the 1s allowed", "--max-staleness", "1s")
 
@@ -128,6 +131,14 @@ func TestAgentRestartsWhileAMSIsAway(t *testing.T) {
 	agent.awaitReady(http.StatusServiceUnavailable)
 	n.start()
 	agent.awaitReady(http.StatusOK)
+	agent.stop()
+
+	cmd = first.again()
+	cmd.Env = append(cmd.Env, "AMS_SERVICE_SECRET=withdrawn-"+serviceSecret)
+	agent.process = launch(t, cmd)
+	agent.awaitLog("AMS refuses this service")
+	agent.awaitReady(http.StatusServiceUnavailable)
+	Equal(t, "with AMS there, and refusing the agent", answers(), [3]int{503, 503, 503})
 	agent.stop()
 
 	cmd = first.again()

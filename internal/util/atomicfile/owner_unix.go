@@ -14,3 +14,9 @@ func copyOwner(path string, like fs.FileInfo) {
 		_ = os.Lchown(path, int(stat.Uid), int(stat.Gid))
 	}
 }
+
+// OthersCanWrite reports whether a file belongs to another user than this process's, or lets others write.
+func OthersCanWrite(info fs.FileInfo) bool {
+	stat, ok := info.Sys().(*syscall.Stat_t)
+	return !ok || int(stat.Uid) != os.Geteuid() || info.Mode().Perm()&0o022 != 0
+}
