@@ -12,8 +12,8 @@ import (
 
 	"github.com/wonlycloud/ams/handlers"
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
-	"github.com/wonlycloud/ams/internal/monitoring/logging"
-	"github.com/wonlycloud/ams/internal/monitoring/metrics"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/metrics"
 	"github.com/wonlycloud/ams/internal/node"
 	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/rules"

@@ -13,8 +13,8 @@ import (
 	"github.com/gofiber/fiber/v2"
 	"golang.org/x/time/rate"
 
-	"github.com/wonlycloud/ams/internal/monitoring/logging"
-	"github.com/wonlycloud/ams/internal/monitoring/metrics"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/metrics"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/jwtutil"

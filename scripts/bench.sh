@@ -4,5 +4,5 @@
 # -peer-url URL -peer-client ID [-peer-scope SCOPE] [-peer-pid PID] [-peer-tls-url URL], with its secret in PEER_SECRET.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-go test -p 1 -run '^$' -bench . ./revocation ./verifier ./internal/rules ./internal/monitoring/logging ./internal/monitoring/pseudonym
+go test -p 1 -run '^$' -bench . ./revocation ./verifier ./internal/rules ./internal/logging ./internal/logging/pseudonym
 go test ./internal/e2e -run '^$' -bench . -benchtime 1x -timeout 1h "$@"

@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/wonlycloud/ams/internal/monitoring/auditlog"
-	"github.com/wonlycloud/ams/internal/monitoring/pseudonym"
+	"github.com/wonlycloud/ams/internal/logging/auditlog"
+	"github.com/wonlycloud/ams/internal/logging/pseudonym"
 	"github.com/wonlycloud/ams/internal/node/admin"
 	"github.com/wonlycloud/ams/internal/protocol/phone"
 	"github.com/wonlycloud/ams/internal/settings/config"

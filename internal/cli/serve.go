@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/wonlycloud/ams/internal/monitoring/logging"
-	"github.com/wonlycloud/ams/internal/monitoring/metrics"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/metrics"
 	"github.com/wonlycloud/ams/internal/node"
 	"github.com/wonlycloud/ams/internal/util/heapfloor"
 	"github.com/wonlycloud/ams/verifier"

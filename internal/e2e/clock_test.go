@@ -14,8 +14,8 @@ import (
 	"time"
 
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
-	"github.com/wonlycloud/ams/internal/monitoring/logging"
-	"github.com/wonlycloud/ams/internal/monitoring/metrics"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/metrics"
 	service "github.com/wonlycloud/ams/internal/node"
 	"github.com/wonlycloud/ams/internal/node/admin"
 	"github.com/wonlycloud/ams/internal/people/users"

@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/monitoring/pseudonym"
+	"github.com/wonlycloud/ams/internal/logging/pseudonym"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/revocation"
 )

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/wonlycloud/ams/handlers"
-	"github.com/wonlycloud/ams/internal/monitoring/logging"
-	"github.com/wonlycloud/ams/internal/monitoring/metrics"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/metrics"
 	"github.com/wonlycloud/ams/internal/settings/config"
 	"github.com/wonlycloud/ams/internal/util/listener"
 	"github.com/wonlycloud/ams/internal/util/outbound"

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
-	"github.com/wonlycloud/ams/internal/monitoring/logging"
+	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/people/acl"
 	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/rules"

@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/wonlycloud/ams/internal/ledger"
-	"github.com/wonlycloud/ams/internal/monitoring/logging"
+	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/internal/store/backup"
 	"github.com/wonlycloud/ams/revocation"

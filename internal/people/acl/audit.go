@@ -3,7 +3,7 @@ package acl
 import (
 	"log/slog"
 
-	"github.com/wonlycloud/ams/internal/monitoring/logging"
+	"github.com/wonlycloud/ams/internal/logging"
 )
 
 // audit records a change that is stored. Each grant gets a line of its own, since one line for a

@@ -8,7 +8,7 @@ import (
 	"unique"
 
 	"github.com/wonlycloud/ams/internal/ledger"
-	"github.com/wonlycloud/ams/internal/monitoring/logging"
+	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/protocol/phone"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/revocation"

@@ -4,7 +4,7 @@ import (
 	"context"
 
 	"github.com/wonlycloud/ams/internal/ledger"
-	"github.com/wonlycloud/ams/internal/monitoring/logging"
+	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/protocol/phone"
 	"github.com/wonlycloud/ams/revocation"
 )

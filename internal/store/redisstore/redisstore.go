@@ -19,7 +19,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/wonlycloud/ams/internal/monitoring/logging"
+	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/store"
 	"github.com/wonlycloud/ams/internal/store/shared"
 	"github.com/wonlycloud/ams/revocation"

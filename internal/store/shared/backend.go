@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/wonlycloud/ams/internal/ledger"
-	"github.com/wonlycloud/ams/internal/monitoring/logging"
+	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/store"
 	"github.com/wonlycloud/ams/internal/util/randid"
 	"github.com/wonlycloud/ams/revocation"

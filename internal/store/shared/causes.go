@@ -3,7 +3,7 @@ package shared
 import (
 	"regexp"
 
-	"github.com/wonlycloud/ams/internal/monitoring/logging"
+	"github.com/wonlycloud/ams/internal/logging"
 )
 
 const maxCauses = 100

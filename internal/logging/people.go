@@ -3,7 +3,7 @@ package logging
 import (
 	"log/slog"
 
-	"github.com/wonlycloud/ams/internal/monitoring/pseudonym"
+	"github.com/wonlycloud/ams/internal/logging/pseudonym"
 	"github.com/wonlycloud/ams/internal/protocol/phone"
 )
 

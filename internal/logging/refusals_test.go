@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/wonlycloud/ams/internal/e2e/testkit"
-	"github.com/wonlycloud/ams/internal/monitoring/pseudonym"
+	"github.com/wonlycloud/ams/internal/logging/pseudonym"
 )
 
 func refuse(log *Log, cause, address, subject string) {

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
-	"github.com/wonlycloud/ams/internal/monitoring/pseudonym"
+	"github.com/wonlycloud/ams/internal/logging/pseudonym"
 )
 
 func line(day int, event, fields string) string {

@@ -8,8 +8,8 @@ import (
 	"io"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/monitoring/logging"
-	"github.com/wonlycloud/ams/internal/monitoring/pseudonym"
+	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/logging/pseudonym"
 	"github.com/wonlycloud/ams/internal/protocol/phone"
 	"github.com/wonlycloud/ams/internal/util/jsontext"
 	"github.com/wonlycloud/ams/revocation"
