@@ -1,15 +1,13 @@
 package jwtutil
 
 import (
+	"bytes"
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/sha256"
 	"errors"
-	"math/big"
 
 	"github.com/golang-jwt/jwt/v5"
-	"golang.org/x/crypto/cryptobyte"
-	"golang.org/x/crypto/cryptobyte/asn1"
 )
 
 // deterministicES256 is ES256 with the nonce of RFC 6979, which spares the standard library
@@ -32,14 +30,25 @@ func (deterministicES256) Sign(message string, key any) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A token has the two numbers side by side, in 32 bytes each.
-	var r, s big.Int
-	var pair cryptobyte.String
-	if input := cryptobyte.String(der); !input.ReadASN1(&pair, asn1.SEQUENCE) || !pair.ReadASN1Integer(&r) || !pair.ReadASN1Integer(&s) {
-		return nil, errors.New("the signature is not two numbers")
+	return sideBySide(der)
+}
+
+// sideBySide rewrites the standard library's ASN.1 signature as a token has it: two numbers of 32 bytes.
+// Every length in it fits one byte, since the curve is P-256.
+func sideBySide(der []byte) ([]byte, error) {
+	signature, rest := make([]byte, 64), der[min(2, len(der)):]
+	for _, end := range []int{32, 64} {
+		if len(rest) < 2 || len(rest)-2 < int(rest[1]) {
+			return nil, errSignatureForm
+		}
+		number := bytes.TrimPrefix(rest[2:2+int(rest[1])], []byte{0})
+		if len(number) > 32 {
+			return nil, errSignatureForm
+		}
+		copy(signature[end-len(number):], number)
+		rest = rest[2+int(rest[1]):]
 	}
-	signature := make([]byte, 64)
-	r.FillBytes(signature[:32])
-	s.FillBytes(signature[32:])
 	return signature, nil
 }
+
+var errSignatureForm = errors.New("the signature is not two numbers of P-256")
