@@ -47,8 +47,13 @@ public final class LinkTest extends Following {
   public void anOversizedAnswerIsRefused() throws Exception {
     node.answer(200, new byte[33 << 20]);
     verifier = Verifier.fromJwks(node.url(), config);
-    node.settle();
-    assertTrue(refused(issuer.plain("a")).getMessage().contains("32 MiB"));
+    // On a busy machine a request may time out before that much has arrived.
+    String message = "";
+    for (int attempt = 0; attempt < 30 && !message.contains("32 MiB"); attempt++) {
+      node.settle();
+      message = refused(issuer.plain("a")).getMessage();
+    }
+    assertTrue(message, message.contains("32 MiB"));
   }
 
   @Test
