@@ -38,7 +38,7 @@ func TestCheckFailsOnFoldersWhereServeDoes(t *testing.T) {
 				user.Credential = &syscall.Credential{Uid: nobody, Gid: nobody}
 				Must(t, os.Chown(dir, nobody, nobody))
 			}
-			Must(t, exec.Command("cp", binary, filepath.Join(dir, "ams")).Run())
+			Must(t, exec.Command(Program(t, "cp"), binary, filepath.Join(dir, "ams")).Run())
 			run := func(script string) (string, error) {
 				ctx, cancel := context.WithTimeout(context.Background(), Patience)
 				defer cancel()
