@@ -107,6 +107,14 @@ func (sl *StoredLists) succeed(stored, next List) (_ List, revoked []revocation.
 
 // editAll edits those of a user's lists that are wanted, a page in each write. Their own come first.
 func (sl *StoredLists) editAll(ctx context.Context, username, by string, wanted func(Ref) bool, change editor) error {
+	return sl.pages(ctx, username, wanted, func(names []Name) error {
+		_, err := sl.edit(ctx, names, by, nil, change)
+		return err
+	})
+}
+
+// pages hands fn the names of those of a user's lists that are wanted, a page of the index at a time.
+func (sl *StoredLists) pages(ctx context.Context, username string, wanted func(Ref) bool, fn func([]Name) error) error {
 	for cursor := ""; ; {
 		refs, next, err := sl.index.Refs(ctx, username, cursor, pageSize)
 		if err != nil {
@@ -118,7 +126,7 @@ func (sl *StoredLists) editAll(ctx context.Context, username, by string, wanted 
 				names = append(names, ref.Name)
 			}
 		}
-		if _, err := sl.edit(ctx, names, by, nil, change); err != nil || next == "" {
+		if err := fn(names); err != nil || next == "" {
 			return err
 		}
 		cursor = next

@@ -63,17 +63,7 @@ func (sl *StoredLists) Held(ctx context.Context, guest string) (held []Stored, e
 
 // each hands fn the lists that a user owns, or else those in which they are a guest.
 func (sl *StoredLists) each(ctx context.Context, username string, owned bool, fn func(Stored)) error {
-	for cursor := ""; ; {
-		refs, next, err := sl.index.Refs(ctx, username, cursor, pageSize)
-		if err != nil {
-			return err
-		}
-		var names []Name
-		for _, ref := range refs {
-			if ref.Owned == owned {
-				names = append(names, ref.Name)
-			}
-		}
+	return sl.pages(ctx, username, func(ref Ref) bool { return ref.Owned == owned }, func(names []Name) error {
 		lists, err := sl.store.Lists(ctx, names...)
 		if err != nil {
 			return err
@@ -81,8 +71,6 @@ func (sl *StoredLists) each(ctx context.Context, username string, owned bool, fn
 		for _, l := range slices.DeleteFunc(lists, func(l List) bool { return len(l.Grants) == 0 }) {
 			fn(sl.stored(l))
 		}
-		if cursor = next; cursor == "" {
-			return nil
-		}
-	}
+		return nil
+	})
 }
