@@ -178,14 +178,9 @@ func (f *stateFile) due() bool {
 
 // Keep writes the file anew whenever that is due, until ctx is done.
 func (f *stateFile) Keep(ctx context.Context) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(upkeepEvery):
-			if f.due() {
-				_ = f.rewrite() // which has logged it
-			}
+	for sleep(ctx, upkeepEvery) == nil {
+		if f.due() {
+			_ = f.rewrite() // which has logged it
 		}
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"github.com/wonlycloud/ams/internal/people/users"
+	"github.com/wonlycloud/ams/internal/protocol/phone"
 )
 
 const maxListed = 100
@@ -27,7 +28,7 @@ type Table struct {
 }
 
 type row struct {
-	username [11]byte
+	username phone.Key
 	line     uint32
 	// rest is the other columns with a zero byte between them, which none can hold.
 	rest string
@@ -183,7 +184,7 @@ func (t *Table) add(cells []string, line int, unended bool) error {
 	if err := t.input(fields).Validate(); err != nil {
 		return err
 	}
-	t.rows = append(t.rows, row{[11]byte([]byte(fields[username])), uint32(line), strings.Join(fields[secretKey:], "\x00")})
+	t.rows = append(t.rows, row{phone.KeyOf(fields[username]), uint32(line), strings.Join(fields[secretKey:], "\x00")})
 	return nil
 }
 
