@@ -9,6 +9,7 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"runtime"
 	"sync/atomic"
 	"time"
 )
@@ -33,6 +34,7 @@ type Listener struct {
 	plaintext bool
 	closing   context.Context
 	close     context.CancelFunc
+	crowd     crowd
 	// These are nil where no PROXY header is looked for.
 	balancers func() []netip.Prefix
 	refused   func(peer netip.Addr, why error)
@@ -42,7 +44,9 @@ type Listener struct {
 // plaintext is set.
 func Listen(ctx context.Context, address string, config *tls.Config, plaintext bool) (*Listener, error) {
 	// The server's timeouts end dead connections, so keep-alive probes would only cost system calls.
-	socket, err := (&net.ListenConfig{KeepAlive: -1}).Listen(ctx, "tcp", address)
+	options := net.ListenConfig{KeepAlive: -1}
+	options.SetMultipathTCP(false) // a plain connection would pay for falling back from it
+	socket, err := options.Listen(ctx, "tcp", address)
 	if err != nil {
 		return nil, err
 	}
@@ -65,6 +69,7 @@ func (l *Listener) Accept() (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
+	socket = quiet(socket)
 	c := &conn{Conn: socket, listener: l, undecided: l.tls != nil}
 	if l.balancers != nil && len(l.balancers()) > 0 {
 		c.Conn = &relayed{Conn: socket, listener: l}
@@ -84,6 +89,8 @@ type conn struct {
 	listener  *Listener
 	undecided bool
 	heard     bool
+	// kept is set by the first answer, and inStep between a request's two yields: see crowd.
+	kept, inStep bool
 	// spare takes the connection off the list of those that a shutdown closes.
 	spare  func() bool
 	secure atomic.Pointer[tls.Conn]
@@ -152,12 +159,25 @@ func (c *conn) Read(p []byte) (int, error) {
 		c.heard = true
 		c.spare()
 	}
+	if c.kept && n > 0 && !c.inStep && c.listener.crowd.pass() {
+		c.inStep = true
+		runtime.Gosched()
+	}
 	return n, err
 }
 
 func (c *conn) Write(p []byte) (int, error) {
+	if c.inStep {
+		c.inStep = false
+		runtime.Gosched()
+	}
 	c.writing.apply(c.Conn.SetWriteDeadline)
-	return c.stream().Write(p)
+	n, err := c.stream().Write(p)
+	if c.kept {
+		c.listener.crowd.pass()
+	}
+	c.kept = true
+	return n, err
 }
 
 func (c *conn) Close() error {
