@@ -12,7 +12,6 @@ import (
 	"sync/atomic"
 
 	"github.com/wonlycloud/ams/internal/ledger"
-	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/revocation"
 )
@@ -80,14 +79,19 @@ func encode[T any](version int64, value T) ([]byte, error) {
 	return append([]byte(versionPrefix(version)), data...), err
 }
 
-// decode returns nil for a nil value.
-func decode[T any](values [][]byte) ([]*T, error) {
+// decode returns nil for a nil value. A shortCut, where there is one, is tried first and may return nil.
+func decode[T any](values [][]byte, shortCut func(data []byte) *T) ([]*T, error) {
 	decoded := make([]*T, len(values))
 	for i, value := range values {
 		if value == nil {
 			continue
 		}
 		_, data, _ := bytes.Cut(value, []byte(" "))
+		if shortCut != nil {
+			if decoded[i] = shortCut(data); decoded[i] != nil {
+				continue
+			}
+		}
 		if err := json.Unmarshal(data, &decoded[i]); err != nil || decoded[i] == nil {
 			return nil, fmt.Errorf("a stored %T is damaged", decoded[i])
 		}
@@ -95,7 +99,7 @@ func decode[T any](values [][]byte) ([]*T, error) {
 	return decoded, nil
 }
 
-func get[T any](ctx context.Context, s *Store, table Table, keys []string) ([]*T, error) {
+func get[T any](ctx context.Context, s *Store, table Table, keys []string, shortCut func(data []byte) *T) ([]*T, error) {
 	if len(keys) == 0 {
 		return nil, nil
 	}
@@ -103,7 +107,7 @@ func get[T any](ctx context.Context, s *Store, table Table, keys []string) ([]*T
 	if err != nil {
 		return nil, s.failed(err)
 	}
-	decoded, err := decode[T](values)
+	decoded, err := decode(values, shortCut)
 	return decoded, s.failed(err)
 }
 
@@ -112,34 +116,10 @@ func walk[T any](ctx context.Context, s *Store, table Table, cursor string) ([]T
 	if err != nil {
 		return nil, "", s.failed(err)
 	}
-	decoded, err := decode[T](values)
+	decoded, err := decode[T](values, nil)
 	page := make([]T, len(decoded))
 	for i, value := range decoded {
 		page[i] = *value
 	}
 	return page, cursor, s.failed(err)
-}
-
-// Users implements users.Store.
-func (s *Store) Users(ctx context.Context, names ...string) ([]*users.Record, error) {
-	return get[users.Record](ctx, s, Users, names)
-}
-
-// WalkUsers implements users.Store.
-func (s *Store) WalkUsers(ctx context.Context, cursor string) ([]users.Record, string, error) {
-	return walk[users.Record](ctx, s, Users, cursor)
-}
-
-// SwapUsers implements users.Store.
-func (s *Store) SwapUsers(ctx context.Context, swaps []users.Swap, revoking ledger.Revoking) (err error) {
-	batch := Batch{Swaps: make([]Swap, len(swaps)), Revoking: revoking}
-	for i, swap := range swaps {
-		batch.Swaps[i] = Swap{Table: Users, Key: swap.Username, Was: versionPrefix(swap.Was)}
-		if swap.New != nil {
-			if batch.Swaps[i].Value, err = encode(swap.New.Version, swap.New); err != nil {
-				return err
-			}
-		}
-	}
-	return s.commit(ctx, batch)
 }

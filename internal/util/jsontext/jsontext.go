@@ -1,4 +1,4 @@
-// Package jsontext appends JSON for what is written on every request, where encoding/json's
+// Package jsontext writes and reads the JSON that every request needs, where encoding/json's
 // reflection shows in the profile.
 package jsontext
 
@@ -17,13 +17,17 @@ var special = func() (table [256]byte) {
 	return table
 }()
 
-// String appends s as a JSON string. Only text that needs escaping pays for encoding/json.
-func String(dst []byte, s string) []byte {
+func plain(s string) bool {
 	var found byte
 	for i := range len(s) {
 		found |= special[s[i]]
 	}
-	if found != 0 {
+	return found == 0
+}
+
+// String appends s as a JSON string. Only text that needs escaping pays for encoding/json.
+func String(dst []byte, s string) []byte {
+	if !plain(s) {
 		quoted, _ := json.Marshal(s) // a string cannot fail to marshal
 		return append(dst, quoted...)
 	}
