@@ -64,20 +64,27 @@ func mapOf(kind Kind) int {
 // for concurrent use.
 type List struct {
 	parts [Parts]part
-	size  atomic.Int64
-	scope atomic.Pointer[Scope]
+	// filters has one for each map of each part, away from the memory that the locks are in.
+	filters [Parts][2]filter
+	size    atomic.Int64
+	scope   atomic.Pointer[Scope]
 }
 
-func (l *List) partOf(k key) *part {
+// place returns the key's part, and its bit in that part's filter.
+func (k *key) place() (n int, bit uint) {
 	const golden = 0x9e3779b97f4a7c15 // multiplying by it carries every bit into the highest ones
 	le := binary.LittleEndian
 	sum := ((le.Uint64(k[0:])*golden^le.Uint64(k[8:]))*golden ^ le.Uint64(k[15:])) * golden
-	return &l.parts[sum/(1<<64/Parts)]
+	return int(sum / (1 << 64 / Parts)), uint(sum / (1 << 64 / Parts / filterBits) % filterBits)
 }
 
 func (l *List) get(kind Kind, id string) (state, bool) {
 	k := keyOf(kind, id)
-	p := l.partOf(k)
+	n, bit := k.place()
+	if !l.filters[n][mapOf(kind)].has(bit) {
+		return state{}, false
+	}
+	p := &l.parts[n]
 	p.mu.RLock()
 	s, ok := p.maps[mapOf(kind)][k]
 	p.mu.RUnlock()
@@ -89,8 +96,10 @@ func (l *List) get(kind Kind, id string) (state, bool) {
 func (l *List) Add(entries ...Entry) {
 	for _, e := range entries {
 		k := keyOf(e.Kind, e.ID)
-		p := l.partOf(k)
+		n, bit := k.place()
+		p := &l.parts[n]
 		p.mu.Lock()
+		l.filters[n][mapOf(e.Kind)].set(bit)
 		m := &p.maps[mapOf(e.Kind)]
 		if *m == nil {
 			*m = map[key]state{}
@@ -156,6 +165,9 @@ func (l *List) PrunePart(n int, now int64) []Entry {
 		if len(m) < before/2 { // a Go map never shrinks
 			p.maps[i] = make(map[key]state, len(m))
 			maps.Copy(p.maps[i], m)
+		}
+		if len(m) < before {
+			l.filters[n][i].keep(m)
 		}
 	}
 	l.size.Add(-int64(len(expired)))

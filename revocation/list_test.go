@@ -3,6 +3,8 @@ package revocation_test
 import (
 	"encoding/json"
 	"runtime"
+	"strconv"
+	"sync/atomic"
 	"testing"
 
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
@@ -26,6 +28,36 @@ func TestMergeKeepsTheHighestAndPruneTheLiving(t *testing.T) {
 	}
 	Equal(t, "pruned, kept, Len", [3]int{len(pruned), len(kept), list.Len()}, [3]int{1, 1, 1})
 	Equal(t, "kept", kept[0], revocation.Entry{Kind: revocation.User, ID: "18800000001", Epoch: 9, Expires: 200})
+}
+
+func TestPruningHidesNoLivingEntryEvenForAMoment(t *testing.T) {
+	var list revocation.List
+	living := make([]revocation.Entry, 20_000)
+	for i := range living {
+		living[i] = revocation.Entry{Kind: []revocation.Kind{revocation.Token, revocation.User}[i%2], ID: strconv.Itoa(i), Expires: 200}
+	}
+	list.Add(living...)
+	var pruned atomic.Bool
+	Together(2, func(g int) {
+		for round := 0; g == 0 && round < 5; round++ {
+			for _, e := range living {
+				list.Add(revocation.Entry{Kind: e.Kind, ID: "gone" + e.ID, Expires: 100})
+			}
+			for part := range revocation.Parts {
+				list.PrunePart(part, 150)
+			}
+			pruned.Store(round == 4)
+		}
+		for last := false; g == 1 && !last; {
+			last = pruned.Load()
+			for _, e := range living {
+				if !list.Has(e.Kind, e.ID) || (last && list.Has(e.Kind, "gone"+e.ID)) {
+					t.Errorf("the list is wrong about %v", e)
+					return
+				}
+			}
+		}
+	})
 }
 
 func TestUnknownKindIsRefused(t *testing.T) {
