@@ -1,6 +1,7 @@
 package logging
 
 import (
+	"fmt"
 	"io"
 	"log/slog"
 	"strings"
@@ -34,4 +35,28 @@ func TestStalledOutputDropsAndCounts(t *testing.T) {
 	testkit.Must(t, err)
 	buffer.Close()
 	testkit.Equal(t, "some were dropped", dropped >= lines/3, true)
+}
+
+func TestLinesOfEachWriterStayWholeAndInOrder(t *testing.T) {
+	const writers, each = 8, 5000
+	var out testkit.Buffer
+	buffer := NewBuffer(&out)
+	testkit.Together(writers, func(writer int) {
+		var line []byte
+		for i := range each {
+			line = fmt.Appendf(line[:0], "%d %d\n", writer, i)
+			buffer.add(lane(i)%lanes, line)
+		}
+	})
+	testkit.Eventually(t, "all is written before a close", func() bool { return strings.Count(out.String(), "\n") == writers*each })
+	buffer.Close()
+	var next [writers]int
+	for line := range strings.Lines(out.String()) {
+		writer := int(line[0] - '0')
+		testkit.Equal(t, "line", line, fmt.Sprintf("%d %d\n", writer, next[writer]))
+		next[writer]++
+	}
+	for in := range lanes {
+		testkit.Equal(t, "room in use", buffer.used[in].Load(), 0)
+	}
 }
