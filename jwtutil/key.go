@@ -66,12 +66,12 @@ func (k Key) WithSigner(s Signer) Key {
 }
 
 // sign never returns a signature from outside that is not this key's.
-func (k Key) sign(message []byte) ([]byte, error) {
+func (k Key) sign(message string) ([]byte, error) {
 	if k.outside == nil {
-		return k.method.Sign(string(message), k.private)
+		return k.method.Sign(message, k.private)
 	}
-	signature, err := k.outside.SignMessage(message)
-	if err == nil && k.method.Verify(string(message), signature, k.public) != nil {
+	signature, err := k.outside.SignMessage([]byte(message))
+	if err == nil && k.method.Verify(message, signature, k.public) != nil {
 		return nil, fmt.Errorf("the signature does not match the %s", k)
 	}
 	return signature, err

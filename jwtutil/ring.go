@@ -5,11 +5,15 @@ import (
 	"encoding/json"
 	"errors"
 	"slices"
+	"strings"
 	"time"
 )
 
 // ErrNoSigner means that no private key's turn has come, or that all are retired.
 var ErrNoSigner = errors.New("no key can sign now")
+
+// usualRest is the length of a token's two dots and of a signature of ES256 or EdDSA.
+const usualRest = 2 + 86
 
 // Ring is a schedule of keys. What it does depends on the time passed in and
 // nothing else, so nodes with the same ring switch keys together.
@@ -58,11 +62,17 @@ func (r Ring) Sign(c Claims, now time.Time) (string, error) {
 	if !ok {
 		return "", ErrNoSigner
 	}
-	token := append(append(make([]byte, 0, 768), key.header...), '.')
-	token = base64.RawURLEncoding.AppendEncode(token, c.appendJSON(make([]byte, 0, 512)))
-	signature, err := key.sign(token)
+	segment := base64.RawURLEncoding.AppendEncode(make([]byte, 0, 768), c.appendJSON(make([]byte, 0, 512)))
+	var token strings.Builder
+	token.Grow(len(key.header) + len(segment) + usualRest)
+	token.WriteString(key.header)
+	token.WriteByte('.')
+	token.Write(segment)
+	signature, err := key.sign(token.String())
 	if err != nil {
 		return "", err
 	}
-	return string(base64.RawURLEncoding.AppendEncode(append(token, '.'), signature)), nil
+	token.WriteByte('.')
+	token.Write(base64.RawURLEncoding.AppendEncode(segment[:0], signature))
+	return token.String(), nil
 }
