@@ -23,6 +23,7 @@ version: 1
 #shutdown_delay: 0s     # after SIGTERM, fail /readyz and serve on for this long; at most 2m
 
 data_dir: data # the embedded store (restart)
+#cached_users: 1000000 # stored users whom a node checks from memory, at about 250 bytes each (restart)
 
 #token:
 #  issuer: http://127.0.0.1:10200 # the public URL; changing it or the audience ends all tokens

@@ -46,7 +46,7 @@ type Checker struct {
 	once sync.Once
 	// seen is keyed by the SHA-256 of the whole token, signature included. It holds
 	// only what follows from the token's bytes, never a verdict.
-	seen *bounded.Table[[sha256.Size]byte, *signed]
+	seen *bounded.Table[[sha256.Size]byte, signed]
 }
 
 // Check verifies a token against the keys and the revocations at now.
@@ -120,14 +120,13 @@ func (c *Checker) signed(token string, keys Ring) (*signed, error) {
 		return nil, invalid("it is longer than 8 KiB")
 	}
 	sum := sha256.Sum256(append(make([]byte, 0, 1024), token...)) // a copy on the stack
-	c.once.Do(func() { c.seen = bounded.NewTable[[sha256.Size]byte, *signed](rememberedTokens) })
-	if s, ok := c.seen.Get(sum); ok {
+	c.once.Do(func() { c.seen = bounded.NewTable[[sha256.Size]byte, signed](rememberedTokens) })
+	if s := c.seen.Get(sum); s != nil {
 		return s, nil
 	}
 	s, err := parse(token, keys, c.Issuer, c.Audience)
 	if err != nil {
 		return nil, err
 	}
-	c.seen.Put(sum, s)
-	return s, nil
+	return c.seen.Put(sum, s), nil
 }

@@ -174,7 +174,7 @@ func TestMemoryOfTokensIsBounded(t *testing.T) {
 	ring, c := Ring{generate(t, "EdDSA")}, newChecker()
 	wantError(t, c, sign(t, ring, plainClaims()), ring, now, nil)
 	for i := range 2 * rememberedTokens {
-		c.seen.Put([32]byte{byte(i), byte(i >> 8), byte(i >> 16)}, nil)
+		c.seen.Put([32]byte{byte(i), byte(i >> 8), byte(i >> 16)}, signed{})
 	}
 	Equal(t, "within the bound", c.seen.Len() <= rememberedTokens, true)
 }

@@ -84,25 +84,25 @@ func ownPayload(text string) (p payload, ok bool) {
 
 // parse reads no claim before the signature has been verified, which is why it does not go
 // through the library's Parse.
-func parse(token string, keys Ring, issuer, audience string) (*signed, error) {
+func parse(token string, keys Ring, issuer, audience string) (signed, error) {
 	parts := strings.SplitN(token, ".", 4)
 	if len(parts) != 3 {
-		return nil, errMalformed
+		return signed{}, errMalformed
 	}
 	key, err := keyFor(parts[0], keys)
 	if err != nil {
-		return nil, err
+		return signed{}, err
 	}
 	signature, err := segments.DecodeSegment(parts[2])
 	if err != nil || key.method.Verify(token[:len(parts[0])+1+len(parts[1])], signature, key.public) != nil {
-		return nil, invalid("its signature is wrong")
+		return signed{}, invalid("its signature is wrong")
 	}
 	p, err := decodePayload(parts[1])
 	if err == nil {
 		err = p.check(issuer, audience)
 	}
 	if err != nil {
-		return nil, err
+		return signed{}, err
 	}
 	if !slices.Contains(p.Aud, audience) {
 		audience += SharedAudienceSuffix
@@ -111,7 +111,7 @@ func parse(token string, keys Ring, issuer, audience string) (*signed, error) {
 	// All are copies, or they would keep the whole payload in memory.
 	together := p.Username + p.Jti + string(p.Attitude)
 	username, id, attitude := together[:len(p.Username)], together[len(p.Username):][:len(p.Jti)], together[len(p.Username)+len(p.Jti):]
-	return &signed{kid: key.ID(), notBefore: p.Nbf.unix(), claims: Claims{
+	return signed{kid: key.ID(), notBefore: p.Nbf.unix(), claims: Claims{
 		Issuer: issuer, Audience: audience, Username: username, Attitude: Attitude(attitude),
 		IssuedAt: p.Iat.unix(), ExpiresAt: p.Exp.unix(), ID: id, Epoch: p.Epoch, Store: unique.Make(p.Store).Value(),
 		Owner: strings.Clone(p.Owner), Resource: strings.Clone(p.Resource), Grant: strings.Clone(p.Grant), ListsEpoch: p.ListsEpoch,

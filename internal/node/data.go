@@ -56,7 +56,7 @@ func OpenStoredData(ctx context.Context, c *config.Config, log *logging.Log, now
 	lists := acl.NewStoredLists(storedData.Store, storedData.Store, l, log, now)
 	storedData.Service = &rules.Service{
 		Ledger: l, Revocations: storedData.Store, Lists: lists, Log: log, Now: now,
-		Users: users.NewStoredUsers(storedData.Store, lists, l, log, now),
+		Users: users.NewStoredUsers(storedData.Store, lists, l, log, now, c.CachedUsers),
 	}
 	return &storedData, nil
 }

@@ -35,9 +35,12 @@ func (b buckets[K]) left(key K, now time.Time) int {
 	return b.limit - int((max(fullAt-now.Sub(b.start), 0)+b.cost()-1)/b.cost())
 }
 
-func (b buckets[K]) use(key K, count int, now time.Time) {
+// use returns how long after the start the bucket is full again.
+func (b buckets[K]) use(key K, count int, now time.Time) time.Duration {
 	fullAt, _ := b.fullAt.Get(key)
-	b.fullAt.Put(key, max(fullAt, now.Sub(b.start))+time.Duration(count)*b.cost())
+	fullAt = max(fullAt, now.Sub(b.start)) + time.Duration(count)*b.cost()
+	b.fullAt.Put(key, fullAt)
+	return fullAt
 }
 
 // userLimit limits how often each user may do one thing. It is safe for concurrent use.

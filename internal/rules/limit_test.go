@@ -3,6 +3,7 @@ package rules
 import (
 	"fmt"
 	"net/netip"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -71,6 +72,44 @@ func TestConcurrentGuessesCannotOutrunTheCount(t *testing.T) {
 	Equal(t, "honest requests passed", passed.Load(), 300)
 	for i := range g.pairs.shards {
 		Equal(t, "checks under way", len(g.pairs.shards[i].Value.underWay)+len(g.addresses.shards[i].Value.underWay), 0)
+		Equal(t, "their sum", g.pairs.shards[i].Value.checks.Load(), 0)
+	}
+}
+
+func TestRememberedSecretIsNotEvenLookedAtOverTheLimit(t *testing.T) {
+	var clock Clock
+	g, address := newGuessLimit(2, 100, clock.Now), netip.MustParseAddr("192.0.2.1")
+	looks := 0
+	try := func() string {
+		return fmt.Sprint(fault.KindOf(g.Try(address, alice, func() (bool, bool) { looks++; return true, true }, nil)), looks)
+	}
+	Equal(t, "at first", try(), "ok 1")
+	_, _ = g.Try(address, alice, unknown, wrong), g.Try(address, alice, unknown, wrong)
+	clock.Advance(29 * time.Second)
+	Equal(t, "over the limit", try(), "too_many 1")
+	clock.Advance(time.Second)
+	Equal(t, "with one try regained", try(), "ok 2")
+}
+
+func TestGuessesThatOvertakeARightSecretCountAgainstIt(t *testing.T) {
+	for name, ended := range map[string]bool{"ended": true, "under way": false} {
+		t.Run(name, func(t *testing.T) {
+			var clock Clock
+			g, address := newGuessLimit(1, 100, clock.Now), netip.MustParseAddr("192.0.2.1")
+			asked, done := make(chan struct{}), make(chan struct{})
+			guess := sync.OnceFunc(func() {
+				go func() {
+					defer close(done)
+					_ = g.Try(address, alice, unknown, func() error {
+						close(asked)
+						time.Sleep(50 * time.Millisecond)
+						return wrong()
+					})
+				}()
+				<-map[bool]chan struct{}{true: done, false: asked}[ended]
+			})
+			Equal(t, "outcome", fault.KindOf(g.Try(address, alice, func() (bool, bool) { guess(); return true, true }, nil)), fault.TooMany)
+		})
 	}
 }
 

@@ -148,7 +148,7 @@ func TestRetriedImportReachesTheLists(t *testing.T) {
 	_, err := s.Service.SetList(t.Context(), as(people[0]), name, []acl.Grant{{Username: people[1], Attitude: jwtutil.Write}}, acl.AnyVersion)
 	Must(t, err)
 	inputs := []users.Input{{Username: people[0], MaxAttitude: new("write")}, {Username: people[1], Secret: new(Secret(people[1]))}}
-	_, err = users.NewStoredUsers(s.Store, haltingLists{}, s.Service.Ledger, s.Service.Log, s.clock.Now).Put(t.Context(), "test", inputs, false)
+	_, err = users.NewStoredUsers(s.Store, haltingLists{}, s.Service.Ledger, s.Service.Log, s.clock.Now, 1000).Put(t.Context(), "test", inputs, false)
 	Fails(t, err, "halted")
 	_, err = s.Service.Users.Put(t.Context(), "test", inputs, false)
 	Must(t, err)
@@ -166,7 +166,7 @@ func TestErasureHoldsBeforeAnyListIsTouched(t *testing.T) {
 	Must(t, err)
 	token, err := s.Service.Add(t.Context(), as(guest), jwtutil.Write, name)
 	Must(t, err)
-	_, err = users.NewStoredUsers(s.Store, haltingLists{}, s.Service.Ledger, s.Service.Log, s.clock.Now).Erase(t.Context(), "test", guest)
+	_, err = users.NewStoredUsers(s.Store, haltingLists{}, s.Service.Ledger, s.Service.Log, s.clock.Now, 1000).Erase(t.Context(), "test", guest)
 	Fails(t, err, "halted")
 	_, err = s.Service.VerifyToken(token)
 	Equal(t, "the guest's token", err, jwtutil.ErrRevoked)

@@ -22,6 +22,9 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
+// cacheSize bounds each cache of answers.
+const cacheSize = 1 << 17
+
 // Options configure a Client. All but Roots are needed, though CacheTTL may be zero.
 type Options struct {
 	URL      string
@@ -60,8 +63,8 @@ func New(options Options) *Client {
 	}
 	return &Client{
 		options: options, http: client, salt: users.NewSalt(),
-		valid: ttlcache.New[users.Identity](users.CacheSize), validAt: ttlcache.New[int64](users.CacheSize),
-		ceilings: ttlcache.New[jwtutil.Attitude](users.CacheSize),
+		valid: ttlcache.New[users.Identity](cacheSize), validAt: ttlcache.New[int64](cacheSize),
+		ceilings: ttlcache.New[jwtutil.Attitude](cacheSize),
 	}
 }
 

@@ -38,8 +38,8 @@ var nobody = &Record{Salt: NewSalt()}
 func (su *StoredUsers) Recall(username, secret string) (id Identity, right, known bool) {
 	list := &su.ledger.List
 	generation, epoch := su.ledger.Generation(), list.Epoch(revocation.User, username)
-	c, ok := su.cache.Get(phone.KeyOf(username))
-	if !ok || minutes(su.now()) >= c.until || c.generation != uint32(generation) || c.epoch < epoch || c.version < list.Epoch(revocation.Record, username) {
+	c := su.cache.Get(phone.KeyOf(username))
+	if c == nil || minutes(su.now()) >= c.until || c.generation != uint32(generation) || c.epoch < epoch || c.version < list.Epoch(revocation.Record, username) {
 		return Identity{}, false, false
 	}
 	if !matches(c.salt[:], c.hash[:], secret) {

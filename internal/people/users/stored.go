@@ -34,9 +34,11 @@ type StoredUsers struct {
 	cache  *bounded.Table[phone.Key, cached]
 }
 
-// NewStoredUsers returns the users of a store that reports to the ledger.
-func NewStoredUsers(store Store, lists Lists, l *ledger.Revocations, log *logging.Log, now func() time.Time) *StoredUsers {
-	return &StoredUsers{store, lists, l, log, now, bounded.NewTable[phone.Key, cached](CacheSize)}
+// NewStoredUsers returns the users of a store that reports to the ledger. It remembers the
+// credentials of at least the last cachedUsers who signed in.
+func NewStoredUsers(store Store, lists Lists, l *ledger.Revocations, log *logging.Log, now func() time.Time, cachedUsers int) *StoredUsers {
+	limit := 2 * (cachedUsers + cachedUsers/16) // a table is sure to keep half, and its shards fill unevenly
+	return &StoredUsers{store, lists, l, log, now, bounded.NewTable[phone.Key, cached](limit)}
 }
 
 // Tally counts what storing some users did.
@@ -96,9 +98,9 @@ func (su *StoredUsers) mayHaveTokens(in Input) bool {
 	if floor == 0 && time.Unix(su.ledger.State().LostWrites, 0).Add(revocation.MaxTTL).Before(su.ledger.Earliest()) {
 		return false
 	}
-	last, remembered := su.cache.Get(phone.KeyOf(in.Username))
+	last := su.cache.Get(phone.KeyOf(in.Username))
 	profile, _ := in.profile(Profile{})
-	return !remembered || last.version < floor || !matches(last.salt[:], last.hash[:], *in.Secret) || !profile.MaxAttitude.Allows(last.profile.Value().MaxAttitude)
+	return last == nil || last.version < floor || !matches(last.salt[:], last.hash[:], *in.Secret) || !profile.MaxAttitude.Allows(last.profile.Value().MaxAttitude)
 }
 
 // apply returns the record that the input makes of old, or nil if that changes nothing.

@@ -18,9 +18,6 @@ import (
 )
 
 const (
-	// CacheSize bounds each cache of checked credentials.
-	CacheSize = 1 << 17
-
 	maxSecretBytes  = 1024
 	maxAccountBytes = 128
 	saltBytes       = 16

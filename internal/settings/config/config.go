@@ -34,6 +34,7 @@ type Config struct {
 	ProxyProtocol  bool
 	ShutdownDelay  time.Duration
 	DataDir        string
+	CachedUsers    int
 	Token          Token
 	KeyRotation    KeyRotation
 	Keys           []Key

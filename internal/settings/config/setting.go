@@ -12,7 +12,7 @@ type setting struct {
 	name string
 	// fallback is the default, as it would be written in the file.
 	fallback string
-	// least and most limit a duration, choices a word, and shortest the length of a secret.
+	// least and most limit a duration or a number, choices a word, and shortest the length of a secret.
 	least, most string
 	choices     []string
 	shortest    int

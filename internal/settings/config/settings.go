@@ -62,6 +62,10 @@ var settings = []setting{
 		meaning: "The folder of the embedded store.",
 	},
 	{
+		name: "cached_users", fallback: "1000000", least: "1000", most: "20000000", atStart: func(c *Config) string { return strconv.Itoa(c.CachedUsers) },
+		meaning: "How many of the stored users who signed in last a node can check from memory.",
+	},
+	{
 		name: "token.issuer", fallback: "http://127.0.0.1:10200",
 		meaning: "The issuer that every token names.",
 	},

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"regexp"
@@ -98,10 +99,12 @@ func (r *reader) number(path string) int {
 
 // numberOr is number for a setting whose default follows from another setting.
 func (r *reader) numberOr(path string, fallback int) int {
-	value := r.termOr(path, strconv.Itoa(fallback))
+	value, s := r.termOr(path, strconv.Itoa(fallback)), declared(path)
+	least, _ := strconv.ParseUint(s.least, 10, 31)
+	most, _ := strconv.ParseUint(cmp.Or(s.most, "2147483647"), 10, 31)
 	n, err := strconv.ParseUint(value, 10, 31)
-	if err != nil {
-		r.fail(path, "must be a whole number from 0 to 2147483647, not %.60q", value)
+	if err != nil || n < least || n > most {
+		r.fail(path, "must be a whole number from %d to %d, not %.60q", least, most, value)
 		return fallback
 	}
 	return int(n)

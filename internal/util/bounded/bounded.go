@@ -1,4 +1,4 @@
-// Package bounded provides a map that cannot outgrow its limit, for tables
+// Package bounded provides maps that cannot outgrow their limit, for tables
 // whose keys come from the network.
 package bounded
 

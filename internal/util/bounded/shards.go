@@ -21,45 +21,12 @@ type Shard[T any] struct {
 // Shards spreads keys over many locks, so that requests on different cores seldom meet.
 type Shards[K comparable, T any] [ShardCount]Shard[T]
 
+// Of returns the key's shard.
+func (s *Shards[K, T]) Of(key K) *Shard[T] { return &s[maphash.Comparable(seed, key)%ShardCount] }
+
 // Lock returns the key's shard, locked.
 func (s *Shards[K, T]) Lock(key K) *Shard[T] {
-	shard := &s[maphash.Comparable(seed, key)%ShardCount]
+	shard := s.Of(key)
 	shard.Lock()
 	return shard
-}
-
-// Table is a Map that is safe for concurrent use.
-type Table[K comparable, V any] struct{ shards Shards[K, *Map[K, V]] }
-
-// NewTable returns a table of at most limit entries.
-func NewTable[K comparable, V any](limit int) *Table[K, V] {
-	t := new(Table[K, V])
-	for i := range t.shards {
-		t.shards[i].Value = New[K, V](limit / ShardCount)
-	}
-	return t
-}
-
-// Get is Map.Get.
-func (t *Table[K, V]) Get(key K) (V, bool) {
-	shard := t.shards.Lock(key)
-	defer shard.Unlock()
-	return shard.Value.Get(key)
-}
-
-// Put is Map.Put.
-func (t *Table[K, V]) Put(key K, value V) {
-	shard := t.shards.Lock(key)
-	defer shard.Unlock()
-	shard.Value.Put(key, value)
-}
-
-// Len counts the entries held.
-func (t *Table[K, V]) Len() (count int) {
-	for i := range t.shards {
-		t.shards[i].Lock()
-		count += t.shards[i].Value.Len()
-		t.shards[i].Unlock()
-	}
-	return count
 }
