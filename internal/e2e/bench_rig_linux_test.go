@@ -119,11 +119,17 @@ func megabytes(pid int, field string) float64 {
 	return kilobytes * 1024 / 1e6
 }
 
-func cpuTime(b *testing.B, pid int) time.Duration {
-	fields := strings.Fields(read(b, fmt.Sprintf("/proc/%d/stat", pid)))
-	user, _ := strconv.Atoi(fields[13])
-	system, _ := strconv.Atoi(fields[14])
-	return time.Duration(user+system) * 10 * time.Millisecond
+// cpuTime sums a process's threads, in nanoseconds.
+func cpuTime(b *testing.B, pid int) (total time.Duration) {
+	threads, err := os.ReadDir(fmt.Sprintf("/proc/%d/task", pid))
+	Must(b, err)
+	for _, thread := range threads {
+		var ran time.Duration
+		_, err := fmt.Sscan(read(b, fmt.Sprintf("/proc/%d/task/%s/schedstat", pid, thread.Name())), &ran)
+		Must(b, err)
+		total += ran
+	}
+	return total
 }
 
 func (p *process) pid() int { return p.cmd.Process.Pid }
@@ -149,6 +155,8 @@ type load struct {
 	connections int
 	// seconds, unless zero, is the length of each run whatever the flag says.
 	seconds int
+	// answered, unless nil, is told after each run how many requests were.
+	answered func(requests int)
 
 	file             string
 	rates, busy, p99 []float64
@@ -179,6 +187,9 @@ func (l *load) run(b *testing.B, seconds int) {
 	if _, err := fmt.Sscan(result, &good, &bad, &micros, &p99); err != nil || bad > 0 || good == 0 {
 		b.Fatalf("%s: %.0f answers failed:\n%s", l.name, bad, out)
 	}
+	if l.answered != nil {
+		l.answered(int(good))
+	}
 	l.rates, l.busy, l.p99 = append(l.rates, good/micros*1e6), append(l.busy, float64(cpu.Microseconds())/micros), append(l.p99, p99/1000)
 }
 
@@ -193,19 +204,27 @@ func alternate(b *testing.B, loads ...*load) {
 			l.run(b, *seconds)
 		}
 	}
-	fmt.Printf("\n%-34s %10s %17s %8s %12s\n", "load", "requests/s", "lowest-highest", "p99 ms", "server's core")
+	fmt.Printf("\n%-40s %10s %17s %8s %12s\n", "load", "requests/s", "lowest-highest", "p99 ms", "server's core")
 	for _, l := range loads {
-		fmt.Printf("%-34s %10.0f %8.0f-%-8.0f %8.1f %11.0f%%\n", l.name, median(l.rates), slices.Min(l.rates), slices.Max(l.rates), median(l.p99), 100*median(l.busy))
+		fmt.Printf("%-40s %10.0f %8.0f-%-8.0f %8.1f %11.0f%%\n", l.name, median(l.rates), slices.Min(l.rates), slices.Max(l.rates), median(l.p99), 100*median(l.busy))
 	}
 }
 
-// printRatio prints the median of the ratios within each round.
+// printRatio prints the median of the ratios within each round. Where wrk could not keep a server
+// busy, the ratio of the requests for each second of CPU time is the fairer one.
 func printRatio(l, floor *load) {
-	ratios := make([]float64, len(l.rates))
-	for i := range ratios {
-		ratios[i] = l.rates[i] / floor.rates[i]
+	var ratios, byCPU []float64
+	for i := range l.rates {
+		ratios = append(ratios, l.rates[i]/floor.rates[i])
+		if l.busy != nil && l.pid != 0 && floor.pid != 0 {
+			byCPU = append(byCPU, ratios[i]*floor.busy[i]/l.busy[i])
+		}
 	}
-	fmt.Printf("%-60s %5.2f (%.2f-%.2f)\n", l.name+" / "+floor.name, median(ratios), slices.Min(ratios), slices.Max(ratios))
+	fmt.Printf("%-66s %5.2f (%.2f-%.2f)", l.name+" / "+floor.name, median(ratios), slices.Min(ratios), slices.Max(ratios))
+	if byCPU != nil {
+		fmt.Printf("; by CPU time %.2f (%.2f-%.2f)", median(byCPU), slices.Min(byCPU), slices.Max(byCPU))
+	}
+	fmt.Println()
 }
 
 func median(values []float64) float64 { return percentile(values, 50) }

@@ -80,7 +80,7 @@ func BenchmarkIssuing(b *testing.B) {
 	loads := []*load{
 		floorLoad(b, floor, "ES256", addRequest), ec.load("ADD, ES256", addRequest),
 		floorLoad(b, floor, "EdDSA", addRequest), ed.load("ADD, EdDSA", addRequest),
-		floorLoad(b, floor, "RFC6979", addRequest),
+		floorLoad(b, floor, "RFC6979", addRequest), floorLoad(b, floor, "RFC6979+listener", addRequest),
 	}
 	if *peerURL != "" {
 		loads = append(loads, peerLoad(b, *peerURL))
@@ -88,10 +88,12 @@ func BenchmarkIssuing(b *testing.B) {
 	alternate(b, loads...)
 	printRatio(loads[1], loads[0])
 	printRatio(loads[1], loads[4])
+	printRatio(loads[1], loads[5])
 	printRatio(loads[3], loads[2])
 	if *peerURL != "" {
-		printRatio(loads[1], loads[5])
-		printRatio(loads[3], loads[5])
+		printRatio(loads[1], loads[6])
+		printRatio(loads[3], loads[6])
+		printRatio(loads[5], loads[6])
 	}
 	b.ReportMetric(megabytes(ec.pid(), "VmHWM"), "MB-peak")
 	if *peerPID != 0 {
@@ -99,27 +101,33 @@ func BenchmarkIssuing(b *testing.B) {
 	}
 }
 
-// The larger node never meets a user whom it still remembers.
+// The users come in turn, so a node that remembers fewer than a million never meets one whom it knows.
 func BenchmarkMillionActiveUsers(b *testing.B) {
 	const count = 1_000_000
-	few, many := benchNode(b, "ES256"), benchNode(b, "ES256")
-	many.ams("users", "import", many.writeUsers(count))
+	few, many, forgetting := benchNode(b, "ES256"), benchNode(b, "ES256"), benchNode(b, "ES256", "cached_users: 65000")
 	pinLoad(b)
-	few.startPinned(b)
-	many.startPinned(b)
-	next := 0
-	small, large := few.load("ADD, 20,000 users", addRequest), many.load("ADD, 1,000,000 users", func(int) string {
-		next++
-		username := strconv.Itoa(13000000000 + next*7919%count)
-		return postRequest(envelope("TOKEN_ADD", username, Secret(username), `"attitude":"write"`))
-	})
-	large.fresh, large.count = true, 40_000**seconds
-	for range 15 { // to fill its tables, and have the store's pages mapped
-		large.run(b, *seconds)
+	inTurn := func(n *node, name string, first int) *load {
+		n.ams("users", "import", n.writeUsers(count))
+		n.startPinned(b)
+		sent := 0
+		l := n.load(name, func(i int) string {
+			username := strconv.Itoa(13000000000 + (sent+i)*7919%count)
+			return postRequest(envelope("TOKEN_ADD", username, Secret(username), `"attitude":"write"`))
+		})
+		l.fresh, l.count, l.answered = true, 50_000**seconds, func(requests int) { sent += requests }
+		for sent < first {
+			l.run(b, *seconds)
+		}
+		return l
 	}
-	alternate(b, small, large)
-	printRatio(large, small)
+	cached, uncached := inTurn(many, "ADD, 1,000,000 users", count), inTurn(forgetting, "ADD, 1,000,000 users, none cached", count/3)
+	few.startPinned(b)
+	small := few.load("ADD, 20,000 users", addRequest)
+	alternate(b, small, cached, uncached)
+	printRatio(cached, small)
+	printRatio(uncached, small)
 	b.ReportMetric(megabytes(many.pid(), "RssAnon"), "MB-without-the-mapped-store")
+	b.ReportMetric(megabytes(forgetting.pid(), "RssAnon"), "MB-none-cached")
 }
 
 // The agent and the token's library share the server's core.

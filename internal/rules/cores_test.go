@@ -27,8 +27,8 @@ import (
 
 const benchUsers = 20_000
 
-// BenchmarkCores runs 64 goroutines on one core and on two, in turn. Hashing, which shares nothing,
-// shows what the machine itself gives. Add -mutexprofile to see who waits.
+// BenchmarkCores runs 64 goroutines on one core and on two, in turn. Hashing and signing, which share
+// nothing, show what the machine itself gives. Add -mutexprofile to see who waits.
 func BenchmarkCores(b *testing.B) {
 	heapfloor.Start()
 	s := newSystem(b)
@@ -55,6 +55,10 @@ func BenchmarkCores(b *testing.B) {
 	}
 	ctx := b.Context()
 	compareCores(b, "hashing", func(i int) error { sha256.Sum256(append(make([]byte, 0, 1024), tokens[i]...)); return nil })
+	compareCores(b, "signing", func(i int) error {
+		_, err := p.Keys.Sign(jwtutil.Claims{ID: callers[i].Username}, time.Now())
+		return err
+	})
 	compareCores(b, "ADD", func(i int) error { _, err := service.Add(ctx, callers[i], jwtutil.Write, acl.Name{}); return err })
 	compareCores(b, "QUERY", func(i int) error { _, err := service.Query(ctx, callers[i], tokens[i]); return err })
 	compareCores(b, "Verify", func(i int) error { _, err := v.Verify(ctx, tokens[i], verifier.Need{}); return err })

@@ -42,7 +42,7 @@ func newSystem(t testing.TB) *system {
 
 func (s *system) open() {
 	var err error
-	s.StoredData, err = node.OpenStoredData(s.t.Context(), &config.Config{DataDir: s.dir, CachedUsers: benchUsers}, logging.New(io.Discard), s.clock.Now, false)
+	s.StoredData, err = node.OpenStoredData(s.t.Context(), &config.Config{DataDir: s.dir, CachedUsers: 1_000_000}, logging.New(io.Discard), s.clock.Now, false)
 	Must(s.t, err)
 	s.Service.SetPolicy(&rules.Policy{
 		KeyRing: rules.KeyRing{Keys: s.keys}, Settings: rules.Settings{

@@ -1,8 +1,11 @@
 // Floor is the least that a Fiber server could do for a request, for the benchmarks to compare
-// AMS with. Usage: floor ADDRESS bare|ES256|RFC6979|EdDSA|verify
+// AMS with. Usage: floor ADDRESS bare|ES256|RFC6979|EdDSA|verify[+listener]
+//
+// With +listener it takes its connections as AMS does, which leaves only the cost of AMS's own work.
 package main
 
 import (
+	"context"
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/ed25519"
@@ -12,16 +15,20 @@ import (
 	"errors"
 	"log"
 	"os"
+	"strings"
 
 	"github.com/gofiber/fiber/v2"
+
+	"github.com/wonlycloud/ams/internal/util/listener"
 )
 
 func main() {
 	ecKey, ecErr := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	_, edKey, edErr := ed25519.GenerateKey(rand.Reader)
 	if err := errors.Join(ecErr, edErr); err != nil || len(os.Args) != 3 {
-		log.Fatal("usage: floor ADDRESS bare|ES256|RFC6979|EdDSA|verify ", err)
+		log.Fatal("usage: floor ADDRESS bare|ES256|RFC6979|EdDSA|verify[+listener] ", err)
 	}
+	kind, ownListener := strings.CutSuffix(os.Args[2], "+listener")
 	message := make([]byte, 360) // about the signed part of a token
 	signES256 := func() ([]byte, error) {
 		sum := sha256.Sum256(message)
@@ -44,7 +51,7 @@ func main() {
 			sum := sha256.Sum256(message)
 			return ecdsa.VerifyASN1(&ecKey.PublicKey, sum[:], signature)
 		},
-	}[os.Args[2]]
+	}[kind]
 	if err != nil || work == nil {
 		log.Fatal("no such floor ", err)
 	}
@@ -55,5 +62,12 @@ func main() {
 		}
 		return c.SendString(`{"return_string":"RETURN_SUCCESS_OK_STRING"}`)
 	})
-	log.Fatal(app.Listen(os.Args[1]))
+	if !ownListener {
+		log.Fatal(app.Listen(os.Args[1]))
+	}
+	socket, err := listener.Listen(context.Background(), os.Args[1], nil, true)
+	if err != nil {
+		log.Fatal(err)
+	}
+	log.Fatal(app.Listener(socket))
 }

@@ -35,7 +35,7 @@ type StoredUsers struct {
 }
 
 // NewStoredUsers returns the users of a store that reports to the ledger. It remembers the
-// credentials of at least the last cachedUsers who signed in.
+// credentials of about the last cachedUsers who signed in, or up to twice as many.
 func NewStoredUsers(store Store, lists Lists, l *ledger.Revocations, log *logging.Log, now func() time.Time, cachedUsers int) *StoredUsers {
 	limit := 2 * (cachedUsers + cachedUsers/16) // a table is sure to keep half, and its shards fill unevenly
 	return &StoredUsers{store, lists, l, log, now, bounded.NewTable[phone.Key, cached](limit)}
