@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"math/rand/v2"
 	"runtime"
 	"runtime/metrics"
 	"slices"
@@ -65,7 +66,7 @@ func BenchmarkCores(b *testing.B) {
 }
 
 func compareCores(b *testing.B, name string, work func(i int) error) {
-	const goroutines, rounds, length = 64, 11, 300 * time.Millisecond
+	const goroutines, rounds, length = 64, 41, 100 * time.Millisecond
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(0))
 	waited := func() float64 {
 		sample := []metrics.Sample{{Name: "/sync/mutex/wait/total:seconds"}}
@@ -77,11 +78,12 @@ func compareCores(b *testing.B, name string, work func(i int) error) {
 		runtime.GOMAXPROCS(cores)
 		var total atomic.Int64
 		start := time.Now()
-		Together(goroutines, func(g int) {
+		Together(goroutines, func(int) {
 			done := 0
 			for ; time.Since(start) < length; runtime.Gosched() {
 				for end := done + batch; done < end; done++ {
-					if err := work((g + done*goroutines) % benchUsers); err != nil {
+					// Users in order would share cache lines, which helps one core more than two.
+					if err := work(rand.IntN(benchUsers)); err != nil {
 						b.Error(err)
 						return
 					}
