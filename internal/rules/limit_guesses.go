@@ -3,7 +3,6 @@ package rules
 import (
 	"net/netip"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/wonlycloud/ams/internal/protocol/fault"
@@ -66,9 +65,6 @@ func (g *guessLimit) Try(address netip.Addr, username string, recall func() (rig
 		clear(whole.address[8:]) // an IPv6 subscriber has a whole /64 to pick from
 	}
 	pair := source{whole.address, phone.KeyOf(username)}
-	if g.pairs.passesAtOnce(pair, recall) {
-		return nil
-	}
 	var right, known bool
 	if err := g.pairs.begin(pair, func() bool { right, known = recall(); return right }); err != nil || right {
 		return err
@@ -93,32 +89,13 @@ type counts struct {
 	failures buckets[source]
 	underWay map[source]int
 	ended    *sync.Cond
-
-	// These sum the shard up for those who do not take its lock: the checks under way, and when
-	// every failure will have been made up for, on the buckets' scale.
-	checks, clearAt atomic.Int64
 }
 
 func (g *gate) init(perMinute int, now func() time.Time) {
 	g.now = now
 	for i := range g.shards {
-		c := &g.shards[i].Value
-		c.failures, c.underWay, c.ended = newBuckets[source](perMinute, time.Minute, now()), map[source]int{}, sync.NewCond(&g.shards[i])
+		g.shards[i].Value = counts{newBuckets[source](perMinute, time.Minute, now()), map[source]int{}, sync.NewCond(&g.shards[i])}
 	}
-}
-
-// passesAtOnce lets a remembered secret through without the lock, where nothing counts against
-// any source of the shard. It looks before, so that a source over its limit learns nothing even
-// from the time taken, and after, so that guesses which were sent along have their effect.
-func (g *gate) passesAtOnce(s source, recall func() (right, known bool)) bool {
-	c := &g.shards.Of(s).Value
-	now := g.now().Sub(c.failures.start)
-	calm := func() bool { return c.checks.Load() == 0 && time.Duration(c.clearAt.Load()) <= now }
-	if !calm() {
-		return false
-	}
-	right, _ := recall()
-	return right && calm()
 }
 
 // begin waits for the source's turn, and then calls passes, which must be quick. Unless that returns
@@ -136,7 +113,6 @@ func (g *gate) begin(s source, passes func() bool) error {
 		case c.underWay[s] < left:
 			if !passes() {
 				c.underWay[s]++
-				c.checks.Add(1)
 			}
 			return nil
 		case deadline.IsZero():
@@ -156,8 +132,7 @@ func (g *gate) end(s source, failed bool) {
 		delete(c.underWay, s)
 	}
 	if failed {
-		c.clearAt.Store(max(c.clearAt.Load(), int64(c.failures.use(s, 1, g.now()))))
+		c.failures.use(s, 1, g.now())
 	}
-	c.checks.Add(-1) // only now, or the shard would look calm in between
 	c.ended.Broadcast()
 }

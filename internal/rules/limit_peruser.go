@@ -35,12 +35,9 @@ func (b buckets[K]) left(key K, now time.Time) int {
 	return b.limit - int((max(fullAt-now.Sub(b.start), 0)+b.cost()-1)/b.cost())
 }
 
-// use returns how long after the start the bucket is full again.
-func (b buckets[K]) use(key K, count int, now time.Time) time.Duration {
+func (b buckets[K]) use(key K, count int, now time.Time) {
 	fullAt, _ := b.fullAt.Get(key)
-	fullAt = max(fullAt, now.Sub(b.start)) + time.Duration(count)*b.cost()
-	b.fullAt.Put(key, fullAt)
-	return fullAt
+	b.fullAt.Put(key, max(fullAt, now.Sub(b.start))+time.Duration(count)*b.cost())
 }
 
 // userLimit limits how often each user may do one thing. It is safe for concurrent use.

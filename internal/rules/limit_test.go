@@ -3,7 +3,6 @@ package rules
 import (
 	"fmt"
 	"net/netip"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -72,7 +71,6 @@ func TestConcurrentGuessesCannotOutrunTheCount(t *testing.T) {
 	Equal(t, "honest requests passed", passed.Load(), 300)
 	for i := range g.pairs.shards {
 		Equal(t, "checks under way", len(g.pairs.shards[i].Value.underWay)+len(g.addresses.shards[i].Value.underWay), 0)
-		Equal(t, "their sum", g.pairs.shards[i].Value.checks.Load(), 0)
 	}
 }
 
@@ -91,26 +89,22 @@ func TestRememberedSecretIsNotEvenLookedAtOverTheLimit(t *testing.T) {
 	Equal(t, "with one try regained", try(), "ok 2")
 }
 
-func TestGuessesThatOvertakeARightSecretCountAgainstIt(t *testing.T) {
-	for name, ended := range map[string]bool{"ended": true, "under way": false} {
-		t.Run(name, func(t *testing.T) {
-			var clock Clock
-			g, address := newGuessLimit(1, 100, clock.Now), netip.MustParseAddr("192.0.2.1")
-			asked, done := make(chan struct{}), make(chan struct{})
-			guess := sync.OnceFunc(func() {
-				go func() {
-					defer close(done)
-					_ = g.Try(address, alice, unknown, func() error {
-						close(asked)
-						time.Sleep(50 * time.Millisecond)
-						return wrong()
-					})
-				}()
-				<-map[bool]chan struct{}{true: done, false: asked}[ended]
-			})
-			Equal(t, "outcome", fault.KindOf(g.Try(address, alice, func() (bool, bool) { guess(); return true, true }, nil)), fault.TooMany)
-		})
-	}
+// Comparing without the lock would let guesses through for free while one of them stalls.
+func TestConcurrentGuessesAtARememberedSecretCannotOutrunTheCount(t *testing.T) {
+	var clock Clock
+	g := newGuessLimit(10, 100, clock.Now)
+	var compared atomic.Int64
+	Together(300, func(int) {
+		var place int64
+		_ = g.Try(netip.MustParseAddr("192.0.2.1"), alice, func() (right, known bool) {
+			if place == 0 {
+				place = compared.Add(1)
+			}
+			time.Sleep(time.Millisecond)
+			return false, true
+		}, wrong)
+	})
+	Equal(t, "guesses compared", compared.Load(), 10)
 }
 
 func TestPerUser(t *testing.T) {

@@ -51,7 +51,7 @@ func TestTableTakesNoMemoryForReplacedValues(t *testing.T) {
 	for i := range 100_000 {
 		table.Put(1, i)
 	}
-	Equal(t, "little room", len(table.shards.Of(1).Value.young.Load().entries) < 2*leastRoom, true)
+	Equal(t, "little room", len(table.shards.Lock(1).Value.young.Load().entries) < 2*leastRoom, true)
 }
 
 // A Get that moves an entry to the young generation must not undo a Put.

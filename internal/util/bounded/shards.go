@@ -21,12 +21,9 @@ type Shard[T any] struct {
 // Shards spreads keys over many locks, so that requests on different cores seldom meet.
 type Shards[K comparable, T any] [ShardCount]Shard[T]
 
-// Of returns the key's shard.
-func (s *Shards[K, T]) Of(key K) *Shard[T] { return &s[maphash.Comparable(seed, key)%ShardCount] }
-
 // Lock returns the key's shard, locked.
 func (s *Shards[K, T]) Lock(key K) *Shard[T] {
-	shard := s.Of(key)
+	shard := &s[maphash.Comparable(seed, key)%ShardCount]
 	shard.Lock()
 	return shard
 }
