@@ -14,6 +14,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 	"github.com/wonlycloud/ams/internal/store/backup"
 	"github.com/wonlycloud/ams/internal/util/randid"
@@ -119,17 +121,11 @@ func megabytes(pid int, field string) float64 {
 	return kilobytes * 1024 / 1e6
 }
 
-// cpuTime sums a process's threads, in nanoseconds.
-func cpuTime(b *testing.B, pid int) (total time.Duration) {
-	threads, err := os.ReadDir(fmt.Sprintf("/proc/%d/task", pid))
-	Must(b, err)
-	for _, thread := range threads {
-		var ran time.Duration
-		_, err := fmt.Sscan(read(b, fmt.Sprintf("/proc/%d/task/%s/schedstat", pid, thread.Name())), &ran)
-		Must(b, err)
-		total += ran
-	}
-	return total
+// cpuTime reads a process's CPU clock, whose id is made as clock_getcpuclockid makes it.
+func cpuTime(b *testing.B, pid int) time.Duration {
+	var used unix.Timespec
+	Must(b, unix.ClockGettime(int32(^pid<<3|2), &used))
+	return time.Duration(used.Nano())
 }
 
 func (p *process) pid() int { return p.cmd.Process.Pid }

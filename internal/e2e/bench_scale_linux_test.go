@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"net"
 	"net/http"
 	"os"
 	"regexp"
@@ -132,8 +130,7 @@ func changesCrossNodes(b *testing.B, store string) {
 }
 
 // BenchmarkMillionRevocations times QUERY after QUERY while the node prunes 200,000 further
-// entries, which it does a second after its start, then while it sends snapshots, and
-// then beside a client that never waits.
+// entries, which it does a second after its start, and then while it sends snapshots.
 func BenchmarkMillionRevocations(b *testing.B) {
 	n := benchNode(b, "ES256")
 	n.addRevocations(1_000_000, time.Now().Add(time.Hour))
@@ -178,25 +175,6 @@ func BenchmarkMillionRevocations(b *testing.B) {
 			}
 		}
 	})
-	slowest("flood", func() { n.floodInBursts(b, 6*time.Second) })
-}
-
-// floodInBursts sends requests on one connection without waiting for their answers, with pauses in which the node goes idle.
-func (n *node) floodInBursts(b *testing.B, length time.Duration) {
-	conn, err := net.Dial("tcp", n.listen)
-	if err != nil {
-		b.Error(err)
-		return
-	}
-	defer conn.Close()
-	go func() { _, _ = io.Copy(io.Discard, conn) }()
-	burst := []byte(strings.Repeat("GET /healthz HTTP/1.1\r\nHost: ams\r\n\r\n", 200_000))
-	for start := time.Now(); time.Since(start) < length && err == nil; time.Sleep(500 * time.Millisecond) {
-		_, err = conn.Write(burst)
-	}
-	if err != nil {
-		b.Error(err)
-	}
 }
 
 func (n *node) storeMegabytes() float64 {

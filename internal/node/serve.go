@@ -168,6 +168,7 @@ func (n *node) listen(ctx context.Context) (public, internal *listener.Listener,
 	if public, err = listener.Listen(ctx, s.Listen, secure, false); err != nil {
 		return nil, nil, fmt.Errorf("listen: %w", err)
 	}
+	public.Brief = true
 	public.TakeProxyHeaders(n.balancers, n.logRefusedHeader)
 	if secure == nil && !config.Loopback(s.Listen) && len(s.TrustedProxies) == 0 {
 		n.log.Warn("listen takes plain HTTP from the network, and no proxy is named; set tls, or put a proxy with TLS in front and list it in trusted_proxies")

@@ -4,8 +4,8 @@ import (
 	"context"
 	"crypto/sha256"
 	"crypto/subtle"
+	"strings"
 	"time"
-	"unique"
 
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/logging"
@@ -23,10 +23,26 @@ const cacheTTL = 24 * time.Hour
 type cached struct {
 	salt           [saltBytes]byte
 	hash           [sha256.Size]byte
-	profile        unique.Handle[Profile]
+	profile        *Profile
 	version, epoch int64
 	// These are cut to 32 bits, to keep the table small. until is in minutes.
 	generation, until uint32
+}
+
+// usualProfiles are shared by all who have no ys7 account.
+var usualProfiles = [...]Profile{{MaxAttitude: jwtutil.Write}, {MaxAttitude: jwtutil.Read}}
+
+// kept returns a profile that holds on to no more memory than its own.
+func kept(p Profile) *Profile {
+	for i, usual := range usualProfiles {
+		if p == usual {
+			return &usualProfiles[i]
+		}
+		if p.MaxAttitude == usual.MaxAttitude {
+			return &Profile{usual.MaxAttitude, strings.Clone(p.YS7AccountID)}
+		}
+	}
+	return new(p)
 }
 
 func minutes(t time.Time) uint32 { return uint32(t.Unix() / 60) }
@@ -45,7 +61,7 @@ func (su *StoredUsers) Recall(username, secret string) (id Identity, right, know
 	if !matches(c.salt[:], c.hash[:], secret) {
 		return Identity{}, false, true
 	}
-	return Identity{username, c.profile.Value(), c.epoch}, true, true
+	return Identity{username, *c.profile, c.epoch}, true, true
 }
 
 // Authenticate implements Source.
@@ -66,11 +82,11 @@ func (su *StoredUsers) Authenticate(ctx context.Context, username, secret string
 	if !matches(record.Salt, record.Hash, secret) {
 		return Identity{}, refusal
 	}
-	c := cached{profile: unique.Make(record.Profile), version: record.Version, epoch: max(epoch, record.Epoch), generation: uint32(generation), until: minutes(now.Add(cacheTTL))}
+	c := cached{profile: kept(record.Profile), version: record.Version, epoch: max(epoch, record.Epoch), generation: uint32(generation), until: minutes(now.Add(cacheTTL))}
 	copy(c.salt[:], record.Salt)
 	copy(c.hash[:], record.Hash)
 	su.cache.Put(phone.KeyOf(username), c)
-	return Identity{username, c.profile.Value(), c.epoch}, nil
+	return Identity{username, *c.profile, c.epoch}, nil
 }
 
 // mayBeLost fails for a user who is not stored and may be missing by accident. The app would

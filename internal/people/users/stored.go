@@ -100,7 +100,7 @@ func (su *StoredUsers) mayHaveTokens(in Input) bool {
 	}
 	last := su.cache.Get(phone.KeyOf(in.Username))
 	profile, _ := in.profile(Profile{})
-	return last == nil || last.version < floor || !matches(last.salt[:], last.hash[:], *in.Secret) || !profile.MaxAttitude.Allows(last.profile.Value().MaxAttitude)
+	return last == nil || last.version < floor || !matches(last.salt[:], last.hash[:], *in.Secret) || !profile.MaxAttitude.Allows(last.profile.MaxAttitude)
 }
 
 // apply returns the record that the input makes of old, or nil if that changes nothing.

@@ -1,6 +1,7 @@
 package bounded
 
 import (
+	"hash/maphash"
 	"math/rand/v2"
 	"testing"
 
@@ -54,7 +55,18 @@ func TestTableTakesNoMemoryForReplacedValues(t *testing.T) {
 	Equal(t, "little room", len(table.shards.Lock(1).Value.young.Load().entries) < 2*leastRoom, true)
 }
 
-// A Get that moves an entry to the young generation must not undo a Put.
+func TestGetThatIsOvertakenByAPutDoesNotUndoIt(t *testing.T) {
+	table, hash := NewTable[int, string](1<<10), maphash.Comparable(seed, 0)
+	shard := &table.shards[hash%ShardCount]
+	table.Put(0, "outdated")
+	for i := 1; shard.Value.old.Load().keys == 0; i++ {
+		table.Put(i, "")
+	}
+	table.Put(0, "latest") // after the Get has found the key in the old generation alone
+	Equal(t, "what the Get returns", *table.rejuvenate(shard, 0, hash), "latest")
+	Equal(t, "the next", *table.Get(0), "latest")
+}
+
 func TestTableNeverGoesBackWhileOthersReadAndFillIt(t *testing.T) {
 	const keys = 8
 	table := NewTable[int, [2]int](1 << 10)

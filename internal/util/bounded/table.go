@@ -100,9 +100,14 @@ func (t *Table[K, V]) Get(key K) *V {
 	if _, e := shard.Value.old.Load().find(key, hash); e == nil {
 		return nil
 	}
+	return t.rejuvenate(shard, key, hash)
+}
+
+// rejuvenate moves a key to the young generation. It looks in both again, since moving an entry
+// that has been replaced meanwhile would undo a Put.
+func (t *Table[K, V]) rejuvenate(shard *Shard[generations[K, V]], key K, hash uint64) *V {
 	shard.Lock()
 	defer shard.Unlock()
-	// Both may have changed, and moving an outdated entry would undo a Put.
 	if _, e := shard.Value.young.Load().find(key, hash); e != nil {
 		return &e.value
 	}

@@ -1,5 +1,6 @@
 // Package listener accepts the service's connections: it reads PROXY headers, adds TLS, lets a
-// refusal reach a client that is still sending, and keeps silent connections from holding up a shutdown.
+// refusal reach a client that is still sending, keeps silent connections from holding up a shutdown,
+// and spares the processor what it can of each connection's cost.
 package listener
 
 import (
@@ -9,7 +10,6 @@ import (
 	"io"
 	"net"
 	"net/netip"
-	"runtime"
 	"sync/atomic"
 	"time"
 )
@@ -30,11 +30,15 @@ const (
 // Listener is a net.Listener.
 type Listener struct {
 	net.Listener
+	// Brief promises that no request keeps the processor for more than a few milliseconds, which makes
+	// new connections cheaper. Set it before Accept.
+	Brief bool
+
 	tls       *tls.Config
 	plaintext bool
 	closing   context.Context
 	close     context.CancelFunc
-	crowd     crowd
+	crowd     *crowd
 	// These are nil where no PROXY header is looked for.
 	balancers func() []netip.Prefix
 	refused   func(peer netip.Addr, why error)
@@ -50,7 +54,7 @@ func Listen(ctx context.Context, address string, config *tls.Config, plaintext b
 	if err != nil {
 		return nil, err
 	}
-	l := &Listener{Listener: socket, tls: config, plaintext: plaintext}
+	l := &Listener{Listener: socket, tls: config, plaintext: plaintext, crowd: newCrowd()}
 	l.closing, l.close = context.WithCancel(context.WithoutCancel(ctx))
 	return l, nil
 }
@@ -69,10 +73,12 @@ func (l *Listener) Accept() (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	socket = quiet(socket)
 	c := &conn{Conn: socket, listener: l, undecided: l.tls != nil}
+	if l.Brief {
+		c.Conn = quiet(socket, &c.kept)
+	}
 	if l.balancers != nil && len(l.balancers()) > 0 {
-		c.Conn = &relayed{Conn: socket, listener: l}
+		c.Conn = &relayed{Conn: c.Conn, listener: l}
 	}
 	c.spare = context.AfterFunc(l.closing, func() { _ = socket.Close() })
 	return c, nil
@@ -89,8 +95,10 @@ type conn struct {
 	listener  *Listener
 	undecided bool
 	heard     bool
-	// kept is set by the first answer, and inStep between a request's two yields: see crowd.
-	kept, inStep bool
+	answered  bool
+	// kept is set once the server looks for a second request, and inStep between a request's two yields.
+	kept   atomic.Bool
+	inStep bool
 	// spare takes the connection off the list of those that a shutdown closes.
 	spare  func() bool
 	secure atomic.Pointer[tls.Conn]
@@ -135,6 +143,9 @@ func (c *conn) stream() net.Conn {
 }
 
 func (c *conn) Read(p []byte) (int, error) {
+	if c.answered && !c.kept.Load() {
+		c.kept.Store(true)
+	}
 	c.reading.apply(c.Conn.SetReadDeadline)
 	n, err := c.stream().Read(p)
 	if c.undecided && n > 0 {
@@ -159,24 +170,20 @@ func (c *conn) Read(p []byte) (int, error) {
 		c.heard = true
 		c.spare()
 	}
-	if c.kept && n > 0 && !c.inStep && c.listener.crowd.pass() {
-		c.inStep = true
-		runtime.Gosched()
-	}
 	return n, err
 }
 
 func (c *conn) Write(p []byte) (int, error) {
+	crowd := c.listener.crowd
 	if c.inStep {
 		c.inStep = false
-		runtime.Gosched()
+		crowd.giveWay(crowd.clock())
 	}
 	c.writing.apply(c.Conn.SetWriteDeadline)
 	n, err := c.stream().Write(p)
-	if c.kept {
-		c.listener.crowd.pass()
+	if c.answered = true; c.kept.Load() {
+		crowd.leave()
 	}
-	c.kept = true
 	return n, err
 }
 

@@ -17,6 +17,7 @@ import (
 func listen(t *testing.T) *Listener {
 	l, err := Listen(t.Context(), "127.0.0.1:0", nil, true)
 	Must(t, err)
+	l.Brief = true
 	t.Cleanup(func() { _ = l.Close() })
 	return l
 }
@@ -56,14 +57,9 @@ func TestMoreThanTheSocketHoldsArrivesWholeBothWays(t *testing.T) {
 
 // The server tells a timeout from a broken connection by the error's type.
 func TestEachWayThatATransferFails(t *testing.T) {
-	l, buffer := listen(t), make([]byte, 1<<20)
+	l, buffer := listen(t), make([]byte, 24<<20)
 	read := func(c net.Conn) error { _, err := c.Read(buffer); return err }
-	write := func(c net.Conn) (err error) {
-		for err == nil {
-			_, err = c.Write(buffer)
-		}
-		return err
-	}
+	write := func(c net.Conn) error { _, err := c.Write(buffer); return err }
 	describe := func(err error) string {
 		op, ok := errors.AsType[*net.OpError](err)
 		switch {
@@ -99,23 +95,31 @@ func TestEachWayThatATransferFails(t *testing.T) {
 	Equal(t, "read at the end", describe(read(server)), "EOF")
 }
 
-func TestKeptConnectionsInStepEachGetTheirOwnAnswers(t *testing.T) {
+func TestOnlyACrowdOnKeptConnectionsGoesInStep(t *testing.T) {
 	l := listen(t)
-	clients := make([]*net.TCPConn, 32)
-	for i := range clients {
-		client, server := connect(t, l)
-		clients[i] = client
-		go func() { _, _ = io.Copy(server, server) }()
-	}
-	Together(len(clients), func(i int) {
-		for round := range 200 {
-			request := fmt.Appendf(nil, "%d.%d", i, round)
-			answer := make([]byte, len(request))
-			_, _ = clients[i].Write(request)
-			if _, err := io.ReadFull(clients[i], answer); err != nil || !bytes.Equal(answer, request) {
-				t.Errorf("sent %s and got %s: %v", request, answer, err)
-				return
-			}
+	now, yieldTakes, yields := time.Hour, time.Millisecond, 0
+	l.crowd.clock = func() time.Duration { return now }
+	l.crowd.yield = func() { now, yields = now+yieldTakes, yields+1 }
+	_, server := connect(t, l)
+	request := func(after time.Duration) int {
+		now, yields = now+after, 0
+		_, err := server.Read(nil)
+		Must(t, err)
+		FallInStep(server)
+		for range 2 { // an answer in two pieces
+			_, err := server.Write([]byte("x"))
+			Must(t, err)
 		}
-	})
+		return yields
+	}
+	l.crowd.leave()
+	Equal(t, "yields of a first request", request(0), 0)
+	Equal(t, "right after another", request(time.Microsecond), 2)
+	Equal(t, "alone", request(time.Millisecond), 0)
+	yieldTakes = timeSlice
+	Equal(t, "behind a busy goroutine", request(0), 1)
+	yieldTakes = time.Millisecond
+	Equal(t, "after that", request(0), 0)
+	Equal(t, "alone, after the rest", request(rest), 0)
+	Equal(t, "and right after", request(0), 2)
 }

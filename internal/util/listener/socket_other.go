@@ -2,6 +2,9 @@
 
 package listener
 
-import "net"
+import (
+	"net"
+	"sync/atomic"
+)
 
-func quiet(socket net.Conn) net.Conn { return socket }
+func quiet(socket net.Conn, _ *atomic.Bool) net.Conn { return socket }
