@@ -17,7 +17,6 @@ import (
 	"github.com/wonlycloud/ams/internal/metrics"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/rules"
-	"github.com/wonlycloud/ams/internal/util/listener"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/verifier"
 )
@@ -167,10 +166,10 @@ func (s *server) guard(r route) fiber.Handler {
 			defer func() { requests.Observe(fault.KindOf(err), time.Since(c.Context().Time())) }()
 		}
 		defer recoverInto(&err)
-		if r.needs == anyone { // the others are few or may take long
-			listener.FallInStep(c.Context().Conn())
-		} else if err := s.signIn(c, r.needs); err != nil {
-			return err
+		if r.needs != anyone {
+			if err := s.signIn(c, r.needs); err != nil {
+				return err
+			}
 		}
 		return r.handle(s, c)
 	}

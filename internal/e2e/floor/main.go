@@ -57,7 +57,6 @@ func main() {
 	}
 	app := fiber.New(fiber.Config{DisableStartupMessage: true})
 	app.All("/*", func(c *fiber.Ctx) error {
-		listener.FallInStep(c.Context().Conn()) // which does nothing on another listener
 		if !work() {
 			return fiber.ErrInternalServerError
 		}

@@ -1,7 +1,6 @@
 package listener
 
 import (
-	"net"
 	"runtime"
 	"sync/atomic"
 	"time"
@@ -16,7 +15,7 @@ const (
 )
 
 // crowd tells when requests on kept connections, such as a proxy's, are waiting for the processor.
-// They then go in step: each yields before it is handled and before it is answered, so that all are
+// They then go in step: each yields after it is read and before it is answered, so that all are
 // read, then all handled, then all answered. The code and tables of each step stay in the processor's
 // caches, and the peer is woken once for many answers.
 //
@@ -34,7 +33,7 @@ func newCrowd() *crowd {
 	return &crowd{clock: func() time.Duration { return time.Since(start) }, yield: runtime.Gosched}
 }
 
-// arrive notes that a request is about to be handled, and reports whether it goes in step.
+// arrive notes that a request was read, and reports whether it goes in step.
 func (c *crowd) arrive() bool {
 	now := c.clock()
 	return now-time.Duration(c.last.Swap(int64(now))) < backToBack && c.giveWay(now)
@@ -54,11 +53,4 @@ func (c *crowd) giveWay(now time.Duration) bool {
 		return false
 	}
 	return true
-}
-
-// FallInStep is for the start of a request's handler, where a shutdown already waits for the request.
-func FallInStep(c net.Conn) {
-	if c, ok := c.(*conn); ok {
-		c.inStep = c.kept.Load() && c.listener.crowd.arrive()
-	}
 }

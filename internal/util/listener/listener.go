@@ -170,6 +170,9 @@ func (c *conn) Read(p []byte) (int, error) {
 		c.heard = true
 		c.spare()
 	}
+	if n > 0 && c.answered && !c.inStep {
+		c.inStep = c.listener.crowd.arrive()
+	}
 	return n, err
 }
 

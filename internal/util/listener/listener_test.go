@@ -100,12 +100,13 @@ func TestOnlyACrowdOnKeptConnectionsGoesInStep(t *testing.T) {
 	now, yieldTakes, yields := time.Hour, time.Millisecond, 0
 	l.crowd.clock = func() time.Duration { return now }
 	l.crowd.yield = func() { now, yields = now+yieldTakes, yields+1 }
-	_, server := connect(t, l)
+	client, server := connect(t, l)
 	request := func(after time.Duration) int {
 		now, yields = now+after, 0
-		_, err := server.Read(nil)
+		_, err := client.Write([]byte("x"))
 		Must(t, err)
-		FallInStep(server)
+		_, err = server.Read(make([]byte, 1))
+		Must(t, err)
 		for range 2 { // an answer in two pieces
 			_, err := server.Write([]byte("x"))
 			Must(t, err)
