@@ -99,13 +99,16 @@ func (f fields) list(name string) (items []fields) {
 }
 
 // exact returns a string as it was sent.
-func (f fields) exact(name string) string { return f.asString(name, f.value(name)) }
+func (f fields) exact(name string) string { return string(f.peek(name)) }
 
-func (f fields) asString(name string, v *fastjson.Value) string {
+// peek is exact without the copy, for what is only compared.
+func (f fields) peek(name string) []byte { return f.asText(name, f.value(name)) }
+
+func (f fields) asText(name string, v *fastjson.Value) []byte {
 	if v != nil && v.Type() != fastjson.TypeString {
 		f.fail(name, "must be a string")
 	}
-	return string(v.GetStringBytes())
+	return v.GetStringBytes()
 }
 
 // word returns a string in lower case and without the spaces around it.
@@ -117,7 +120,7 @@ func (f fields) digits(name string) string {
 	if v != nil && v.Type() == fastjson.TypeNumber {
 		return v.String()
 	}
-	return f.asString(name, v)
+	return string(f.asText(name, v))
 }
 
 func (f fields) phone(name string) string { return strings.TrimSpace(f.digits(name)) }

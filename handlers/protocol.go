@@ -115,13 +115,13 @@ func (s *server) decode(c *fiber.Ctx, call *call) (kind *messageType, seqID stri
 	envelope := fields{err: &call.err}.open("the body", root, "").child("AMS")
 	head := envelope.child("header")
 	seqID = head.digits("seq_id")
-	if known := s.messages[head.exact("message_type")]; known != nil {
+	if known := s.messages[string(head.peek("message_type"))]; known != nil {
 		kind = known
 	}
 	if kind.handle == nil {
 		head.fail("message_type", "is missing or unknown")
 	}
-	if head.exact("api_version") != apiVersion {
+	if string(head.peek("api_version")) != apiVersion {
 		head.fail("api_version", `must be "1.0"`)
 	}
 	call.body = envelope.child("body")

@@ -69,5 +69,6 @@ func main() {
 	if err != nil {
 		log.Fatal(err)
 	}
+	socket.Brief = true
 	log.Fatal(app.Listener(socket))
 }

@@ -31,7 +31,7 @@ const (
 type Listener struct {
 	net.Listener
 	// Brief promises that no request keeps the processor for more than a few milliseconds, which makes
-	// new connections cheaper. Set it before Accept.
+	// reading and writing cheaper. Set it before Accept.
 	Brief bool
 
 	tls       *tls.Config
@@ -75,7 +75,7 @@ func (l *Listener) Accept() (net.Conn, error) {
 	}
 	c := &conn{Conn: socket, listener: l, undecided: l.tls != nil}
 	if l.Brief {
-		c.Conn = quiet(socket, &c.kept)
+		c.Conn = quiet(socket)
 	}
 	if l.balancers != nil && len(l.balancers()) > 0 {
 		c.Conn = &relayed{Conn: c.Conn, listener: l}
@@ -95,10 +95,8 @@ type conn struct {
 	listener  *Listener
 	undecided bool
 	heard     bool
-	answered  bool
-	// kept is set once the server looks for a second request, and inStep between a request's two yields.
-	kept   atomic.Bool
-	inStep bool
+	// answered is set by the first Write, and inStep between a request's two yields: see crowd.
+	answered, inStep bool
 	// spare takes the connection off the list of those that a shutdown closes.
 	spare  func() bool
 	secure atomic.Pointer[tls.Conn]
@@ -143,9 +141,6 @@ func (c *conn) stream() net.Conn {
 }
 
 func (c *conn) Read(p []byte) (int, error) {
-	if c.answered && !c.kept.Load() {
-		c.kept.Store(true)
-	}
 	c.reading.apply(c.Conn.SetReadDeadline)
 	n, err := c.stream().Read(p)
 	if c.undecided && n > 0 {
@@ -184,9 +179,10 @@ func (c *conn) Write(p []byte) (int, error) {
 	}
 	c.writing.apply(c.Conn.SetWriteDeadline)
 	n, err := c.stream().Write(p)
-	if c.answered = true; c.kept.Load() {
+	if c.answered {
 		crowd.leave()
 	}
+	c.answered = true
 	return n, err
 }
 

@@ -2,9 +2,6 @@
 
 package listener
 
-import (
-	"net"
-	"sync/atomic"
-)
+import "net"
 
-func quiet(socket net.Conn, _ *atomic.Bool) net.Conn { return socket }
+func quiet(socket net.Conn) net.Conn { return socket }
