@@ -167,6 +167,7 @@ func BenchmarkMillionRevocations(b *testing.B) {
 	Equal(b, "entries", n.metric("ams_revocations"), 1_000_000)
 	slowest("idle", func() { time.Sleep(6 * time.Second) })
 	b.ReportMetric(megabytes(n.pid(), "VmRSS"), "MB-resident")
+	b.ReportMetric(megabytes(n.pid(), "RssAnon"), "MB-without-the-mapped-store")
 	slowest("snapshot", func() {
 		head := regexp.MustCompile(`"cursor":"([^"]+)","current":(\w+)`) // decoding it all would stall this process instead
 		for start := time.Now(); time.Since(start) < 6*time.Second; {
