@@ -54,21 +54,27 @@ var (
 
 func invalid(why string) error { return fmt.Errorf("%w: %s", ErrInvalid, why) }
 
-// decode drops the decoders' messages, which can quote the token.
-func decode[T header | payload](segment string) (value T, err error) {
-	if data, err := segments.DecodeSegment(segment); err != nil || json.Unmarshal(data, &value) != nil {
-		return value, errMalformed
+// decodeHeader and decodePayload drop the decoders' messages, which can quote the token.
+func decodeHeader(segment string) (h header, err error) {
+	if data, err := segments.DecodeSegment(segment); err != nil || json.Unmarshal(data, &h) != nil {
+		return h, errMalformed
 	}
-	return value, nil
+	return h, nil
 }
 
 func decodePayload(segment string) (payload, error) {
-	if data, err := segments.DecodeSegment(segment); err == nil {
-		if p, ok := ownPayload(string(data)); ok {
-			return p, nil
-		}
+	data, err := segments.DecodeSegment(segment)
+	if err != nil {
+		return payload{}, errMalformed
 	}
-	return decode[payload](segment)
+	if p, ok := ownPayload(string(data)); ok {
+		return p, nil
+	}
+	var p payload
+	if json.Unmarshal(data, &p) != nil {
+		return payload{}, errMalformed
+	}
+	return p, nil
 }
 
 // ownPayload reads what Claims.appendJSON writes, in a fifth of the time of encoding/json.
@@ -121,7 +127,7 @@ func parse(token string, keys Ring, issuer, audience string) (signed, error) {
 // KeyID returns the kid that a token names, or nothing. It verifies nothing.
 func KeyID(token string) string {
 	segment, _, _ := strings.Cut(token, ".")
-	h, _ := decode[header](segment)
+	h, _ := decodeHeader(segment)
 	return h.Kid
 }
 
@@ -132,7 +138,7 @@ func keyFor(segment string, keys Ring) (*Key, error) {
 			return &keys[i], nil // the very header that AMS writes needs no decoding
 		}
 	}
-	h, err := decode[header](segment)
+	h, err := decodeHeader(segment)
 	key := keys.find(h.Kid)
 	switch {
 	case err != nil:
