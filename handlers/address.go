@@ -16,6 +16,9 @@ import (
 func (s *server) clientAddress(c *fiber.Ctx) netip.Addr {
 	address, _ := netip.AddrFromSlice(c.Context().RemoteIP())
 	address = address.Unmap()
+	if s.service == nil { // an agent trusts no proxy
+		return address
+	}
 	proxies := s.service.Policy().TrustedProxies
 	trusted := func() bool {
 		return slices.ContainsFunc(proxies, func(p netip.Prefix) bool { return p.Contains(address) })

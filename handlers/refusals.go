@@ -6,7 +6,6 @@ import (
 	"encoding/json"
 	"errors"
 	"log/slog"
-	"net/netip"
 	"strings"
 
 	"github.com/gofiber/fiber/v2"
@@ -75,7 +74,7 @@ func (s *server) auditVerdict(c *fiber.Ctx, event, token string, need jwtutil.Ne
 	if genuine {
 		h = holderOf(token)
 	}
-	address := s.callerAddress(c)
+	address := s.clientAddress(c)
 	s.log.Refused(logging.Refusal{Event: event, Cause: cause, Address: address, Subject: h.Username}, func() (attrs []slog.Attr) {
 		if h.ID != "" {
 			attrs = append(attrs, logging.User(h.Username), slog.String("jti", h.ID))
@@ -94,17 +93,8 @@ func (s *server) auditVerdict(c *fiber.Ctx, event, token string, need jwtutil.Ne
 
 // auditBadRequest gives no detail, since the caller's message can quote what they sent.
 func (s *server) auditBadRequest(c *fiber.Ctx, event string) {
-	address := s.callerAddress(c)
+	address := s.clientAddress(c)
 	s.log.Refused(logging.Refusal{Event: event, Cause: "bad_request", Address: address}, func() []slog.Attr {
 		return []slog.Attr{slog.String("address", address.String())}
 	})
-}
-
-// callerAddress is clientAddress for an agent too, which trusts no proxy.
-func (s *server) callerAddress(c *fiber.Ctx) netip.Addr {
-	if s.service != nil {
-		return s.clientAddress(c)
-	}
-	address, _ := netip.AddrFromSlice(c.Context().RemoteIP())
-	return address.Unmap()
 }
