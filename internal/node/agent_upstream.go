@@ -2,7 +2,6 @@ package node
 
 import (
 	"bytes"
-	"crypto/tls"
 	"fmt"
 	"net/http"
 	"os"
@@ -54,10 +53,7 @@ func (u *upstream) readAuthorities() error {
 		return fmt.Errorf("--ca-file: %w", err)
 	}
 	u.client.CloseIdleConnections()
-	u.client, u.authorities = outbound.NewClient(), text
-	if transport, ok := u.client.Transport.(*http.Transport); ok {
-		transport.TLSClientConfig = &tls.Config{RootCAs: roots}
-	}
+	u.client, u.authorities = outbound.NewClientTrusting(roots), text
 	return nil
 }
 

@@ -3,7 +3,6 @@ package ums
 
 import (
 	"context"
-	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"net/http"
@@ -57,12 +56,8 @@ type Client struct {
 
 // New returns a client with an empty cache.
 func New(options Options) *Client {
-	client := outbound.NewClient()
-	if options.Roots != nil {
-		client.Transport.(*http.Transport).TLSClientConfig = &tls.Config{RootCAs: options.Roots}
-	}
 	return &Client{
-		options: options, http: client, salt: users.NewSalt(),
+		options: options, http: outbound.NewClientTrusting(options.Roots), salt: users.NewSalt(),
 		valid: ttlcache.New[users.Identity](cacheSize), validAt: ttlcache.New[int64](cacheSize),
 		ceilings: ttlcache.New[jwtutil.Attitude](cacheSize),
 	}

@@ -3,6 +3,8 @@
 package outbound
 
 import (
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -25,6 +27,15 @@ func NewClient() *http.Client {
 			IdleConnTimeout:     30 * time.Second,
 		},
 	}
+}
+
+// NewClientTrusting is NewClient with these authorities in place of the system's, unless they are nil.
+func NewClientTrusting(roots *x509.CertPool) *http.Client {
+	client := NewClient()
+	if roots != nil {
+		client.Transport.(*http.Transport).TLSClientConfig = &tls.Config{RootCAs: roots}
+	}
+	return client
 }
 
 // Answer is a response that was read whole.
