@@ -6,6 +6,7 @@ import (
 	"crypto/subtle"
 	"strings"
 	"time"
+	"unique"
 
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/logging"
@@ -29,20 +30,18 @@ type cached struct {
 	generation, until uint32
 }
 
-// usualProfiles are shared by all who have no ys7 account.
-var usualProfiles = [...]Profile{{MaxAttitude: jwtutil.Write}, {MaxAttitude: jwtutil.Read}}
+// These are shared by all who have no ys7 account.
+var writer, reader = Profile{MaxAttitude: jwtutil.Write}, Profile{MaxAttitude: jwtutil.Read}
 
 // kept returns a profile that holds on to no more memory than its own.
 func kept(p Profile) *Profile {
-	for i, usual := range usualProfiles {
-		if p == usual {
-			return &usualProfiles[i]
-		}
-		if p.MaxAttitude == usual.MaxAttitude {
-			return &Profile{usual.MaxAttitude, strings.Clone(p.YS7AccountID)}
-		}
+	switch p {
+	case writer:
+		return &writer
+	case reader:
+		return &reader
 	}
-	return new(p)
+	return &Profile{unique.Make(p.MaxAttitude).Value(), strings.Clone(p.YS7AccountID)}
 }
 
 func minutes(t time.Time) uint32 { return uint32(t.Unix() / 60) }

@@ -83,7 +83,7 @@ func (r *reader) readAll() {
 	r.readRedis()
 	r.readPostgres()
 	r.readDataDir()
-	r.config.CachedUsers = r.number("cached_users")
+	c.CachedUsers = r.number("cached_users")
 	r.readServices()
 	c.Limits.Issue = r.number("limits.issue_per_minute")
 	c.Limits.Set = r.numberOr("limits.set_per_minute", c.Limits.Issue)
