@@ -151,10 +151,9 @@ type load struct {
 	connections int
 	// seconds, unless zero, is the length of each run whatever the flag says.
 	seconds int
-	// answered, unless nil, is told after each run how many requests were.
-	answered func(requests int)
 
 	file             string
+	answered         int
 	rates, busy, p99 []float64
 }
 
@@ -183,9 +182,7 @@ func (l *load) run(b *testing.B, seconds int) {
 	if _, err := fmt.Sscan(result, &good, &bad, &micros, &p99); err != nil || bad > 0 || good == 0 {
 		b.Fatalf("%s: %.0f answers failed:\n%s", l.name, bad, out)
 	}
-	if l.answered != nil {
-		l.answered(int(good))
-	}
+	l.answered += int(good)
 	l.rates, l.busy, l.p99 = append(l.rates, good/micros*1e6), append(l.busy, float64(cpu.Microseconds())/micros), append(l.p99, p99/1000)
 }
 

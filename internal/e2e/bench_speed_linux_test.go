@@ -109,13 +109,13 @@ func BenchmarkMillionActiveUsers(b *testing.B) {
 	inTurn := func(n *node, name string, first int) *load {
 		n.ams("users", "import", n.writeUsers(count))
 		n.startPinned(b)
-		sent := 0
-		l := n.load(name, func(i int) string {
-			username := strconv.Itoa(13000000000 + (sent+i)*7919%count)
+		l := n.load(name, nil)
+		l.fresh, l.count = true, 50_000**seconds
+		l.request = func(i int) string {
+			username := strconv.Itoa(13000000000 + (l.answered+i)*7919%count)
 			return postRequest(envelope("TOKEN_ADD", username, Secret(username), `"attitude":"write"`))
-		})
-		l.fresh, l.count, l.answered = true, 50_000**seconds, func(requests int) { sent += requests }
-		for sent < first {
+		}
+		for l.answered < first {
 			l.run(b, *seconds)
 		}
 		return l
