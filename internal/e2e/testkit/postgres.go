@@ -78,8 +78,37 @@ func StartPostgres(t testing.TB, settings ...string) *PostgresServer {
 	p.configure(append([]string{"listen_addresses = '127.0.0.1'", "unix_socket_directories = ''", "wal_keep_size = 64MB", "dynamic_shared_memory_type = mmap"}, settings...)...)
 	p.Start()
 	p.execIn("postgres", "CREATE USER ams")
-	p.execIn("postgres", "CREATE DATABASE ams OWNER ams TEMPLATE template0 LOCALE_PROVIDER icu ICU_LOCALE 'zh'")
+	p.CreateDatabase()
 	return p
+}
+
+// CreateDatabase makes the database, with no tables, as createdb does.
+func (p *PostgresServer) CreateDatabase() {
+	p.t.Helper()
+	p.execIn("postgres", "CREATE DATABASE ams OWNER ams TEMPLATE template0 LOCALE_PROVIDER icu ICU_LOCALE 'zh'")
+}
+
+// DropDatabase ends the database's sessions and drops it, as "dropdb --force" does.
+func (p *PostgresServer) DropDatabase() {
+	p.t.Helper()
+	p.execIn("postgres", "DROP DATABASE ams WITH (FORCE)")
+}
+
+// Dump runs pg_dump with further arguments, and returns the path of its file.
+func (p *PostgresServer) Dump(args ...string) string {
+	p.t.Helper()
+	file := filepath.Join(UnprivilegedDir(p.t), "ams.dump")
+	p.run("pg_dump", append([]string{"-d", p.URL(), "--format=custom", "--no-sync", "-f", file}, args...)...)
+	return file
+}
+
+// RestoreDump runs pg_restore with further arguments. It fails if a table is already there.
+func (p *PostgresServer) RestoreDump(file string, args ...string) error {
+	out, err := p.command("pg_restore", append([]string{"-d", p.URL(), file}, args...)...).CombinedOutput()
+	if err != nil {
+		return fmt.Errorf("pg_restore: %w: %s", err, out)
+	}
+	return nil
 }
 
 func (p *PostgresServer) configure(lines ...string) {
@@ -90,12 +119,28 @@ func (p *PostgresServer) configure(lines ...string) {
 	Must(p.t, f.Close())
 }
 
-// Copy returns a server that is not started, with the data that this one has now.
+// Copy returns a base backup: a server that is not started, with the data that this one has now.
+// To start it in this one's place, kill this one and give the copy its Address.
 func (p *PostgresServer) Copy(args ...string) *PostgresServer {
 	p.t.Helper()
 	c := newPostgres(p.t)
 	c.run("pg_basebackup", append([]string{"-D", c.dir, "-d", "postgres://postgres@" + p.Address, "--checkpoint=fast", "--no-sync"}, args...)...)
 	return c
+}
+
+// Recover starts a Copy as a recovery to a point in time does, on a new timeline.
+func (p *PostgresServer) Recover() {
+	p.t.Helper()
+	p.configure("restore_command = 'false'") // there is no archive, so recovery ends where the backup does
+	Must(p.t, os.WriteFile(filepath.Join(p.dir, "recovery.signal"), nil, 0o644))
+	p.Start()
+	Eventually(p.t, "the recovery ends", func() bool { return p.Ask("SELECT pg_is_in_recovery()") == "f" })
+}
+
+// Discard kills the server and frees its disk before the test ends.
+func (p *PostgresServer) Discard() {
+	p.Kill()
+	_ = os.RemoveAll(p.dir)
 }
 
 // StartStandby starts a standby that reaches this server at an address, and waits until it follows.

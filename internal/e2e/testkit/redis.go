@@ -77,6 +77,30 @@ func (r *RedisServer) Kill() {
 	_ = r.cmd.Wait()
 }
 
+// Snapshot saves the server's data, and returns the file's contents.
+func (r *RedisServer) Snapshot() []byte {
+	r.t.Helper()
+	// SAVE is refused while the server loads, or writes a snapshot for a replica.
+	Eventually(r.t, "Redis saves", func() bool { return r.Client.Save(r.t.Context()).Err() == nil })
+	data, err := os.ReadFile(r.path("dump.rdb"))
+	Must(r.t, err)
+	return data
+}
+
+// Restore kills the server and starts it from a Snapshot, which may be another server's.
+func (r *RedisServer) Restore(snapshot []byte) {
+	r.t.Helper()
+	r.Kill()
+	Must(r.t, os.RemoveAll(r.path("appendonlydir")))
+	// With "appendonly yes" Redis reads only the second file, which may begin with a snapshot.
+	for _, name := range []string{"dump.rdb", "appendonly.aof"} {
+		Must(r.t, os.WriteFile(r.path(name), snapshot, 0o600))
+	}
+	r.Start()
+}
+
+func (r *RedisServer) path(name string) string { return filepath.Join(filepath.Dir(r.args[1]), name) }
+
 // Pause makes the server hang, until the test ends.
 func (r *RedisServer) Pause() {
 	Must(r.t, exec.Command("kill", "-STOP", strconv.Itoa(r.cmd.Process.Pid)).Run())
