@@ -211,7 +211,7 @@ func TestAccessRemovalRacesTheOwner(t *testing.T) {
 
 func TestAccessCommandsAgainstAReleasedNode(t *testing.T) {
 	t.Parallel()
-	eachRelease(t, func(t *testing.T, r *release) {
+	eachReleaseWithout(t, hasAccessCommands, func(t *testing.T, r *release) {
 		n := newNodeOf(t, r.binary(t))
 		n.start()
 		n.addUsers()

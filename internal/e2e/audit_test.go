@@ -156,7 +156,7 @@ func TestAuditPseudonymsAreOneOnAllNodesThroughAWipeAndAMove(t *testing.T) {
 
 func TestAuditBesideAReleasedNode(t *testing.T) {
 	t.Parallel()
-	eachRelease(t, func(t *testing.T, r *release) {
+	eachReleaseWithout(t, hasPseudonyms, func(t *testing.T, r *release) {
 		store := "redis.url: " + StartRedis(t).URL()
 		old := newNodeOf(t, r.binary(t), store)
 		old.start()

@@ -5,6 +5,7 @@ package e2e
 import (
 	"fmt"
 	"net/http"
+	"slices"
 	"testing"
 
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
@@ -129,22 +130,49 @@ func (d legacyData) checkAll(n *node) {
 	}
 }
 
-// eachStoreKind runs a test for both kinds of store, with the setting for an empty one.
-func eachStoreKind(t *testing.T, prefix string, test func(t *testing.T, store string)) {
-	t.Run(prefix+"embedded", func(t *testing.T) {
-		t.Parallel()
-		test(t, "data_dir: data")
-	})
-	t.Run(prefix+"redis", func(t *testing.T) {
-		t.Parallel()
-		test(t, "redis.url: "+StartRedis(t).URL())
-	})
+// storeKind starts an empty store. It returns the setting for it, and for a shared one a way to wipe it.
+type storeKind struct {
+	name  string
+	start func(t *testing.T) (setting string, wipe func())
+}
+
+var storeKinds = []storeKind{
+	{"embedded", func(*testing.T) (string, func()) { return "data_dir: data", nil }},
+	{"redis", func(t *testing.T) (string, func()) {
+		redis := StartRedis(t)
+		return "redis.url: " + redis.URL(), func() { Must(t, redis.Client.FlushAll(t.Context()).Err()) }
+	}},
+	{"postgres", func(t *testing.T) (string, func()) {
+		pg := StartPostgres(t)
+		return "postgres.url: " + pg.URL(), func() { pg.Ask("DROP OWNED BY ams") }
+	}},
+}
+
+// stores returns the kinds of store that the release has.
+func (r *release) stores() []storeKind {
+	if slices.Contains(r.has, hasPostgres) {
+		return storeKinds
+	}
+	return storeKinds[:2]
+}
+
+func (r *release) sharedStores() []storeKind { return r.stores()[1:] }
+
+// eachStoreKind runs a test for each kind in parallel, with the results of its start.
+func eachStoreKind(t *testing.T, prefix string, kinds []storeKind, test func(*testing.T, string, func())) {
+	for _, kind := range kinds {
+		t.Run(prefix+kind.name, func(t *testing.T) {
+			t.Parallel()
+			store, wipe := kind.start(t)
+			test(t, store, wipe)
+		})
+	}
 }
 
 func TestReleasedStoreOutlastsAnUpgradeAndADowngrade(t *testing.T) {
 	t.Parallel()
 	eachRelease(t, func(t *testing.T, r *release) {
-		eachStoreKind(t, "", func(t *testing.T, store string) {
+		eachStoreKind(t, "", r.stores(), func(t *testing.T, store string, _ func()) {
 			n := newNodeOf(t, r.binary(t), store)
 			n.start()
 			d := storeLegacyData(n)
@@ -182,13 +210,13 @@ func (d *legacyData) storeMore(n *node) {
 func TestReleasedBackupRestores(t *testing.T) {
 	t.Parallel()
 	eachRelease(t, func(t *testing.T, r *release) {
-		eachStoreKind(t, "from-", func(t *testing.T, store string) {
+		eachStoreKind(t, "from-", r.stores(), func(t *testing.T, store string, _ func()) {
 			old := newNodeOf(t, r.binary(t), store)
 			old.start()
 			d := storeLegacyData(old)
 			old.ams("backup", old.path("backup"))
 			old.stop()
-			eachStoreKind(t, "into-", func(t *testing.T, store string) {
+			eachStoreKind(t, "into-", r.stores(), func(t *testing.T, store string, _ func()) {
 				n := old.sibling(t, binary, store)
 				n.ams("restore", old.path("backup"))
 				n.start()

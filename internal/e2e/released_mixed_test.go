@@ -70,49 +70,78 @@ func checkAgentFollows(t *testing.T, agentBinary, nodeBinary string) {
 	agent.stop()
 }
 
+func TestReleasedStateFileOutlastsAnUpgradeAndADowngrade(t *testing.T) {
+	t.Parallel()
+	eachReleaseWith(t, hasStateFile, func(t *testing.T, r *release) {
+		n := startNode(t, noLimits)
+		live := n.holdPlain("a live token", alice)
+		var dead []heldToken
+		for _, step := range []struct{ writer, reader string }{{r.binary(t), binary}, {binary, r.binary(t)}} {
+			agent := n.startAgentOf(step.writer, "--state-file", n.path("state"))
+			deleted := n.holdPlain("a deleted token", alice)
+			dead = append(dead, deleted, n.holdPlain("a revoked user's token", bob))
+			n.del(alice, deleted.token).want(ok)
+			n.admin(http.MethodPost, "/v1/users/"+bob+"/revoke", "")
+			agent.comesToSay(http.StatusUnauthorized, dead...)
+			agent.stop()
+			n.stop()
+
+			agent = n.startAgentOf(step.reader, "--state-file", n.path("state"))
+			agent.says(http.StatusOK, live)
+			agent.says(http.StatusUnauthorized, dead...)
+			agent.stop()
+			n.start()
+		}
+	})
+}
+
 func TestRollingUpgradeFromARelease(t *testing.T) {
 	t.Parallel()
 	eachRelease(t, func(t *testing.T, r *release) {
-		released, redis := r.binary(t), StartRedis(t)
-		store := "redis.url: " + redis.URL()
-		first := newNodeOf(t, released, store)
-		second := first.sibling(t, released, store)
-		first.start()
-		second.start()
-		first.addUsers()
-		// No service runs in this folder, so its commands go to Redis themselves.
-		commands := first.sibling(t, released, store)
-
-		u := &rollout{t: t}
-		u.changesReach(first, second)
-		first.restartAs(binary)
-		u.check(first, second)
-		u.changesReach(first, second)
-		u.changesReach(second, first)
-		u.commandsReach(commands, first, second)
-
-		// A flush takes the users and lists, and only the refusals are promised to outlast it.
-		Must(t, redis.Client.FlushAll(t.Context()).Err())
-		u.live = nil
-		for _, n := range []*node{first, second} {
-			Eventually(t, "a write after the flush", func() bool {
-				return n.asService("ums", http.MethodPut, "/v1/users/"+alice, `{"secret_key":"`+Secret(alice)+`"}`).status == http.StatusOK
-			})
-			n.awaitReady(http.StatusOK)
-		}
-		Eventually(t, "the users count as recovered", func() bool {
-			first.ams("users", "recovered")
-			return first.metric("ams_users_missing") == 0
+		eachStoreKind(t, "", r.sharedStores(), func(t *testing.T, store string, wipe func()) {
+			checkRollingUpgrade(t, r.binary(t), store, wipe)
 		})
-		u.changesReach(first, second)
-		u.changesReach(second, first)
-
-		// From its restart the second node has nothing but what was written back to Redis.
-		second.restartAs(binary)
-		u.check(first, second)
-		u.changesReach(second, first)
-		u.commandsReach(commands, first, second)
 	})
+}
+
+func checkRollingUpgrade(t *testing.T, released, store string, wipe func()) {
+	first := newNodeOf(t, released, store)
+	second := first.sibling(t, released, store)
+	first.start()
+	second.start()
+	first.addUsers()
+	// No service runs in this folder, so its commands go to the store themselves.
+	commands := first.sibling(t, released, store)
+
+	u := &rollout{t: t}
+	u.changesReach(first, second)
+	first.restartAs(binary)
+	u.check(first, second)
+	u.changesReach(first, second)
+	u.changesReach(second, first)
+	u.commandsReach(commands, first, second)
+
+	// A wipe takes the users and lists, and only the refusals are promised to outlast it.
+	wipe()
+	u.live = nil
+	for _, n := range []*node{first, second} {
+		Eventually(t, "a write after the wipe", func() bool {
+			return n.asService("ums", http.MethodPut, "/v1/users/"+alice, `{"secret_key":"`+Secret(alice)+`"}`).status == http.StatusOK
+		})
+		n.awaitReady(http.StatusOK)
+	}
+	Eventually(t, "the users count as recovered", func() bool {
+		first.ams("users", "recovered")
+		return first.metric("ams_users_missing") == 0
+	})
+	u.changesReach(first, second)
+	u.changesReach(second, first)
+
+	// From its restart the second node has nothing but what was written back to the store.
+	second.restartAs(binary)
+	u.check(first, second)
+	u.changesReach(second, first)
+	u.commandsReach(commands, first, second)
 }
 
 // rollout remembers the tokens that every node must accept and refuse during an upgrade.

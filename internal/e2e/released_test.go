@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -19,11 +20,27 @@ import (
 // releases are the commits that the working tree must stay compatible with, oldest first.
 var releases = []*release{
 	{commit: "08fd57e6c5e838234a77f136a3d057cff4b1409c"},
+	{commit: "58062016e708e6a2af3e6decea1f78e2ee5090f9", has: []feature{
+		hasPostgres, hasSealedKeys, hasStateFile, hasSDKs, hasPseudonyms, hasAccessCommands,
+	}},
 }
+
+// feature is something that not every release has.
+type feature string
+
+const (
+	hasPostgres       feature = "postgres.url"
+	hasSealedKeys     feature = "key_rotation"
+	hasStateFile      feature = "agent --state-file"
+	hasSDKs           feature = "sdk/node and sdk/java"
+	hasPseudonyms     feature = "pseudonyms in the audit log"
+	hasAccessCommands feature = "ams acl"
+)
 
 // release is unpacked and built at most once, by the first test that needs it.
 type release struct {
 	commit string
+	has    []feature
 
 	unpacking, building sync.Once
 	unpackErr, buildErr error
@@ -31,11 +48,25 @@ type release struct {
 
 // eachRelease runs a test for every release, in parallel.
 func eachRelease(t *testing.T, test func(*testing.T, *release)) {
+	eachReleaseThat(t, func(*release) bool { return true }, test)
+}
+
+func eachReleaseWith(t *testing.T, f feature, test func(*testing.T, *release)) {
+	eachReleaseThat(t, func(r *release) bool { return slices.Contains(r.has, f) }, test)
+}
+
+func eachReleaseWithout(t *testing.T, f feature, test func(*testing.T, *release)) {
+	eachReleaseThat(t, func(r *release) bool { return !slices.Contains(r.has, f) }, test)
+}
+
+func eachReleaseThat(t *testing.T, fits func(*release) bool, test func(*testing.T, *release)) {
 	for _, r := range releases {
-		t.Run(r.commit[:7], func(t *testing.T) {
-			t.Parallel()
-			test(t, r)
-		})
+		if fits(r) {
+			t.Run(r.commit[:7], func(t *testing.T) {
+				t.Parallel()
+				test(t, r)
+			})
+		}
 	}
 }
 
