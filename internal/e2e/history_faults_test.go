@@ -147,7 +147,8 @@ func (tr *trial) takeOver(stopFirst bool, stopOld, useNew func()) []faultStep {
 		steps = []faultStep{{"the new server is at a new address", useNew}}
 		for _, i := range tr.random.Perm(len(tr.nodes)) {
 			m := tr.members[i]
-			steps = append(steps, faultStep{"the operator changes the URL of " + m.name, func() { tr.giveNewAddress(m) }})
+			change := faultStep{"the operator changes the URL of " + m.name, func() { tr.giveNewAddress(m) }}
+			steps = append(steps, change)
 		}
 	}
 	stop := []faultStep{{"the old server is killed", stopOld}}

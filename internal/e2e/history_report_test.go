@@ -29,6 +29,7 @@ func (h *history) record(change func()) {
 }
 
 func (tr *trial) note(text string) {
+	tr.t.Helper()
 	tr.record(func() { tr.notes = append(tr.notes, historyNote{tr.now(), text}) })
 	if testing.Verbose() {
 		tr.t.Logf("%7.2fs  %s", tr.now().Seconds(), text)

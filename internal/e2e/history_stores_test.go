@@ -81,7 +81,7 @@ func (tr *trial) postgresStore() trialStore {
 	}
 }
 
-// takeOver replaces the server by the one that a step before has put in next.
+// takeOver calls next when the new server is due, since an earlier step may be what starts it.
 func (p *postgresFaults) takeOver(stopFirst bool, next func() *PostgresServer) []faultStep {
 	if stopFirst {
 		return p.trial.takeOver(true, func() { p.server.Discard() }, func() { p.server = next() })
@@ -297,9 +297,11 @@ func (r *redisFaults) snapshotIntoNewServer() storeFault {
 func (r *redisFaults) snapshotInPlace() storeFault {
 	var snapshot []byte
 	l, name := r.backUp("snapshot", true, func() { snapshot = r.server.Snapshot() })
-	return storeFault{steps: r.losing(l, faultStep{"Redis restarts from " + name, func() { r.server.Restore(snapshot) }})}
+	restore := faultStep{"Redis restarts from " + name, func() { r.server.Restore(snapshot) }}
+	return storeFault{steps: r.losing(l, restore)}
 }
 
 func (r *redisFaults) flush() storeFault {
-	return r.emptied(r.oneIn(2), faultStep{"FLUSHALL", func() { Must(r.t, r.server.Client.FlushAll(r.t.Context()).Err()) }})
+	flush := faultStep{"FLUSHALL", func() { Must(r.t, r.server.Client.FlushAll(r.t.Context()).Err()) }}
+	return r.emptied(r.oneIn(2), flush)
 }

@@ -17,7 +17,7 @@ import (
 var (
 	historySeed    = flag.Uint64("history.seed", 1, "the seed of TestHistory's faults, or 0 for a random one")
 	historyFor     = flag.Duration("history.for", 90*time.Second, "how long TestHistory begins new rounds of faults")
-	historyRelease = flag.String("history.release", "", "a commit whose binary TestHistory runs in place of this tree's")
+	historyRelease = flag.String("history.release", "", "a commit that TestHistory runs in place of this tree")
 )
 
 // trial is one run of nodes, an agent and their clients on one store.
@@ -35,6 +35,8 @@ type trial struct {
 	prepared   []storeFault
 	undrawn    []int
 	roundBegan moment
+	// ofRevokedKeys are tokens, one for each key. A random choice would seldom try so few.
+	ofRevokedKeys []*wayIn
 
 	users, removals atomic.Int64
 	removedUsers    []string // under mu
@@ -159,6 +161,7 @@ func (tr *trial) settle() {
 	if last := len(tr.losses) - 1; last >= 0 && tr.losses[last].to > tr.roundBegan {
 		time.Sleep(max(0, tr.losses[last].to+tr.staleness-tr.now()) + tr.staleness)
 	}
+	tr.tryEverywhere(tr.ofRevokedKeys[max(0, len(tr.ofRevokedKeys)-3):])
 	for _, m := range tr.members {
 		enough := m.answered.Load() + 5
 		tr.await(m.name+" answers", func() error {
@@ -176,6 +179,7 @@ func (tr *trial) revokeKey() {
 	tr.note("the operator revokes the signing key")
 	if s := tr.newSubject(&m.api, false); s != nil {
 		tr.remove(m, revokedKey, s, true)
+		tr.ofRevokedKeys = append(tr.ofRevokedKeys, s.plainToken)
 	}
 	tr.awaitService()
 	tr.awaitRemovals()
