@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/protocol/phone"
+	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/internal/store/backup"
 	"github.com/wonlycloud/ams/revocation"
@@ -47,11 +47,14 @@ func revocationPage(ctx context.Context, s *rules.Service, at place) (p page, er
 	if part < revocation.Parts {
 		p.Cursor = strconv.Itoa(part)
 	}
+	added := map[string]bool{}
 	for _, e := range p.Revocations {
-		if e.Kind != revocation.Record || !phone.Valid(e.ID) || e.Epoch < at.Began.UnixMicro() {
+		username, changed := users.Changed(e)
+		if !changed || e.Epoch < at.Began.UnixMicro() || added[username] {
 			continue
 		}
-		record, err := s.Users.Lookup(ctx, e.ID)
+		added[username] = true
+		record, err := s.Users.Lookup(ctx, username)
 		if err != nil {
 			return p, err
 		}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/internal/store/backup"
 	"github.com/wonlycloud/ams/revocation"
@@ -80,7 +81,9 @@ func (c *Client) liftChanges(ctx context.Context, saved *backup.Summary, overlap
 			}
 		}
 		for _, e := range chunk.Revocations {
-			if e.Kind == revocation.Record && overlap.Has(e.Epoch) && !stored[e.ID] && e.Epoch != saved.Floor(e.ID) {
+			username, changed := users.Changed(e)
+			ofStoredUser := changed && stored[username]
+			if e.Kind == revocation.Record && overlap.Has(e.Epoch) && !ofStoredUser && e.Epoch != saved.Floor(e.ID) {
 				lift(e.ID)
 			}
 		}

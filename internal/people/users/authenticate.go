@@ -111,13 +111,12 @@ func (su *StoredUsers) Ceiling(ctx context.Context, username string) (jwtutil.At
 
 // Lookup reads a user from the store. It returns nil if there is no record or it is void.
 func (su *StoredUsers) Lookup(ctx context.Context, username string) (*Record, error) {
-	// Read in this order, a change made meanwhile cannot pass for a rollback.
-	floor := su.ledger.List.Epoch(revocation.Record, username)
+	floor := su.floorOf(username)
 	records, err := su.store.Users(ctx, username)
 	if err != nil || records[0] == nil {
 		return nil, err
 	}
-	if records[0].Version < floor {
+	if floor.voids(records[0]) {
 		su.log.Error("the store holds an outdated copy of a user, who is refused until stored again", logging.User(username))
 		return nil, nil
 	}

@@ -3,8 +3,6 @@ package users
 import (
 	"context"
 	"slices"
-
-	"github.com/wonlycloud/ams/revocation"
 )
 
 const profilesPerRead = 1000
@@ -13,16 +11,16 @@ const profilesPerRead = 1000
 func (su *StoredUsers) Profiles(ctx context.Context, usernames []string) (map[string]Profile, error) {
 	profiles := map[string]Profile{}
 	for names := range slices.Chunk(usernames, profilesPerRead) {
-		floors := make([]int64, len(names))
+		floors := make([]floor, len(names))
 		for i, name := range names {
-			floors[i] = su.ledger.List.Epoch(revocation.Record, name) // before the read, as in Lookup
+			floors[i] = su.floorOf(name)
 		}
 		records, err := su.store.Users(ctx, names...)
 		if err != nil {
 			return nil, err
 		}
 		for i, record := range records {
-			if record != nil && record.Version >= floors[i] {
+			if record != nil && !floors[i].voids(record) {
 				profiles[names[i]] = record.Profile
 			}
 		}

@@ -27,7 +27,7 @@ func (su *StoredUsers) Restore(ctx context.Context, by string, records []Record,
 	_, err = su.rewrite(ctx, by, names, false, func(i int, old *Record) (change, error) {
 		record := records[i]
 		stays := old != nil && (record.Version < old.Version || (record.Version > old.Version && overlap.Has(old.Version)))
-		if stays || record.Version < su.ledger.List.Epoch(revocation.Record, record.Username) {
+		if stays || su.floorOf(record.Username).voids(&record) {
 			left[i] = true
 			return change{}, nil
 		}
@@ -67,10 +67,10 @@ func (su *StoredUsers) declare(ctx context.Context, to ledger.UsersState, from .
 func (su *StoredUsers) Repair(ctx context.Context) (removed int, err error) {
 	for part := range revocation.Parts {
 		var names []string
-		var floors []int64
+		var floors []floor
 		for _, e := range su.ledger.List.AppendPart(nil, part) {
 			if e.Kind == revocation.Record && phone.Valid(e.ID) {
-				names, floors = append(names, e.ID), append(floors, e.Epoch)
+				names, floors = append(names, e.ID), append(floors, su.floorOf(e.ID))
 			}
 		}
 		records, err := su.store.Users(ctx, names...)
@@ -78,10 +78,12 @@ func (su *StoredUsers) Repair(ctx context.Context) (removed int, err error) {
 			return removed, err
 		}
 		for i, record := range records {
-			if record == nil || record.Version >= floors[i] {
+			if record == nil || !floors[i].voids(record) {
 				continue
 			}
-			err := su.store.SwapUsers(ctx, []Swap{{Username: record.Username, Was: record.Version}}, ledger.Revoking{})
+			// Until the entry was written back, the record may have given out tokens.
+			swap := Swap{Username: record.Username, Was: record.Version}
+			err := su.store.SwapUsers(ctx, []Swap{swap}, su.revocation(record.Username))
 			if errors.Is(err, ledger.ErrRace) {
 				continue
 			}

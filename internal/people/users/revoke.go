@@ -45,7 +45,8 @@ func (su *StoredUsers) Erase(ctx context.Context, by, username string) (stored b
 		}
 		void := su.ledger.NextEntry(revocation.Record, username, swap.Was)
 		revoking.Raise(void)
-		revoking.Revoke = append(revoking.Revoke, su.ledger.Erasure(username, void.Epoch))
+		revoking.Revoke = append(revoking.Revoke, su.ledger.Erasure(username, void.Epoch),
+			su.ledger.Entry(revocation.Record, secretPrefix+username, void.Epoch))
 		return su.store.SwapUsers(ctx, []Swap{swap}, revoking)
 	})
 	if err != nil {

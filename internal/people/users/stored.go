@@ -108,6 +108,7 @@ func (in Input) apply(old *Record) (*Record, error) {
 	next := Record{Username: in.Username}
 	if old != nil {
 		next = *old
+		next.Given = in.carried(old)
 	} else if in.Secret == nil {
 		return nil, fault.New(fault.BadRequest, "secret_key is missing, and a new user needs one")
 	}
@@ -172,11 +173,10 @@ func (su *StoredUsers) plan(ctx context.Context, names []string, edit editor) (p
 		return plan{}, err
 	}
 	var p plan
-	list := &su.ledger.List
 	for i, name := range names {
-		old, was, floor := stored[i], int64(0), list.Epoch(revocation.Record, name)
+		old, was, floor := stored[i], int64(0), su.floorOf(name)
 		if old != nil {
-			if was = old.Version; was < floor {
+			if was = old.Version; floor.voids(old) {
 				old = nil
 			}
 		}
@@ -189,7 +189,7 @@ func (su *StoredUsers) plan(ctx context.Context, names []string, edit editor) (p
 			continue
 		}
 		if next.Version == 0 {
-			next.Version = su.ledger.NextEpoch(max(was, floor))
+			next.Version = su.ledger.NextEpoch(max(was, floor.version))
 		}
 		if old == nil {
 			// A new user needs no entry, which keeps an import out of the list.
@@ -197,6 +197,7 @@ func (su *StoredUsers) plan(ctx context.Context, names []string, edit editor) (p
 		} else {
 			c.revokes = !bytes.Equal(old.Hash, next.Hash) || !next.MaxAttitude.Allows(old.MaxAttitude)
 			p.revoking.Raise(su.ledger.Entry(revocation.Record, name, next.Version))
+			p.revoking.Revoke = append(p.revoking.Revoke, su.fieldEntries(old, next)...)
 		}
 		if c.revokes {
 			e := su.ledger.NextEntry(revocation.User, name, next.Epoch)

@@ -78,6 +78,7 @@ type Record struct {
 	// Epoch is that of the revocation written with it, for a node that reads the
 	// record before it hears of that revocation.
 	Epoch int64 `json:"epoch,omitempty"`
+	Given Given `json:"given,omitzero"`
 }
 
 // Swap replaces a user's record if it still has the version Was; zero stands for no

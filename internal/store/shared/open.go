@@ -1,0 +1,174 @@
+package shared
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/store"
+	"github.com/wonlycloud/ams/internal/util/randid"
+	"github.com/wonlycloud/ams/revocation"
+)
+
+var errUnrelated = errors.New("the store at this address holds the data of another installation, and gets none of " +
+	"this one's removals; correct the address, or restore a backup of this installation into it")
+
+// open begins to follow a server that may not be the one which this node has followed so far, in this
+// run or an earlier one. Each gets what only the other had, and then it is settled which tokens pass.
+func (b *Backend) open(ctx context.Context) error {
+	h, server := &b.seen, b.server()
+	// The log's end comes first: what the comparison misses is then in the log after it.
+	found, err := server.Open(ctx, h.running, b.freshStates)
+	if err != nil {
+		return err
+	}
+	if h.Origin != "" && !h.belongs(found, server.Address()) {
+		return errUnrelated
+	}
+	if b.mustCompare && b.options.Node {
+		if err := b.recall(found); err != nil {
+			return err
+		}
+	}
+	last := Lost
+	if h.Origin == found.Origin {
+		if last, err = server.Find(ctx, h.Last); err != nil {
+			return err
+		}
+	}
+	if b.mustCompare = b.mustCompare || last != Kept; b.mustCompare {
+		if err := b.compare(ctx, found); err != nil {
+			return err
+		}
+	}
+	if b.options.Node {
+		b.arrive(ctx, found)
+		if found.State, err = b.settle(ctx, found, last); err != nil {
+			return err
+		}
+	}
+	b.adopt(found)
+	server.Review(ctx)
+	return nil
+}
+
+func (b *Backend) freshStates(now time.Time) (empty, used ledger.State) {
+	b.ledger.HearClock(now)
+	if empty = b.ledger.NewState(); b.seen.running {
+		return empty, empty // it had a state, so it was emptied, and a node of the first release got there first
+	}
+	return empty, b.ledger.UpgradedState()
+}
+
+// recall adds the removals in data_dir that belong to the server to the ledger. At a start, it also takes
+// up the history of the last run.
+func (b *Backend) recall(found Opened) error {
+	h, address := &b.seen, b.server().Address()
+	last, err := b.memory.recall(func(s *source) bool { return s.belongs(found, address) })
+	if err == nil && h.Node == "" {
+		if *h = last; h.gaps {
+			h.Node = "" // so that no other node takes this one for the one that it waits for
+		}
+		h.Node = cmp.Or(h.Node, randid.New())
+	}
+	return err
+}
+
+// compare merges all of the server's entries into the ledger, and gives the server those that it lacks.
+func (b *Backend) compare(ctx context.Context, found Opened) error {
+	var stored *revocation.List
+	list := &b.ledger.List
+	if list.Len() > 0 {
+		stored = new(revocation.List)
+	}
+	b.memory.begin(b.sourceOf(found))
+	var unseen []revocation.Entry
+	remember := func() {
+		b.memory.add(record{Entries: EncodeEntries(unseen)})
+		unseen = unseen[:0]
+	}
+	err := b.server().EachEntry(ctx, found.Origin, func(e revocation.Entry) {
+		if stored != nil {
+			stored.Add(e)
+		}
+		if list.Covers(e) {
+			return
+		}
+		if list.Add(e); b.options.Node {
+			unseen = append(unseen, e)
+		}
+		if len(unseen) == ReadSize {
+			remember()
+		}
+	})
+	if remember(); err != nil || stored == nil {
+		return err
+	}
+	return b.writeBack(ctx, found, stored)
+}
+
+func (b *Backend) revoke(ctx context.Context, found Opened, entries ...revocation.Entry) error {
+	return b.server().Write(ctx, b.writeOf(found.Origin, store.Batch{Revoking: ledger.Revoking{Revoke: entries}}))
+}
+
+// writeBack gives the server the entries that it lacks and has not pruned.
+func (b *Backend) writeBack(ctx context.Context, found Opened, stored *revocation.List) error {
+	var missing, part []revocation.Entry
+	for n := range revocation.Parts {
+		part = b.ledger.List.AppendPart(part[:0], n)
+		for _, e := range part {
+			if e.Expires > found.State.Pruned && !stored.Covers(e) {
+				missing = append(missing, e)
+			}
+		}
+	}
+	// One that has expired may have been pruned during the comparison, and shows no loss.
+	now := b.ledger.Latest().Unix()
+	lost := slices.ContainsFunc(missing, func(e revocation.Entry) bool { return e.Expires > now })
+	b.seen.lost = b.seen.lost || lost
+	for chunk := range slices.Chunk(missing, ReadSize) {
+		if err := b.revoke(ctx, found, chunk...); err != nil {
+			return fmt.Errorf("writing back lost deletions: %w", err)
+		}
+	}
+	if lost {
+		b.writtenBack.Add(uint64(len(missing)))
+		b.log.Error(b.options.Name+" lost writes that it had acknowledged; the deletions are written back, "+
+			"but users and lists may be missing", slog.Int("entries", len(missing)))
+	}
+	return nil
+}
+
+func (b *Backend) sourceOf(found Opened) source {
+	s := source{
+		Origin: found.Origin, Address: b.server().Address(), Home: found.Home, Settled: b.seen.Settled,
+		Heard: b.ledger.Shared().UnixMicro(), Node: b.seen.Node, Peers: b.seen.Peers,
+	}
+	s.sawState(found.State)
+	return s
+}
+
+// adopt makes the server that was found the one that this node follows.
+func (b *Backend) adopt(found Opened) {
+	at := b.seen.progress
+	if b.mustCompare {
+		at = progress{Last: found.Last.Place, Lists: found.Last.Place, At: b.ledger.Shared().Unix()}
+	}
+	b.seen = history{source: b.sourceOf(found), progress: at, running: true}
+	b.run.Store(&found.Run)
+	b.remember(nil, true)
+	if b.mustCompare {
+		b.applied.Store(new(time.Now()))
+		b.ledger.Restart(found.Last.Mark+ledger.Mark(len(found.Last.Entries)), found.State)
+		select {
+		case b.loaded <- struct{}{}:
+		default:
+		}
+	}
+	b.mustOpen, b.mustCompare = false, false
+}
