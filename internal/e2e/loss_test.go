@@ -65,7 +65,7 @@ func TestNewStoreRefusesEarlierTokens(t *testing.T) {
 			n.ams("restore", n.path("backup"))
 			Eventually(t, "the users are back", func() bool { return n.metric("ams_users_missing") == 0 })
 		}
-		n.query(alice, deleted).want(gone, "the store that would know is gone")
+		n.query(alice, other).want(gone, "the store that would know is gone")
 		n.add("13700000000", "read").want(needLogin)
 		awaitVerdict(t, running, n.token(bob), nil) // although it keeps the lost store's entry for bob
 	})

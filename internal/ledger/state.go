@@ -46,10 +46,23 @@ type State struct {
 	// LostWrites is when a node last saw the store go back in time.
 	LostWrites int64      `json:"lost_writes"`
 	Users      UsersState `json:"users"`
+	// Home names the database in which a node last found the data, so that a copy of it shows as one.
+	// It is empty in an embedded store, and after a node of an earlier release has written the state.
+	Home string `json:"home,omitempty"`
+	// Settled is an epoch that rises whenever it is decided which tokens pass in a new or copied store.
+	Settled int64 `json:"settled,omitempty"`
+	// Doubt stays from a new lifetime in a copy until an operator or a node that knows more clears it.
+	Doubt Doubt `json:"doubt,omitzero"`
 	// Keys are those of key_rotation. There is more than one set only until a node has merged them.
 	Keys []SealedKeys `json:"keys,omitempty"`
 	// AuditKeys make the pseudonyms of audit lines. They only merge, so that every log stays readable.
 	AuditKeys pseudonym.Keys `json:"audit_keys,omitempty"`
+}
+
+// Doubt is a time, in Unix seconds, whose removals a copy of the store may lack. The zero value is none.
+type Doubt struct {
+	From  int64 `json:"from"`
+	Until int64 `json:"until"`
 }
 
 // SealedKeys is a schedule of private keys, encrypted once for each secret that may open it.
@@ -65,7 +78,7 @@ type SealedKeys struct {
 func (l *Revocations) NewState() State {
 	s := l.Renewed(State{Version: 1, Seen: l.Earliest().Unix(), Users: UsersNone, AuditKeys: l.AuditKeys()})
 	s.Epoch = l.NextEpoch(0)
-	s.Born = s.Epoch
+	s.Born, s.Settled = s.Epoch, s.Epoch
 	return s
 }
 
@@ -107,7 +120,7 @@ func (s State) Inherit(earlier State) State {
 	s.Since, s.Pruned = min(s.Since, earlier.Since), max(s.Pruned, earlier.Pruned)
 	s.Epoch, s.Seen = max(s.Epoch, earlier.Epoch), max(s.Seen, earlier.Seen)
 	s.Forgotten, s.LostWrites = max(s.Forgotten, earlier.Forgotten), max(s.LostWrites, earlier.LostWrites)
-	s.AuditKeys = s.AuditKeys.Merge(earlier.AuditKeys)
+	s.AuditKeys, s.Settled = s.AuditKeys.Merge(earlier.AuditKeys), max(s.Settled, earlier.Settled)+1
 	for _, sealed := range earlier.Keys {
 		if !slices.ContainsFunc(s.Keys, func(have SealedKeys) bool { return slices.EqualFunc(have.Seals, sealed.Seals, bytes.Equal) }) {
 			s.Keys = append(slices.Clip(s.Keys), sealed)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/wonlycloud/ams/internal/ledger"
@@ -45,7 +46,7 @@ func OpenStoredData(ctx context.Context, c *config.Config, log *logging.Log, now
 		if err != nil {
 			return nil, err
 		}
-		l, options.Node = ledger.New(now, options.MaxStaleness), serving
+		l, options.Node, options.DataDir = ledger.New(now, options.MaxStaleness), serving, c.DataDir
 		if storedData.shared, err = shared.Open(ctx, server, options, l, log); err != nil {
 			return nil, err
 		}
@@ -72,6 +73,23 @@ func serverOf(c *config.Config, log *logging.Log) (shared.Server, shared.Options
 	}
 	server, err := redisstore.New(options, log)
 	return server, shared.Options{Name: "Redis", MaxStaleness: c.Redis.MaxStaleness}, err
+}
+
+// moveStore follows a change of the way to the shared store. Another kind of store needs a restart.
+func (n *node) moveStore(ctx context.Context, old, next *Settings) error {
+	sameKind := (next.Postgres.URL != "") == (n.started.Postgres.URL != "") && next.SharedStore()
+	if n.shared == nil || !sameKind || old.StoreWay() == next.StoreWay() {
+		return nil
+	}
+	server, options, err := serverOf(next.Config, n.log)
+	if err == nil {
+		err = n.shared.Move(ctx, server)
+	}
+	if err != nil {
+		return fmt.Errorf("%s: the changed way to the store cannot be used yet: %w", strings.ToLower(options.Name), err)
+	}
+	n.log.Info("the changed way to the store works, and is used from now on")
+	return nil
 }
 
 // reach returns a client of the service that runs on the settings' data folder, or else opens

@@ -45,7 +45,7 @@ func (n *node) watch(ctx context.Context, signals <-chan os.Signal) {
 		changed := !maps.Equal(seen, tried)
 		if asked || (changed && steady >= settlePolls) || (!changed && problem != "" && steady%retryPolls == 0) {
 			var err error
-			tried, err = n.reload()
+			tried, err = n.reload(ctx)
 			seen = tried
 			problem = n.report(err, problem, asked || changed)
 		}
@@ -70,12 +70,15 @@ func (n *node) report(err error, before string, fresh bool) (problem string) {
 }
 
 // reload returns the files that it read, whether or not it put them in force.
-func (n *node) reload() (config.Files, error) {
+func (n *node) reload(ctx context.Context) (config.Files, error) {
 	old := n.settings.Load()
 	next, err := loadSettings(old.Path, !old.Found, time.Now(), old.Ring)
 	unsteady := checkSteady(next)
 	if err == nil {
 		err = cmp.Or(unsteady, checkWhole(old, next), n.checkSeal(next))
+	}
+	if err == nil {
+		err = n.moveStore(ctx, old, next)
 	}
 	if err == nil {
 		err = n.apply(next)

@@ -74,6 +74,9 @@ func (n *node) register() {
 	m.Gauge("ams_store_since_seconds", "Unix time before which tokens are refused, since the store began then; 0 for an upgraded store.", func() float64 {
 		return float64(service.Ledger.State().Since)
 	})
+	m.Gauge("ams_removals_in_doubt_since_seconds", "Unix time from which a restored store may lack removals; 0 if none may.", func() float64 {
+		return float64(service.Ledger.State().Doubt.From)
+	})
 	m.Counter("ams_sign_failures_total", "Tokens that the signing key failed to sign.", service.SignFailures.Load)
 	m.Flag("ams_keys_differ", "1 while the running nodes publish different keys.", service.Ledger.KeysDiffer)
 	m.Gauge("ams_key_rotation_overdue_seconds", "Time since key_rotation should have made the next key.", func() float64 {

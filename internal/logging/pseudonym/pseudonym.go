@@ -52,6 +52,9 @@ func (k Keys) Merge(other Keys) Keys {
 	return slices.CompactFunc(all, func(a, b Key) bool { return compare(a, b) == 0 })
 }
 
+// Overlaps reports whether both have a key in common.
+func (k Keys) Overlaps(other Keys) bool { return len(k.Merge(other)) < len(k)+len(other) }
+
 // Validate refuses keys that AMS could not have made.
 func (k Keys) Validate() error {
 	if slices.ContainsFunc(k, func(key Key) bool { return len(key.Secret) != secretBytes }) {

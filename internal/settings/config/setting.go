@@ -47,5 +47,9 @@ func NeedRestart(started, next *Config) (names []string) {
 	return names
 }
 
-// withContents returns a text that changes with a file's path, and with what was read from it.
-func (c *Config) withContents(path string) string { return fmt.Sprintf("%s %x", path, c.Files[path]) }
+// StoreWay returns a text that changes with the way to the shared store, the files that it names included.
+// It holds secrets. PostgreSQL's files are read anew for each connection.
+func (c *Config) StoreWay() string {
+	r := c.Redis
+	return fmt.Sprintf("%q %+v %x %x %x", c.Postgres.URL, r, c.Files[r.CAFile], c.Files[r.CertFile], c.Files[r.KeyFile])
+}

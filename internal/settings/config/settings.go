@@ -59,7 +59,7 @@ var settings = []setting{
 	},
 	{
 		name: "data_dir", fallback: "data", atStart: func(c *Config) string { return c.DataDir },
-		meaning: "The folder of the embedded store.",
+		meaning: "The folder of the embedded store, or of the removals that a node of a shared store has seen.",
 	},
 	{
 		name: "cached_users", fallback: "1000000", least: "1000", most: "20000000", atStart: func(c *Config) string { return strconv.Itoa(c.CachedUsers) },
@@ -162,7 +162,7 @@ var settings = []setting{
 		meaning: "Whether only users with a `ys7_account_id` get a ys7 token.",
 	},
 	{
-		name: "postgres.url", secret: true, atStart: func(c *Config) string { return c.Postgres.URL },
+		name: "postgres.url", secret: true, atStart: func(c *Config) string { return strconv.FormatBool(c.Postgres.URL != "") },
 		meaning: "The PostgreSQL database that several nodes share as their store.",
 	},
 	{
@@ -170,35 +170,35 @@ var settings = []setting{
 		meaning: "How long a node goes on without PostgreSQL.",
 	},
 	{
-		name: "redis.url", secret: true, atStart: func(c *Config) string { return c.Redis.URL },
+		name: "redis.url", secret: true, atStart: func(c *Config) string { return strconv.FormatBool(c.Redis.URL != "") },
 		meaning: "The Redis that several nodes share as their store.",
 	},
 	{
-		name: "redis.password", secret: true, atStart: func(c *Config) string { return c.Redis.Password },
+		name: "redis.password", secret: true,
 		meaning: "The password of Redis itself, which replaces the one in the URL.",
 	},
 	{
-		name: "redis.prefix", fallback: "ams:", atStart: func(c *Config) string { return c.Redis.Prefix },
+		name: "redis.prefix", fallback: "ams:",
 		meaning: "The text that starts the name of every key in Redis.",
 	},
 	{
-		name: "redis.ca_file", atStart: func(c *Config) string { return c.withContents(c.Redis.CAFile) },
+		name:    "redis.ca_file",
 		meaning: "A private CA for Redis.",
 	},
 	{
-		name: "redis.cert_file", atStart: func(c *Config) string { return c.withContents(c.Redis.CertFile) },
+		name:    "redis.cert_file",
 		meaning: "A client certificate for Redis.",
 	},
 	{
-		name: "redis.key_file", atStart: func(c *Config) string { return c.Redis.KeyFile },
+		name:    "redis.key_file",
 		meaning: "The private key of `redis.cert_file`.",
 	},
 	{
-		name: "redis.min_replicas", fallback: "0", atStart: func(c *Config) string { return strconv.Itoa(c.Redis.MinReplicas) },
+		name: "redis.min_replicas", fallback: "0",
 		meaning: "How many replicas must confirm a write before AMS answers.",
 	},
 	{
-		name: "redis.replica_timeout", fallback: "1s", least: "10ms", most: "5s", atStart: func(c *Config) string { return c.Redis.ReplicaTimeout.String() },
+		name: "redis.replica_timeout", fallback: "1s", least: "10ms", most: "5s",
 		meaning: "How long AMS waits for those replicas.",
 	},
 	{

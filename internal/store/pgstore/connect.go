@@ -9,6 +9,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -27,11 +28,14 @@ const (
 	poolSize = 16
 	// maxWriters keeps writes that wait for their turn from taking the connections of reads.
 	maxWriters = 4
+	forever    = 100 * 365 * 24 * time.Hour
 )
 
 // Server is a shared.Server.
 type Server struct {
-	config    *pgxpool.Config
+	url string
+	// config is as the URL and the files that it names last gave it.
+	config    atomic.Pointer[pgx.ConnConfig]
 	pool      *pgxpool.Pool
 	log       *logging.Log
 	writers   chan struct{}
@@ -41,8 +45,11 @@ type Server struct {
 	// full one delays no deletion. written tells it of this node's own writes.
 	follower follower
 	written  chan struct{}
-	// timeline is the one last read, and zero where the server does not tell.
-	timeline atomic.Int64
+	// schema is where the tables are, quoted, and opened the server that was last opened.
+	schema atomic.Pointer[string]
+	opened atomic.Pointer[place]
+	// emptySince belongs to the goroutine that reads the log.
+	emptySince time.Time
 
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -73,9 +80,31 @@ func New(url string, log *logging.Log) (*Server, error) {
 	if err != nil {
 		return nil, fmt.Errorf("postgres.url: %w", err)
 	}
-	s := &Server{config: config, log: log, writers: make(chan struct{}, max(1, min(maxWriters, config.MaxConns/2))), written: make(chan struct{}, 1)}
-	config.MaxConnLifetime, config.MaxConnLifetimeJitter = shared.ConnectionLife, shared.ConnectionLife/10
-	c := config.ConnConfig
+	s := &Server{
+		url: url, log: log,
+		writers: make(chan struct{}, max(1, min(maxWriters, config.MaxConns/2))), written: make(chan struct{}, 1),
+	}
+	s.schema.Store(new("public"))
+	s.opened.Store(&place{})
+	s.config.Store(s.adapt(config.ConnConfig))
+	if !strings.Contains(url, "pool_max_conn_lifetime") {
+		config.MaxConnLifetime = forever // a connection that works is worth more than one that may be refused
+	}
+	config.BeforeConnect = func(_ context.Context, c *pgx.ConnConfig) error {
+		*c = *s.connConfig()
+		return nil
+	}
+	life, stop := context.WithCancel(context.Background())
+	if s.pool, err = pgxpool.NewWithConfig(life, config); err != nil {
+		stop()
+		return nil, fmt.Errorf("postgres.url: %w", err)
+	}
+	s.stop = stop
+	s.primaries.survey(life, func() *pgconn.Config { return &s.connConfig().Config }, &s.running)
+	return s, nil
+}
+
+func (s *Server) adapt(c *pgx.ConnConfig) *pgx.ConnConfig {
 	// With several hosts, one that is silent must leave time for the next.
 	c.ConnectTimeout = cmp.Or(c.ConnectTimeout, shared.Timeout*3/4)
 	c.DefaultQueryExecMode, c.ValidateConnect = pgx.QueryExecModeCacheDescribe, s.primaries.admit
@@ -86,14 +115,28 @@ func New(url string, log *logging.Log) (*Server, error) {
 			conn.CustomData()[unconfirmed] = true
 		}
 	}
-	life, stop := context.WithCancel(context.Background())
-	if s.pool, err = pgxpool.NewWithConfig(life, config); err != nil {
-		stop()
-		return nil, fmt.Errorf("postgres.url: %w", err)
+	return c
+}
+
+// connConfig returns the settings for a new connection. It reads the certificates and the password file anew,
+// and keeps their last contents while they cannot be read.
+func (s *Server) connConfig() *pgx.ConnConfig {
+	if config, err := parseURL(s.url); err == nil {
+		s.config.Store(s.adapt(config.ConnConfig))
 	}
-	s.stop = stop
-	s.primaries.survey(life, &c.Config, &s.running)
-	return s, nil
+	return s.config.Load().Copy()
+}
+
+// Address implements shared.Link.
+func (s *Server) Address() string {
+	c := s.config.Load()
+	var hosts []string
+	for _, host := range hostsOf(&c.Config) {
+		hosts = append(hosts, nameOf(host))
+	}
+	slices.Sort(hosts)
+	database := cmp.Or(c.Database, c.User)
+	return fmt.Sprintf("postgres %s/%s %s", strings.Join(hosts, ","), database, *s.schema.Load())
 }
 
 // Reconnect implements shared.Link.
@@ -131,10 +174,13 @@ func (s *Server) Judge(err error) (down, refuses bool) {
 	switch code := codeOf(err); code {
 	case "57P01", "57P02", "57P03": // it is stopping or starting
 		return true, false
-	case "28000", "28P01", "3D000", "3F000", "42501": // the user, the database, the schema or a right is lacking
+	case "3D000": // the database is lacking
+		return true, true
+	case "28000", "28P01", "3F000", "42501": // the user, the schema or a right is lacking
 		return false, true
 	}
-	return errors.Is(err, syscall.ECONNREFUSED), badCertificate || errors.Is(err, errFormat)
+	unfit := errors.Is(err, errEmpty) || errors.Is(err, errRestoring) || errors.Is(err, errNoSchema)
+	return unfit || errors.Is(err, syscall.ECONNREFUSED), badCertificate || errors.Is(err, errFormat) || errors.Is(err, errNoSchema)
 }
 
 // Review implements shared.Link.
@@ -143,7 +189,7 @@ func (s *Server) Review(ctx context.Context) {
 	defer cancel()
 	var commit, fsync, standbys string
 	var replicas int
-	err := s.pool.QueryRow(ctx, `SELECT current_setting('synchronous_commit'), current_setting('fsync'),
+	err := s.pool.QueryRow(ctx, noBalancing+`SELECT current_setting('synchronous_commit'), current_setting('fsync'),
 		current_setting('synchronous_standby_names'), (SELECT count(*) FROM pg_stat_replication)`).Scan(&commit, &fsync, &standbys, &replicas)
 	if err != nil {
 		s.log.Warn("cannot read PostgreSQL's settings; check that synchronous_commit and fsync are on", "error", err)

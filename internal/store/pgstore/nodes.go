@@ -18,8 +18,8 @@ const peersNow = `SELECT coalesce(json_object_agg(name, json_build_object('renew
 func (s *Server) Peers(ctx context.Context) (peers map[string]shared.Peer, err error) {
 	ctx, cancel := context.WithTimeout(ctx, shared.Timeout)
 	defer cancel()
-	err = s.pool.QueryRow(ctx, peersNow).Scan(&peers)
-	return peers, err
+	err = s.pool.QueryRow(ctx, s.reading(peersNow)).Scan(&peers)
+	return peers, named(err)
 }
 
 // Renew implements shared.Roster. It runs beside the reading of the log, which a full pool must not hold up for long.
@@ -37,7 +37,7 @@ func (s *Server) Unlist(ctx context.Context, name string) error {
 
 // Load implements shared.Cache.
 func (s *Server) Load(ctx context.Context, name string) (value []byte, err error) {
-	err = s.pool.QueryRow(ctx, "SELECT value FROM ams_ys7 WHERE name = $1 AND until > clock_timestamp()", []byte(name)).Scan(&value)
+	err = s.pool.QueryRow(ctx, s.reading("SELECT value FROM ams_ys7 WHERE name = $1 AND until > clock_timestamp()"), []byte(name)).Scan(&value)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return nil, nil
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"net"
 	"slices"
 	"strconv"
 	"sync"
@@ -25,77 +26,112 @@ const (
 	beatSlots = 64
 )
 
-var errStandby = errors.New("this server is a standby or read-only, and only the primary is sure to have all deletions")
+var errStandby = errors.New("this server is a standby or read-only, or its address sends reads to one, " +
+	"and only the primary is sure to have all deletions")
 
 // primaries knows the latest timeline of each cluster, and so a primary that was replaced and does not know it.
 type primaries struct {
 	mu     sync.Mutex
-	latest map[string]int64
+	latest map[string]promotion
+	// hosts has what each of several hosts last showed.
+	hosts map[string]place
 	// surveyed is closed once each host has had its chance to answer.
 	surveyed chan struct{}
 }
 
-// place is where a server is in its cluster's history. It is zero for one that does not tell.
+// promotion is a timeline, and when this process first saw it.
+type promotion struct {
+	timeline int64
+	seen     time.Time
+}
+
+// place is where a server is in its cluster's history. The cluster and timeline are zero for one that does not tell.
 type place struct {
 	cluster  string
 	timeline int64
+	// started is by this machine's clock.
+	started time.Time
+	// database and run are known only of a server that was opened.
+	database, run string
 }
 
-const placeKey = "place"
-
+// check refuses a server on an earlier timeline, unless it has been put in the place of the later one. That is
+// how a restored backup differs from an old primary which lives on.
 func (p *primaries) check(at place) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if latest := p.latest[at.cluster]; at.timeline < latest {
-		return fmt.Errorf("this server is on timeline %d, and another has taken over on %d; if it is meant to be the primary again, restart the nodes", at.timeline, latest)
+	for name, other := range p.hosts {
+		if other.cluster == at.cluster && other.timeline > at.timeline {
+			return fmt.Errorf("this server is on timeline %d, and %s has taken over on %d; "+
+				"if that host is gone for good, take it out of postgres.url", at.timeline, name, other.timeline)
+		}
 	}
-	p.latest[at.cluster] = at.timeline
+	latest := p.latest[at.cluster]
+	if at.timeline < latest.timeline && at.started.Before(latest.seen) {
+		return fmt.Errorf("this server is on timeline %d, and another has taken over on %d; "+
+			"if it is meant to be the primary again, stop the other and restart this one", at.timeline, latest.timeline)
+	}
+	if at.timeline != latest.timeline {
+		p.latest[at.cluster] = promotion{at.timeline, time.Now()}
+	}
 	return nil
 }
 
 func askRow(ctx context.Context, conn *pgconn.PgConn, sql string) ([][]byte, error) {
-	result := conn.ExecParams(ctx, sql, nil, nil, nil, nil).Read()
+	result := conn.ExecParams(ctx, noBalancing+sql, nil, nil, nil, nil).Read()
 	if result.Err != nil || len(result.Rows) != 1 {
 		return nil, errors.Join(result.Err, errors.New("no answer to a question about the server"))
 	}
 	return result.Rows[0], nil
 }
 
-// examine fails unless a server is the latest primary that is known.
-func (p *primaries) examine(ctx context.Context, conn *pgconn.PgConn) error {
-	row, err := askRow(ctx, conn, "SELECT "+readOnly)
+// locate asks a primary for its place, and fails on a standby.
+func locate(ctx context.Context, conn *pgconn.PgConn) (at place, err error) {
+	row, err := askRow(ctx, conn, "SELECT "+readOnly+", extract(epoch FROM clock_timestamp() - pg_postmaster_start_time())")
 	if err != nil {
-		return err
+		return at, err
 	}
 	if string(row[0]) != "f" {
-		return errStandby
+		return at, errStandby
 	}
-	var at place
+	uptime, _ := time.ParseDuration(string(row[1]) + "s")
+	at.started = time.Now().Add(-uptime)
 	row, err = askRow(ctx, conn, "SELECT system_identifier, "+timelineNow+" FROM pg_control_system()")
 	if err == nil {
 		at.cluster = string(row[0])
 		at.timeline, _ = strconv.ParseInt(string(row[1]), 10, 64)
-	} else if codeOf(err) == "" { // some clouds close those functions, and keep old primaries away themselves
-		return err
+	} else if codeOf(err) != "" { // some clouds close those functions, and keep old primaries away themselves
+		err = nil
 	}
-	conn.CustomData()[placeKey] = at
-	return p.check(at)
+	return at, err
+}
+
+// examine fails unless a server is the latest primary that is known.
+func (p *primaries) examine(ctx context.Context, conn *pgconn.PgConn) (place, error) {
+	at, err := locate(ctx, conn)
+	if err == nil {
+		err = p.check(at)
+	}
+	return at, err
 }
 
 // admit is the check of each new connection, after which the next host is tried.
 func (p *primaries) admit(ctx context.Context, conn *pgconn.PgConn) error {
 	select {
 	case <-p.surveyed:
-		return p.examine(ctx, conn)
+		_, err := p.examine(ctx, conn)
+		return err
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 }
 
-// survey keeps asking each of several hosts for its timeline, since the first that takes writes may be an old primary.
-func (p *primaries) survey(ctx context.Context, config *pgconn.Config, running *sync.WaitGroup) {
-	p.latest, p.surveyed = map[string]int64{}, make(chan struct{})
-	var hosts []*pgconn.Config
+func nameOf(host *pgconn.Config) string {
+	return net.JoinHostPort(host.Host, strconv.Itoa(int(host.Port)))
+}
+
+// hostsOf returns the settings for each host alone.
+func hostsOf(config *pgconn.Config) (hosts []*pgconn.Config) {
 	for _, way := range append([]*pgconn.FallbackConfig{{Host: config.Host, Port: config.Port, TLSConfig: config.TLSConfig}}, config.Fallbacks...) {
 		if i := slices.IndexFunc(hosts, func(h *pgconn.Config) bool { return h.Host == way.Host && h.Port == way.Port }); i >= 0 {
 			hosts[i].Fallbacks = append(hosts[i].Fallbacks, way) // the same host with or without TLS
@@ -105,6 +141,13 @@ func (p *primaries) survey(ctx context.Context, config *pgconn.Config, running *
 		host.Host, host.Port, host.TLSConfig, host.Fallbacks, host.ValidateConnect = way.Host, way.Port, way.TLSConfig, nil, nil
 		hosts = append(hosts, host)
 	}
+	return hosts
+}
+
+// survey keeps asking each of several hosts for its timeline, since the first that takes writes may be an old primary.
+func (p *primaries) survey(ctx context.Context, config func() *pgconn.Config, running *sync.WaitGroup) {
+	p.latest, p.hosts, p.surveyed = map[string]promotion{}, map[string]place{}, make(chan struct{})
+	hosts := hostsOf(config())
 	done := sync.OnceFunc(func() { close(p.surveyed) })
 	if len(hosts) == 1 {
 		done()
@@ -112,26 +155,34 @@ func (p *primaries) survey(ctx context.Context, config *pgconn.Config, running *
 	}
 	var first sync.WaitGroup
 	first.Add(len(hosts))
-	for _, host := range hosts {
-		running.Go(func() { p.watch(ctx, host, sync.OnceFunc(first.Done)) })
+	for i, host := range hosts {
+		anew := func() *pgconn.Config {
+			if now := hostsOf(config()); len(now) == len(hosts) {
+				return now[i]
+			}
+			return host
+		}
+		running.Go(func() { p.watch(ctx, nameOf(host), anew, sync.OnceFunc(first.Done)) })
 	}
-	time.AfterFunc(config.ConnectTimeout/2, done)
+	time.AfterFunc(hosts[0].ConnectTimeout/2, done)
 	go func() {
 		first.Wait()
 		done()
 	}()
 }
 
-func (p *primaries) watch(ctx context.Context, host *pgconn.Config, asked func()) {
+func (p *primaries) watch(ctx context.Context, name string, host func() *pgconn.Config, asked func()) {
 	defer asked()
 	var conn *pgconn.PgConn
 	for ; ctx.Err() == nil; shared.Sleep(ctx, surveyEvery) {
 		attempt, cancel := context.WithTimeout(ctx, shared.Timeout)
 		if conn == nil || conn.IsClosed() {
-			conn, _ = pgconn.ConnectConfig(attempt, host) // a host that is away has taken over from nobody
+			conn, _ = pgconn.ConnectConfig(attempt, host()) // a host that is away has taken over from nobody
 		}
 		if conn != nil {
-			_ = p.examine(attempt, conn)
+			if at, err := locate(attempt, conn); err == nil || errors.Is(err, errStandby) {
+				p.note(name, at)
+			}
 		}
 		cancel()
 		asked()
@@ -139,6 +190,13 @@ func (p *primaries) watch(ctx context.Context, host *pgconn.Config, asked func()
 	if conn != nil {
 		_ = conn.Close(ctx)
 	}
+}
+
+func (p *primaries) note(host string, at place) {
+	p.mu.Lock()
+	p.hosts[host] = at
+	p.mu.Unlock()
+	_ = p.check(at) // which records a promotion
 }
 
 // Beat implements shared.Link. A primary that no standby has confirmed on its timeline was just
@@ -152,18 +210,23 @@ func (s *Server) Beat(ctx context.Context) (beat shared.Beat) {
 	}
 	defer conn.Release()
 	var confirmed int64
-	if err := conn.QueryRow(ctx, "SELECT "+runNow+", (SELECT coalesce(max(confirmed), 0) FROM ams_beats)").Scan(&beat.Run, &confirmed); err != nil {
-		return shared.Beat{Err: err}
+	last := s.reading("SELECT " + runNow + ", (SELECT coalesce(max(confirmed), 0) FROM ams_beats) FROM ams_head h")
+	if err := conn.QueryRow(ctx, last).Scan(&beat.Run, &confirmed); err != nil {
+		return shared.Beat{Err: named(err)}
 	}
 	write := func(confirmed int64) error {
-		_, err := conn.Exec(ctx, `INSERT INTO ams_beats AS b VALUES ($1, clock_timestamp(), $2)
-			ON CONFLICT (slot) DO UPDATE SET at = excluded.at, confirmed = excluded.confirmed`, rand.N(beatSlots), confirmed)
+		_, err := conn.Exec(ctx, s.qualified(`INSERT INTO ams_beats AS b VALUES ($1, clock_timestamp(), $2)
+			ON CONFLICT (slot) DO UPDATE SET at = excluded.at, confirmed = excluded.confirmed`), rand.N(beatSlots), confirmed)
 		if err = confirmation(conn, err); err != nil {
 			return fmt.Errorf("no synchronous standby confirmed a write: %w", err)
 		}
 		return nil
 	}
-	timeline := s.timeline.Load()
+	at := s.opened.Load()
+	if at.run != beat.Run {
+		return shared.Beat{Err: errors.New("the server has changed, and is not opened yet")}
+	}
+	timeline := at.timeline
 	if beat.Err = write(confirmed); beat.Err == nil && confirmed < timeline {
 		beat.Err = write(timeline)
 	}

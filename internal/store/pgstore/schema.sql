@@ -1,4 +1,5 @@
--- Keys and values are bytes, so that neither the database's locale nor its encoding matters.
+-- Keys and values are bytes, so that neither the database's locale nor its encoding matters. No text
+-- here has a backslash, whose meaning depends on standard_conforming_strings.
 
 -- One row. Every write locks it until its commit, so writes become visible in the order of their
 -- numbers. A sequence would let a later number commit first, and a reader skip the earlier.
@@ -49,7 +50,7 @@ BEGIN
   ) THEN RETURN 'race'; END IF;
   -- Nested, so that a deletion does not touch ams_index, nor wait for a lock on it.
   IF _quota > 0 THEN
-    IF (SELECT count(*) FROM ams_index WHERE member > _quota_prefix AND member < _quota_prefix || '\xff'::bytea) >= _quota
+    IF (SELECT count(*) FROM ams_index WHERE member > _quota_prefix AND member < _quota_prefix || decode('ff', 'hex')) >= _quota
     THEN RETURN 'quota'; END IF;
   END IF;
 

@@ -66,9 +66,12 @@ func (s *Server) Write(ctx context.Context, w shared.Write) error {
 		kinds, keys, was, values = append(kinds, string(swap.Table)), append(keys, []byte(swap.Key)), append(was, []byte(swap.Was)), append(values, swap.Value)
 	}
 	var outcome string
-	err = conn.QueryRow(ctx, "SELECT ams_write($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20)",
+	// The function finds its tables by the search path, which another client of a pooler may have changed.
+	const write = "SELECT ams_write($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20) " +
+		"FROM set_config('search_path', $21, true)"
+	err = conn.QueryRow(ctx, noBalancing+s.qualified(write),
 		format, w.Origin, w.Now, int64(w.Mark), shared.EncodeEntries(w.Revoke), w.Replicated, shared.LogLength, fields, epochs, expires, unless, unlessEpochs,
-		kinds, keys, was, values, asBytes(w.Link), asBytes(w.Unlink), []byte(w.Quota.Prefix), w.Quota.Max).Scan(&outcome)
+		kinds, keys, was, values, asBytes(w.Link), asBytes(w.Unlink), []byte(w.Quota.Prefix), w.Quota.Max, *s.schema.Load()).Scan(&outcome)
 	if err = confirmation(conn, err); err != nil {
 		return err
 	}
@@ -83,10 +86,10 @@ func (s *Server) Write(ctx context.Context, w shared.Write) error {
 func (s *Server) query(ctx context.Context, origin string, fn func(pgx.Rows) error, sql string, args ...any) error {
 	var batch pgx.Batch
 	var found string
-	batch.Queue(sql, args...).Query(fn)
-	batch.Queue("SELECT coalesce((SELECT origin FROM ams_head), '')").QueryRow(func(row pgx.Row) error { return row.Scan(&found) })
+	batch.Queue(s.reading(sql), args...).Query(fn)
+	batch.Queue(s.reading("SELECT coalesce((SELECT origin FROM ams_head), '')")).QueryRow(func(row pgx.Row) error { return row.Scan(&found) })
 	if err := s.pool.SendBatch(ctx, &batch).Close(); err != nil {
-		return err
+		return named(err)
 	}
 	if found == "" || found != origin {
 		return shared.ErrEmptied
@@ -164,8 +167,8 @@ func (s *Server) tidy(ctx context.Context, sql string, args ...any) error {
 	ctx, cancel := context.WithTimeout(ctx, shared.Timeout)
 	defer cancel()
 	var batch pgx.Batch
-	batch.Queue("SELECT set_config('synchronous_commit', 'local', true)")
-	batch.Queue(sql, args...)
+	batch.Queue(noBalancing + "SELECT set_config('synchronous_commit', 'local', true)")
+	batch.Queue(s.qualified(sql), args...)
 	return s.pool.SendBatch(ctx, &batch).Close()
 }
 

@@ -115,7 +115,7 @@ func connect(ctx context.Context, o Options) (*connection, error) {
 	if o.MinReplicas > 0 {
 		readTimeout += o.ReplicaTimeout
 	}
-	s.Password, s.PoolSize, s.ConnMaxLifetime = cmp.Or(o.Password, s.Password), cmp.Or(s.PoolSize, poolSize), cmp.Or(s.ConnMaxLifetime, shared.ConnectionLife)
+	s.Password, s.PoolSize = cmp.Or(o.Password, s.Password), cmp.Or(s.PoolSize, poolSize)
 	s.DialTimeout, s.ReadTimeout = cmp.Or(s.DialTimeout, ioTimeout), max(s.ReadTimeout, readTimeout)
 	s.Protocol, s.MaxRetries, s.DialerRetries, s.PipelinePoolSize, s.ContextTimeoutEnabled = 2, -1, 1, -1, true
 	s.MinIdleConns, s.MaintNotificationsConfig = 0, &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
@@ -141,10 +141,14 @@ func (c *connection) dialMaster(ctx context.Context, network, _ string) (net.Con
 
 func (c *connection) client() *redis.Client { return c.current.Load() }
 
+func (c *connection) newClient() *redis.Client {
+	options := c.options
+	return redis.NewClient(&options)
+}
+
 // Reconnect implements shared.Link.
 func (c *connection) Reconnect() {
-	options := c.options
-	if old := c.current.Swap(redis.NewClient(&options)); old != nil {
+	if old := c.current.Swap(c.newClient()); old != nil {
 		_ = old.Close()
 	}
 }

@@ -35,24 +35,58 @@ func decodeItem(m redis.XMessage) (shared.Item, error) {
 	if err != nil {
 		return shared.Item{}, fmt.Errorf("item %s of the stream is damaged", m.ID)
 	}
-	item := shared.Item{ID: m.ID, Mark: ledger.Mark(mark), Lists: text("lists") == "1"}
+	item := shared.Item{Place: shared.Place{ID: m.ID, Mark: ledger.Mark(mark)}, Lists: text("lists") == "1"}
 	err = item.Decode(text("entries"), text("state"))
 	return item, err
 }
 
 // among reports whether the item is the one that a range of the stream found.
-func among(item shared.Item, found []redis.XMessage) bool {
+func among(item shared.Place, found []redis.XMessage) bool {
 	return len(found) == 1 && found[0].Values["mark"] == strconv.FormatUint(uint64(item.Mark), 10)
 }
 
-// Has implements shared.Log.
-func (s *Server) Has(ctx context.Context, item shared.Item) (bool, error) {
-	found, err := s.client().XRange(ctx, s.key("changes"), item.ID, item.ID).Result()
-	return among(item, found), err
+// idParts returns the time and the count that an item's ID is made of.
+func idParts(id string) []uint64 {
+	parts := make([]uint64, 2)
+	_, _ = fmt.Sscanf(id, "%d-%d", &parts[0], &parts[1])
+	return parts
+}
+
+// Find implements shared.Log.
+func (s *Server) Find(ctx context.Context, item shared.Place) (shared.Fate, error) {
+	stream, pipe := s.key("changes"), s.client().Pipeline()
+	found, first := pipe.XRange(ctx, stream, item.ID, item.ID), pipe.XRangeN(ctx, stream, "-", "+", 1)
+	switch err := execute(ctx, pipe); {
+	case err != nil:
+		return shared.Lost, err
+	case among(item, found.Val()):
+		return shared.Kept, nil
+	case len(first.Val()) == 1 && slices.Compare(idParts(item.ID), idParts(first.Val()[0].ID)) < 0:
+		return shared.Trimmed, nil
+	}
+	return shared.Lost, nil
+}
+
+// Peek implements shared.Log.
+func (s *Server) Peek(ctx context.Context) (found shared.Opened, err error) {
+	client := s.newClient()
+	defer client.Close()
+	pipe, meta := client.Pipeline(), s.key(string(store.Meta))
+	info := pipe.InfoMap(ctx, "replication")
+	origin, state := pipe.HGet(ctx, meta, originField), pipe.HGet(ctx, meta, store.StateKey)
+	if err := execute(ctx, pipe); err != nil {
+		return found, err
+	}
+	r := replicationOf(info)
+	found = r.opened()
+	if found.Origin = origin.Val(); found.Origin != "" {
+		found.State, err = store.DecodeState([]byte(state.Val()))
+	}
+	return found, errors.Join(r.check(), err)
 }
 
 // Open implements shared.Log.
-func (s *Server) Open(ctx context.Context, fresh func(time.Time) (empty, used ledger.State)) (found shared.Opened, err error) {
+func (s *Server) Open(ctx context.Context, _ bool, fresh func(time.Time) (empty, used ledger.State)) (found shared.Opened, err error) {
 	if err := s.checkVersion(ctx); err != nil {
 		return found, err
 	}
@@ -80,14 +114,15 @@ func (s *Server) Open(ctx context.Context, fresh func(time.Time) (empty, used le
 		last.Values[pair[0]] = pair[1]
 	}
 	var stateErr, lastErr error
-	found.Run, found.Origin = replicationOf(info).Run, fields[0]
+	found = replicationOf(info).opened()
+	found.Origin = fields[0]
 	found.State, stateErr = store.DecodeState([]byte(fields[1]))
 	found.Last, lastErr = decodeItem(last)
 	return found, errors.Join(stateErr, lastErr)
 }
 
 // Read implements shared.Log.
-func (s *Server) Read(ctx context.Context, after shared.Item, block time.Duration) (news shared.News, err error) {
+func (s *Server) Read(ctx context.Context, after shared.Place, block time.Duration) (news shared.News, err error) {
 	if block == 0 {
 		block = -1 // Redis takes zero for no limit
 	}
@@ -108,7 +143,7 @@ func (s *Server) Read(ctx context.Context, after shared.Item, block time.Duratio
 		s.warnOfReplicas()
 	}
 	news = shared.News{
-		Intact: among(after, anchor.Val()) && version.Val() == format, Run: r.Run, Origin: origin.Val(),
+		Intact: among(after, anchor.Val()) && version.Val() == format, Run: r.ID, Origin: origin.Val(),
 		Now: clock.Val(), Peers: peersOf(nodes.Val()), Replicated: s.options.MinReplicas > 0,
 	}
 	if !news.Intact || len(read.Val()) == 0 {

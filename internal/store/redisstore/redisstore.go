@@ -55,6 +55,11 @@ func New(options Options, log *logging.Log) (*Server, error) {
 	return &Server{connection: c, options: options, log: log, stop: stop}, nil
 }
 
+// Address implements shared.Link.
+func (s *Server) Address() string {
+	return fmt.Sprintf("redis %s/%d %s", s.connection.options.Addr, s.connection.options.DB, s.options.Prefix)
+}
+
 // Judge implements shared.Link.
 func (s *Server) Judge(err error) (down, refuses bool) {
 	_, badCertificate := errors.AsType[*tls.CertificateVerificationError](err)

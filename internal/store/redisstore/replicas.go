@@ -18,27 +18,26 @@ const beatField = "beat"
 
 // replication is what INFO replication says.
 type replication struct {
-	shared.Run
-	role     string
-	replicas int64
+	// ID is new after each restart and promotion. FormerID is that of the master that a promoted replica followed.
+	ID, FormerID string
+	role         string
+	replicas     int64
 	// replicated says that the server has had a replica lately.
 	replicated bool
 }
 
 func replicationOf(info *redis.InfoCmd) replication {
 	text := func(name string) string { return info.Item("Replication", name) }
-	number := func(name string) int64 {
-		n, _ := strconv.ParseInt(text(name), 10, 64)
-		return n
+	replicas, _ := strconv.ParseInt(text("connected_slaves"), 10, 64)
+	return replication{
+		ID: text("master_replid"), FormerID: text("master_replid2"),
+		role: text("role"), replicas: replicas, replicated: text("repl_backlog_active") != "0",
 	}
-	r := replication{
-		Run:  shared.Run{ID: text("master_replid"), FormerID: text("master_replid2"), FormerOffset: number("second_repl_offset") - 1},
-		role: text("role"), replicas: number("connected_slaves"), replicated: text("repl_backlog_active") != "0",
-	}
-	if r.replicated { // otherwise the offset does not count the writes
-		r.Offset = number("master_repl_offset")
-	}
-	return r
+}
+
+// opened has one ID for the run and the home: Redis cannot tell its own files from an older copy of them.
+func (r replication) opened() shared.Opened {
+	return shared.Opened{Run: r.ID, Home: r.ID, Former: r.FormerID}
 }
 
 func (r replication) check() error {

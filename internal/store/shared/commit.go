@@ -32,12 +32,18 @@ func (b *Backend) Commit(ctx context.Context, batch store.Batch) error {
 }
 
 func (b *Backend) commit(ctx context.Context, batch store.Batch) error {
-	from, w := b.ledger.Position(), b.writeOf(*b.origin.Load(), batch)
+	from, w := b.ledger.Position(), b.writeOf(b.origin(), batch)
 	w.Replicated = true
-	if err := b.server.Write(ctx, w); err != nil {
+	if err := b.server().Write(ctx, w); err != nil {
 		return err
 	}
-	return b.ledger.Await(ctx, from, w.Mark)
+	if err := b.ledger.Await(ctx, from, w.Mark); err != nil {
+		return err
+	}
+	if !b.options.Node {
+		b.memory.addCommand(*b.source.Load(), batch.Revoke)
+	}
+	return nil
 }
 
 func (b *Backend) writeOf(origin string, batch store.Batch) Write {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/revocation"
 )
 
@@ -17,18 +16,19 @@ func (b *Backend) follow(ctx context.Context) {
 	name := b.options.Name
 	trouble := causes{log: b.log, failing: "cannot follow " + name + "; trying again", cured: "following " + name + " again"}
 	for ended := time.Now(); ; {
+		b.takeNextWay(ctx)
 		err := b.step(ctx)
 		if ctx.Err() != nil {
 			return
 		}
-		if err != nil || b.mustLoad {
-			down, _ := b.server.Judge(err)
+		if err != nil || b.mustOpen {
+			down, _ := b.server().Judge(err)
 			b.following.Store(false)
 			b.seen.missed(time.Since(ended), down)
-			b.server.Reconnect()
+			b.server().Reconnect()
 		}
 		ended = time.Now()
-		if err != nil || !b.mustLoad {
+		if err != nil || !b.mustOpen {
 			trouble.report(err)
 		}
 		if err != nil {
@@ -41,8 +41,8 @@ func (b *Backend) follow(ctx context.Context) {
 func (b *Backend) block() time.Duration { return min(maxBlock, b.options.MaxStaleness/8) }
 
 func (b *Backend) step(ctx context.Context) error {
-	if b.mustLoad {
-		if err := b.load(ctx); err != nil {
+	if b.mustOpen {
+		if err := b.open(ctx); err != nil {
 			return err
 		}
 	}
@@ -60,74 +60,50 @@ func (b *Backend) read(ctx context.Context, block time.Duration) error {
 	ctx, cancel := context.WithTimeout(ctx, maxBlock+Timeout)
 	defer cancel()
 	asked := time.Now()
-	news, err := b.server.Read(ctx, b.seen.last, block)
+	news, err := b.server().Read(ctx, b.seen.Last, block)
 	if err != nil {
 		return err
 	}
-	if b.mustLoad = !news.Intact || news.Origin != b.seen.origin; b.mustLoad {
+	if b.mustCompare = !news.Intact || news.Origin != b.seen.Origin; b.mustCompare {
 		b.log.Warn(b.options.Name + " no longer has the last write that this node saw; comparing the whole list of deletions")
+	}
+	if b.mustOpen = b.mustCompare || news.Run != *b.run.Load(); b.mustOpen {
 		return nil
 	}
 	b.ledger.HearClock(news.Now)
 	b.replicated.Store(news.Replicated)
-	for _, next := range news.Items {
-		if len(next.Entries) > 0 {
+
+	// A write is acknowledged once it is in the ledger, so data_dir comes first.
+	var entries []revocation.Entry
+	for _, item := range news.Items {
+		entries = append(entries, item.Entries...)
+	}
+	changed := b.seen.advance(news)
+	if changed || len(news.Items) > 0 {
+		b.remember(entries, changed)
+	}
+	for _, item := range news.Items {
+		if len(item.Entries) > 0 {
 			b.applied.Store(new(time.Now()))
 		}
-		b.ledger.Apply(next.Mark, next.Entries, next.State)
-		b.seen.saw(next)
+		b.ledger.Apply(item.Mark, item.Entries, item.State)
 	}
 	b.hearPeers(ctx, news.Peers)
-	if b.seen.run, b.seen.behind = news.Run, len(news.Items) == ReadSize; !b.seen.behind {
+	if changed && b.memory.hasAside(b.seen.AuditKeys) { // a backup of this node's earlier store is being restored
+		b.mustOpen, b.mustCompare = true, true
+	} else if !b.seen.behind {
 		b.following.Store(true)
 		b.confirm(asked, news)
 	}
 	return nil
 }
 
-// load merges all of the server's entries into the ledger, and gives the server what it has lost.
-func (b *Backend) load(ctx context.Context) error {
-	// The log's end comes first: what the scan misses is then in the log after it.
-	found, err := b.server.Open(ctx, func(now time.Time) (empty, used ledger.State) {
-		b.ledger.HearClock(now)
-		if empty = b.ledger.NewState(); b.seen.origin != "" {
-			return empty, empty // it had a state, so it was emptied, and a node of the first release got there first
-		}
-		return empty, b.ledger.UpgradedState()
-	})
-	if err != nil {
-		return err
+// remember adds entries and the history, with its source if that has changed, to data_dir.
+func (b *Backend) remember(entries []revocation.Entry, sourceChanged bool) {
+	r := record{Entries: EncodeEntries(entries), Progress: new(b.seen.progress)}
+	if sourceChanged {
+		r.Source = new(b.seen.source)
+		b.source.Store(r.Source)
 	}
-	var stored *revocation.List
-	if b.ledger.List.Len() > 0 {
-		stored = new(revocation.List)
-	}
-	err = b.server.EachEntry(ctx, found.Origin, func(e revocation.Entry) {
-		if b.ledger.List.Add(e); stored != nil {
-			stored.Add(e)
-		}
-	})
-	if err == nil && stored != nil {
-		err = b.writeBack(ctx, found, stored)
-	}
-	if err != nil {
-		return err
-	}
-	b.join(ctx, found.Origin, false, Timeout)
-	if b.seen.last.ID != "" && !b.seen.continues(found) {
-		if found.State, err = b.mendLoss(ctx, found); err != nil {
-			return err
-		}
-	}
-	b.applied.Store(new(time.Now()))
-	b.ledger.Restart(found.Last.Mark+ledger.Mark(len(found.Last.Entries)), found.State)
-	b.origin.Store(&found.Origin)
-	b.seen, b.mustLoad = history{origin: found.Origin, run: found.Run}, false
-	b.seen.saw(found.Last)
-	b.server.Review(ctx)
-	select {
-	case b.loaded <- struct{}{}:
-	default:
-	}
-	return nil
+	b.memory.add(r)
 }

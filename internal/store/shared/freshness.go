@@ -19,7 +19,7 @@ func (b *Backend) beatRegularly(ctx context.Context) {
 			continue
 		}
 		next := &timedBeat{began: time.Now()}
-		next.Beat = b.server.Beat(ctx)
+		next.Beat = b.server().Beat(ctx)
 		if b.lastBeat.Store(next); next.Current {
 			b.goodBeat.Store(next)
 			trouble.report(nil)
@@ -35,7 +35,7 @@ func (b *Backend) confirm(asked time.Time, news News) {
 	age := time.Since(asked)
 	if news.Replicated && b.options.Node {
 		good := b.goodBeat.Load()
-		if good == nil || good.Run != news.Run.ID {
+		if good == nil || good.Run != news.Run {
 			b.seen.blind += age
 			return
 		}

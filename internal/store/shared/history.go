@@ -1,43 +1,87 @@
 package shared
 
 import (
-	"context"
 	"slices"
 	"time"
+
+	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/logging/pseudonym"
 )
 
-const (
-	// witnessEvery and maxWitnesses span more items than the log keeps.
-	witnessEvery = 1000
-	maxWitnesses = 2 * LogLength / witnessEvery
-)
+// source is the store that some removals were seen in. It changes seldom.
+type source struct {
+	Origin    string         `json:"origin"`
+	Address   string         `json:"address"`
+	Home      string         `json:"home"`
+	AuditKeys pseudonym.Keys `json:"audit_keys"`
+	Stores    []string       `json:"stores"`
+	// Settled is the highest State.Settled that was seen.
+	Settled int64 `json:"settled"`
+	// Heard is a time, in the store's Unix microseconds, at which it was in use.
+	Heard int64 `json:"heard"`
+	// Node is this node's ID, which a command lacks, and Peers are those of the other running nodes.
+	Node  string   `json:"node,omitempty"`
+	Peers []string `json:"peers,omitempty"`
+}
 
-// history is what this node has seen of the server, by which it judges a log that lacks its last item.
+// belongs reports whether a server holds the same installation's data: the source itself or a copy of it,
+// a store into which a backup of it was restored, or a new one that has taken its place at its address.
+// The audit keys show the second, since every backup and move carries them along.
+func (s *source) belongs(found Opened, address string) bool {
+	return s.Origin == found.Origin || s.AuditKeys.Overlaps(found.State.AuditKeys) ||
+		(s.Address == address && found.State.Born > s.Heard)
+}
+
+func (s *source) sawState(state ledger.State) {
+	s.AuditKeys, s.Stores, s.Settled = state.AuditKeys, state.Stores, max(s.Settled, state.Settled)
+}
+
+// progress is how far a node has read the log.
+type progress struct {
+	Last Place `json:"last"`
+	// Lists is an item after which no access list was written, so a log that has it has every change to one.
+	Lists Place `json:"lists"`
+	// At is when Last was read, in the store's Unix seconds.
+	At int64 `json:"at"`
+}
+
+// history is what this node has seen of the store, in this run or an earlier one. It is what the node
+// judges a server by that may have gone back in time.
 type history struct {
-	origin string
-	run    Run
-	// last is the last item that was read, and zero before the first load. behind says that more were waiting.
-	last   Item
+	source
+	progress
+	// running says that it is of this run. Without it, gaps says that data_dir may lack some of it.
+	running, gaps bool
+	// lost says that the server lacked something which this node has seen.
+	lost bool
+
+	roster map[string]Peer
+	// behind says that more items were waiting at the last read.
 	behind bool
-	// witnesses are items after which no list was written, so a log with one of them has every
-	// change to a list. There are several because the oldest get trimmed.
-	witnesses    []Item
-	sinceWitness int
-	// peers are the nodes that were running.
-	peers map[string]Peer
 	// Since the list was last whole, the server has seemed to be down for some time, and for the rest
 	// this node was blind to it.
 	down, blind time.Duration
 }
 
-func (h *history) saw(next Item) {
-	h.last = Item{ID: next.ID, Mark: next.Mark}
-	if h.sinceWitness++; next.Lists {
-		h.witnesses = nil
+// advance takes in what a read brought, and reports whether that changed the source.
+func (h *history) advance(news News) (changed bool) {
+	for _, item := range news.Items {
+		if h.Last, h.At = item.Place, news.Now.Unix(); item.Lists {
+			h.Lists = item.Place
+		}
+		if item.State != nil {
+			h.sawState(*item.State)
+			changed = true
+		}
 	}
-	if len(h.witnesses) == 0 || h.sinceWitness == witnessEvery {
-		h.witnesses, h.sinceWitness = append(h.witnesses[max(0, len(h.witnesses)-maxWitnesses):], h.last), 0
+	if peers := nodeIDs(news.Peers, h.Node); !slices.Equal(peers, h.Peers) {
+		h.Peers, changed = peers, true
 	}
+	if changed {
+		h.Heard = news.Now.UnixMicro()
+	}
+	h.behind = len(news.Items) == ReadSize
+	return changed
 }
 
 // missed counts an attempt to follow that did not make the list whole.
@@ -47,22 +91,4 @@ func (h *history) missed(took time.Duration, down bool) {
 	} else {
 		h.blind += took
 	}
-}
-
-// continues reports whether a server has every write that this node saw, although its log is
-// trimmed past them.
-func (h *history) continues(found Opened) bool {
-	same := found.Run.ID == h.run.ID && found.Run.Offset >= h.run.Offset
-	promoted := h.run.Offset > 0 && found.Run.FormerID == h.run.ID && found.Run.FormerOffset >= h.run.Offset
-	return found.Origin == h.origin && h.run.ID != "" && (same || promoted)
-}
-
-// hasAllLists reports whether the log still has a witness.
-func (b *Backend) hasAllLists(ctx context.Context) (bool, error) {
-	for _, witness := range slices.Backward(b.seen.witnesses) {
-		if has, err := b.server.Has(ctx, witness); err != nil || has {
-			return has, err
-		}
-	}
-	return false, nil
 }

@@ -2,7 +2,11 @@ package shared
 
 import (
 	"context"
+	"crypto/sha256"
+	"encoding/hex"
 	"maps"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/wonlycloud/ams/internal/ledger"
@@ -12,19 +16,56 @@ import (
 const (
 	renewEvery = 5 * time.Second
 	lapseAfter = 3 * renewEvery
-	// peerPatience covers a peer's timeout on the old server, and its next attempt.
-	peerPatience = 2 * Timeout
 	// courtesy is as long as the roster may hold up a reload or a shutdown.
 	courtesy = 200 * time.Millisecond
 )
 
-// join lists this node, which must have written back what it has. A server that refuses writes can
-// still be followed, and the next renewal tries again.
+// A node's name in the roster is "ID.RUN.PROCESS". The ID is kept in data_dir, and RUN stands for the run of
+// the server to which the node has written back. So a node that is listed only because a backup of
+// the roster names it is not taken to be back. Nodes of earlier releases have an ID alone.
+
+func runTag(found Opened) string {
+	sum := sha256.Sum256([]byte(found.Origin + " " + found.Run))
+	return hex.EncodeToString(sum[:6])
+}
+
+// nodeIDs returns the IDs in a roster, in order and without one's own.
+func nodeIDs(roster map[string]Peer, own string) (ids []string) {
+	for name := range roster {
+		if id, _, _ := strings.Cut(name, "."); id != own {
+			ids = append(ids, id)
+		}
+	}
+	slices.Sort(ids)
+	return slices.Compact(ids)
+}
+
+// isBack reports whether a node has written back to the server that was found.
+func isBack(roster map[string]Peer, id string, found Opened) bool {
+	for name := range roster {
+		if name == id || strings.HasPrefix(name, id+"."+runTag(found)+".") {
+			return true
+		}
+	}
+	return false
+}
+
+// arrive lists this node on a server to which it has written back what it has.
+func (b *Backend) arrive(ctx context.Context, found Opened) {
+	name := b.seen.Node + "." + runTag(found) + "." + b.process
+	before := *b.name.Swap(&name)
+	b.join(ctx, found.Origin, false, Timeout)
+	if before != "" && before != name {
+		_ = b.server().Unlist(ctx, before) // on failure the name lapses
+	}
+}
+
+// join lists this node. A server that refuses writes can still be followed, and the next renewal tries again.
 func (b *Backend) join(ctx context.Context, origin string, anew bool, patience time.Duration) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	if b.options.Node && b.server.Renew(ctx, b.name, *b.keys.Load(), b.ledger.Shared(), anew) == nil {
-		_ = b.server.Write(ctx, b.writeOf(origin, store.Batch{})) // which makes the others look at once
+	if b.options.Node && b.server().Renew(ctx, *b.name.Load(), *b.keys.Load(), b.ledger.Shared(), anew) == nil {
+		_ = b.server().Write(ctx, b.writeOf(origin, store.Batch{})) // which makes the others look at once
 	}
 }
 
@@ -32,7 +73,7 @@ func (b *Backend) leave() {
 	if b.options.Node && b.following.Load() {
 		ctx, cancel := context.WithTimeout(context.Background(), courtesy)
 		defer cancel()
-		_ = b.server.Unlist(ctx, b.name) // on failure the name lapses
+		_ = b.server().Unlist(ctx, *b.name.Load()) // on failure the name lapses
 	}
 }
 
@@ -41,23 +82,17 @@ func (b *Backend) leave() {
 func (b *Backend) Announce(keys string) {
 	b.ledger.Published(keys)
 	if before := *b.keys.Swap(&keys); before != keys && b.following.Load() {
-		b.join(context.Background(), *b.origin.Load(), before != "" && !b.ledger.Running(keys), courtesy)
+		b.join(context.Background(), b.origin(), before != "" && !b.ledger.Running(keys), courtesy)
 	}
 }
 
 // hearPeers takes the roster, and renews this node's place when that is due.
 func (b *Backend) hearPeers(ctx context.Context, peers map[string]Peer) {
-	if since := time.Since(b.renewed); b.options.Node && (since > renewEvery || (since > time.Second && peers[b.name].Keys != *b.keys.Load())) {
-		b.renewed = time.Now()
-		now := b.ledger.Shared()
-		_ = b.server.Renew(ctx, b.name, *b.keys.Load(), now, false)
-		for name, p := range peers {
-			if name != b.name && now.Sub(time.Unix(p.Renewed, 0)) > lapseAfter {
-				_ = b.server.Unlist(ctx, name)
-			}
-		}
+	own, since := *b.name.Load(), time.Since(b.renewed)
+	if b.options.Node && (since > renewEvery || (since > time.Second && peers[own].Keys != *b.keys.Load())) {
+		b.renew(ctx, own, peers)
 	}
-	if maps.Equal(peers, b.seen.peers) {
+	if maps.Equal(peers, b.seen.roster) {
 		return
 	}
 	sets := ledger.KeySets{}
@@ -66,27 +101,18 @@ func (b *Backend) hearPeers(ctx context.Context, peers map[string]Peer) {
 			sets[p.Keys] = max(sets[p.Keys], p.KeysSince)
 		}
 	}
-	b.seen.peers = peers
+	b.seen.roster = peers
 	b.ledger.HearKeySets(sets)
 }
 
-// knowsAll reports whether an emptied server, refilled by this node and its peers, has every deletion.
-// Whoever acknowledges one has it in memory, so that is so once all of them are back.
-func (b *Backend) knowsAll(ctx context.Context) (bool, error) {
-	switch h := &b.seen; {
-	case h.blind > b.options.MaxStaleness:
-		return false, nil // commands, and nodes that it never heard of, have had time to write
-	case h.blind <= b.block()+250*time.Millisecond && h.down <= b.options.MaxStaleness:
-		return true, nil // it was following until the server went down
-	}
-	for deadline := time.Now().Add(peerPatience); ; Sleep(ctx, 20*time.Millisecond) {
-		back, err := b.server.Peers(ctx)
-		all := true
-		for name := range b.seen.peers {
-			all = all && (name == b.name || back[name] != Peer{})
-		}
-		if err != nil || all || time.Now().After(deadline) {
-			return all && err == nil, err
+func (b *Backend) renew(ctx context.Context, own string, peers map[string]Peer) {
+	b.renewed = time.Now()
+	now := b.ledger.Shared()
+	_ = b.server().Renew(ctx, own, *b.keys.Load(), now, false)
+	for name, p := range peers {
+		if name != own && now.Sub(time.Unix(p.Renewed, 0)) > lapseAfter {
+			_ = b.server().Unlist(ctx, name)
 		}
 	}
+	b.claimHome(ctx, b.origin(), b.ledger.State(), b.seen.Home)
 }

@@ -19,9 +19,6 @@ const (
 	LogLength = 50_000
 	// ReadSize is the most items that one Read returns.
 	ReadSize = 1000
-	// ConnectionLife bounds how long a node stays with a server that an address has moved away from,
-	// if nobody tells that server.
-	ConnectionLife = 30 * time.Second
 )
 
 // ErrEmptied is a read or write that met another origin than the one it was given.
@@ -43,11 +40,15 @@ type Server interface {
 type Log interface {
 	// Open checks the server and the format, and gives one without a state its own. Once it knows
 	// the server's time it calls fresh, for the states of an empty one and of one that has data.
-	Open(ctx context.Context, fresh func(now time.Time) (empty, used ledger.State)) (Opened, error)
+	// With again, the caller has had data before, so an empty server may be about to be restored.
+	Open(ctx context.Context, again bool, fresh func(now time.Time) (empty, used ledger.State)) (Opened, error)
+	// Peek returns the Run, Origin and State that a new connection finds, and changes nothing. An empty
+	// server has no origin.
+	Peek(ctx context.Context) (Opened, error)
 	// Read returns the items after one, and waits up to block if there is none. It fails on a replica.
-	Read(ctx context.Context, after Item, block time.Duration) (News, error)
-	// Has reports whether the log still has an item.
-	Has(ctx context.Context, item Item) (bool, error)
+	Read(ctx context.Context, after Place, block time.Duration) (News, error)
+	// Find says what has become of an item.
+	Find(ctx context.Context, item Place) (Fate, error)
 	// Write adds an item and applies its batch, or fails as store.Writer.Commit does.
 	Write(ctx context.Context, w Write) error
 }
@@ -61,7 +62,7 @@ type Tables interface {
 	Prune(ctx context.Context, expired []revocation.Entry, now int64) error
 }
 
-// Roster lists the running nodes by a random name.
+// Roster lists the running nodes by name.
 type Roster interface {
 	Peers(ctx context.Context) (map[string]Peer, error)
 	// Renew lists a node, and remembers the time if no node has had its keys before, or anew.
@@ -71,6 +72,8 @@ type Roster interface {
 
 // Link is the way to the server.
 type Link interface {
+	// Address names the server and the database in it, without any secret.
+	Address() string
 	// Beat shows whether the server is still the one that its replicas follow. One that is cut off
 	// says nothing else of it, and gets none of the deletions that its successor takes.
 	Beat(ctx context.Context) Beat
@@ -85,11 +88,28 @@ type Link interface {
 	Close()
 }
 
+// Place identifies an item of the log. A server that went back in time gives an ID out again, and
+// never with the same mark.
+type Place struct {
+	ID   string      `json:"id"`
+	Mark ledger.Mark `json:"mark"`
+}
+
+// Fate is what has become of an item.
+type Fate int
+
+const (
+	// Lost is an item that the server never had, or has lost.
+	Lost Fate = iota
+	// Trimmed is an item that is older than all that the log still has.
+	Trimmed
+	// Kept is an item that is in the log.
+	Kept
+)
+
 // Item is one write.
 type Item struct {
-	// ID is its place in the log, which a server that went back in time gives out again.
-	ID      string
-	Mark    ledger.Mark
+	Place
 	Entries []revocation.Entry
 	// Lists says that it changed an access list.
 	Lists bool
@@ -108,19 +128,16 @@ type Write struct {
 	Replicated bool
 }
 
-// Run is how far a server has come. While its ID stays, it loses no write. A promoted replica
-// has a new one, and had FormerOffset of the former.
-type Run struct {
-	ID, FormerID         string
-	Offset, FormerOffset int64
-}
-
 // Opened is a server at one moment.
 type Opened struct {
-	Run    Run
-	Origin string
-	State  ledger.State
-	Last   Item
+	// Run changes whenever the server may have lost a write: at each restart, promotion or restore.
+	Run string
+	// Home changes when the server can tell that its data is a copy. For a promoted replica, Former
+	// is the Home of the server that it followed.
+	Home, Former string
+	Origin       string
+	State        ledger.State
+	Last         Item
 }
 
 // News is the answer to a Read.
@@ -128,7 +145,7 @@ type News struct {
 	// Intact says that the log still has the item that was given, in a format that this AMS reads.
 	Intact bool
 	Items  []Item
-	Run    Run
+	Run    string
 	Origin string
 	Now    time.Time
 	Peers  map[string]Peer
@@ -145,7 +162,7 @@ type Peer struct {
 
 // Beat is the outcome of Link.Beat.
 type Beat struct {
-	// Run is the ID of the server's.
+	// Run is the server's, as in Opened.
 	Run string
 	// Current says that no other server can have taken over from it.
 	Current bool

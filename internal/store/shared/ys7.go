@@ -20,16 +20,26 @@ type Cache interface {
 }
 
 // YS7 is the vendor_ys7.Shared of the nodes on one server.
-type YS7 struct{ Cache }
+type YS7 struct{ backend *Backend }
 
 // YS7 returns the place where nodes share ys7 tokens.
-func (b *Backend) YS7() YS7 { return YS7{b.server} }
+func (b *Backend) YS7() YS7 { return YS7{b} }
+
+// Load implements vendor_ys7.Shared.
+func (s YS7) Load(ctx context.Context, name string) ([]byte, error) {
+	return s.backend.server().Load(ctx, name)
+}
+
+// Save implements vendor_ys7.Shared.
+func (s YS7) Save(ctx context.Context, name string, value []byte, ttl time.Duration) error {
+	return s.backend.server().Save(ctx, name, value, ttl)
+}
 
 // Lock implements vendor_ys7.Shared.
 func (s YS7) Lock(ctx context.Context, name string, ttl time.Duration) (unlock func(), err error) {
 	name, holder := "lock:"+name, randid.New()
 	for {
-		won, err := s.Claim(ctx, name, holder, ttl)
+		won, err := s.backend.server().Claim(ctx, name, holder, ttl)
 		if err != nil {
 			return nil, err
 		}
@@ -37,7 +47,7 @@ func (s YS7) Lock(ctx context.Context, name string, ttl time.Duration) (unlock f
 			return func() {
 				ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 500*time.Millisecond)
 				defer cancel()
-				_ = s.Release(ctx, name, holder) // on failure the lock expires
+				_ = s.backend.server().Release(ctx, name, holder) // on failure the lock expires
 			}, nil
 		}
 		time.Sleep(lockPoll)
