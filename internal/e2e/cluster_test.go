@@ -65,22 +65,6 @@ func (c *cluster) faulty(fault func(*deletions), settings ...string) {
 	}
 }
 
-func TestNodeIsKilledAndAnotherJoinsLate(t *testing.T) {
-	t.Parallel()
-	settings := "redis.url: " + StartRedis(t).URL()
-	c := startCluster(t, 3, settings)
-	c.nodes[0].addUsers()
-	c.faulty(func(d *deletions) {
-		c.nodes[1].kill()
-		d.await(20)
-		before := d.tokens()
-		c.nodes[1].start()
-		for _, n := range []*node{c.nodes[1], c.join(settings)} {
-			n.query(alice, before[len(before)-1]).want(gone) // ready means loaded
-		}
-	}, settings)
-}
-
 func TestNodeIsCutOffAndComesBack(t *testing.T) {
 	t.Parallel()
 	redis := StartRedis(t)

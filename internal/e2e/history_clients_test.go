@@ -135,7 +135,8 @@ func (tr *trial) remover(m *member) func(*rand.Rand) {
 // remove takes away the accesses of a subject if they work, and returns whether they did. A removal
 // that is not acknowledged promises nothing, and so is not recorded.
 func (tr *trial) remove(m *member, kind removalKind, s *subject, byCommand bool) admission {
-	accesses := kind.ends(s)
+	// The removal counts from here, since a command notes it only in a data_dir that the node has used.
+	sent, accesses := tr.now(), kind.ends(s)
 	for _, a := range accesses {
 		if result := tr.tryAt(m, a); result != admitted {
 			return result
@@ -144,7 +145,6 @@ func (tr *trial) remove(m *member, kind removalKind, s *subject, byCommand bool)
 	tr.tryEverywhere(accesses) // which puts the subject in each node's cache
 	time.Sleep(60 * time.Millisecond)
 
-	sent := tr.now()
 	var acknowledged bool
 	if byCommand {
 		acknowledged = tr.runCommand(m.node, kind.command(s)...) == nil

@@ -21,17 +21,20 @@ type storeFault struct {
 	setUp, steps []faultStep
 	// empties is set if the store may be left with nothing that shows whose it is.
 	empties bool
+	// sameStore is set if nothing suggests a copy to the nodes, so that they must end no live token.
+	sameStore bool
 }
 
 func (tr *trial) oneIn(n int) bool { return tr.random.IntN(n) == 0 }
 
 // planRound returns the steps of a random combination of faults, at whose end all are over.
-func (tr *trial) planRound() []faultStep {
+func (tr *trial) planRound() (steps []faultStep, sameStore bool) {
 	fault := tr.takeStoreFault()
 	if !fault.empties && !tr.prepared[0].empties && tr.oneIn(4) {
 		next := tr.prepared[0]
 		tr.prepared = tr.prepared[1:]
 		fault.steps = slices.Concat(fault.steps, next.setUp, next.steps)
+		fault.sameStore = fault.sameStore && next.sameStore
 	}
 	var faults [][]faultStep
 	if tr.oneIn(4) {
@@ -48,13 +51,13 @@ func (tr *trial) planRound() []faultStep {
 			faults = append(faults, partition(m))
 		}
 	}
-	steps := slices.Concat(fault.setUp, tr.interleave(append(faults, fault.steps)))
+	steps = slices.Concat(fault.setUp, tr.interleave(append(faults, fault.steps)))
 	if tr.oneIn(5) {
 		for _, m := range tr.nodeMembers() {
 			steps = append(steps, faultStep{"the operator restarts " + m.name + " anyway", func() { tr.restart(m) }})
 		}
 	}
-	return steps
+	return steps, fault.sameStore
 }
 
 // prepareStoreFaults takes the backups for the next few faults, so that other faults come between

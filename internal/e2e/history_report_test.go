@@ -120,7 +120,7 @@ func (h *history) story(v violation) string {
 		how = "a command with the settings of " + how
 	}
 	events := []historyNote{
-		{r.to, fmt.Sprintf("* %s the removal (%s), sent at %.2fs", how, r.kind, r.from.Seconds())},
+		{r.to, fmt.Sprintf("* %s the removal (%s), begun at %.2fs", how, r.kind, r.from.Seconds())},
 		{v.try.to, fmt.Sprintf("* %s LETS IN the %s, sent at %.2fs", v.try.at.name, v.what, v.try.from.Seconds())},
 	}
 	told := map[*timeline]bool{}

@@ -25,7 +25,8 @@ func (s trialStore) embedded() bool { return s.address == nil }
 
 // embeddedStore is lost whenever its node loses the data_dir, so it needs no fault of its own for that.
 func (tr *trial) embeddedStore() trialStore {
-	return trialStore{faults: []func() storeFault{tr.restoreOverLiveData, func() storeFault { return storeFault{} }}}
+	none := func() storeFault { return storeFault{sameStore: true} }
+	return trialStore{faults: []func() storeFault{tr.restoreOverLiveData, none}}
 }
 
 // asOperator runs a command until it succeeds. With a shared store it runs on a machine of its own.
@@ -45,7 +46,8 @@ func (tr *trial) asOperator(args ...string) {
 func (tr *trial) restoreOverLiveData() storeFault {
 	file := filepath.Join(tr.t.TempDir(), "backup")
 	_, name := tr.backUp("backup", false, func() { tr.asOperator("backup", file) })
-	return storeFault{steps: []faultStep{{"ams restore of " + name, func() { tr.asOperator("restore", file) }}}}
+	restore := faultStep{"ams restore of " + name, func() { tr.asOperator("restore", file) }}
+	return storeFault{steps: []faultStep{restore}, sameStore: true}
 }
 
 // emptied empties the store, after which the operator restores a backup or does without.
@@ -91,7 +93,7 @@ func (p *postgresFaults) takeOver(stopFirst bool, next func() *PostgresServer) [
 }
 
 func (p *postgresFaults) crash() storeFault {
-	return storeFault{steps: []faultStep{
+	return storeFault{sameStore: true, steps: []faultStep{
 		{"PostgreSQL is killed", func() { p.server.Kill() }},
 		{"PostgreSQL starts", func() { p.server.Start() }},
 	}}

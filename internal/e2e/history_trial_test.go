@@ -98,12 +98,17 @@ func (tr *trial) run() {
 		if tr.oneIn(6) {
 			tr.revokeKey()
 		}
-		for _, step := range tr.planRound() {
+		bystander := tr.awaitService()
+		steps, sameStore := tr.planRound()
+		for _, step := range steps {
 			tr.note(step.text)
 			step.do()
 			time.Sleep(time.Duration(tr.random.IntN(700)) * time.Millisecond)
 		}
 		tr.settle()
+		if !tr.lostThisRound() {
+			tr.checkBystander(bystander, sameStore)
+		}
 		tr.check()
 	}
 	tr.await("the history proves something", tr.enoughEvidence)
@@ -126,12 +131,12 @@ func (tr *trial) await(what string, try func() error) {
 }
 
 // awaitService waits until each node stores a user and issues a token that passes everywhere.
-func (tr *trial) awaitService() {
+// It returns one of those users.
+func (tr *trial) awaitService() (s *subject) {
 	for _, issuer := range tr.nodeMembers() {
 		tr.await("all serve", func() error {
 			tr.tend()
-			s := tr.newSubject(&issuer.api, true)
-			if s == nil {
+			if s = tr.newSubject(&issuer.api, true); s == nil {
 				return errors.New(issuer.name + " stores no user and list, or issues no token")
 			}
 			for _, m := range tr.members {
@@ -141,6 +146,28 @@ func (tr *trial) awaitService() {
 			}
 			return nil
 		})
+	}
+	return s
+}
+
+func (tr *trial) lostThisRound() bool {
+	return len(tr.losses) > 0 && tr.losses[len(tr.losses)-1].to > tr.roundBegan
+}
+
+// checkBystander demands that faults which lost no write have cost a user from before them nothing.
+func (tr *trial) checkBystander(s *subject, withTokens bool) {
+	for _, m := range tr.members {
+		for _, a := range []*wayIn{s.secret, s.sharing, s.plainToken, s.sharedToken} {
+			if (a.isToken && !withTokens) || (!a.isToken && m.isAgent) {
+				continue
+			}
+			tr.await(m.name+" accepts a "+a.what+" that nobody removed", func() error {
+				if a.try(&m.api) != admitted {
+					return errors.New("it does not")
+				}
+				return nil
+			})
+		}
 	}
 }
 
@@ -158,8 +185,8 @@ func (tr *trial) awaitRemovals() {
 func (tr *trial) settle() {
 	tr.awaitService()
 	tr.note("all serve")
-	if last := len(tr.losses) - 1; last >= 0 && tr.losses[last].to > tr.roundBegan {
-		time.Sleep(max(0, tr.losses[last].to+tr.staleness-tr.now()) + tr.staleness)
+	if tr.lostThisRound() {
+		time.Sleep(max(0, tr.losses[len(tr.losses)-1].to+tr.staleness-tr.now()) + tr.staleness)
 	}
 	tr.tryEverywhere(tr.ofRevokedKeys[max(0, len(tr.ofRevokedKeys)-3):])
 	for _, m := range tr.members {

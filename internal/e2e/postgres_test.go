@@ -210,25 +210,6 @@ func TestRecoveryToAnEarlierPointBehindOneAddress(t *testing.T) {
 	}, settings)
 }
 
-func TestNodeIsCutOffFromPostgres(t *testing.T) {
-	t.Parallel()
-	pg := StartPostgres(t)
-	link, settings := StartLink(t, pg.Address), "postgres.url: "+pg.URL()
-	c := startCluster(t, 1, settings)
-	n := c.join("postgres: {max_staleness: 3s, url: '" + pg.URL(link.Address) + "'}")
-	n.addUsers()
-	token, check := n.token(alice), c.records()
-	c.faulty(func(*deletions) {
-		link.Cut(true)
-		n.del(alice, token).want(unavailable)
-		n.awaitReady(http.StatusServiceUnavailable)
-		c.nodes[0].del(alice, token).want(ok)
-		link.Cut(false)
-		n.awaitRefusal(token, "")
-		check()
-	}, settings)
-}
-
 func TestFullPoolDelaysNoDeletion(t *testing.T) {
 	t.Parallel()
 	pg := StartPostgres(t)
