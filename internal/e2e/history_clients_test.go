@@ -147,7 +147,7 @@ func (tr *trial) remove(m *member, kind removalKind, s *subject, byCommand bool)
 
 	var acknowledged bool
 	if byCommand {
-		acknowledged = tr.runCommand(m.node, kind.command(s)...) == nil
+		acknowledged = tr.runCommand(m.node, Patience/2, kind.command(s)...) == nil
 	} else {
 		acknowledged = kind.request(&m.api, s)
 	}
@@ -185,8 +185,8 @@ func (tr *trial) changeHarmlessly(m *member, random *rand.Rand) {
 }
 
 // runCommand runs a command with a node's settings, and kills it if it hangs.
-func (tr *trial) runCommand(n *node, args ...string) error {
-	ctx, cancel := context.WithTimeout(tr.t.Context(), Patience/2)
+func (tr *trial) runCommand(n *node, limit time.Duration, args ...string) error {
+	ctx, cancel := context.WithTimeout(tr.t.Context(), limit)
 	defer cancel()
 	_, err := run(exec.CommandContext(ctx, n.binary, n.command(args...).Args[1:]...))
 	return err

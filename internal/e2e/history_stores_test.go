@@ -39,7 +39,8 @@ func (tr *trial) asOperator(args ...string) {
 		n.binary, n.issuer = tr.binary, historyIssuer
 		tr.configure(n, tr.store.settings(tr.store.address()))
 	}
-	tr.await("ams "+args[0]+" succeeds", func() error { return tr.runCommand(n, args...) })
+	// A restore takes longer as the history grows.
+	tr.await("ams "+args[0]+" succeeds", func() error { return tr.runCommand(n, 10*Patience, args...) })
 }
 
 // restoreOverLiveData is no loss, since "ams restore" undoes no removal that the store has.

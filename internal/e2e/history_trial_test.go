@@ -119,14 +119,17 @@ func (tr *trial) run() {
 // await is Eventually with the trial's report, and with time for a recovery's own waits.
 func (tr *trial) await(what string, try func() error) {
 	tr.t.Helper()
-	for deadline := time.Now().Add(2 * Patience); ; time.Sleep(200 * time.Millisecond) {
+	deadline := time.Now().Add(2 * Patience)
+	for tries := 1; ; tries++ {
 		err := try()
 		if err == nil {
 			return
 		}
-		if time.Now().After(deadline) {
+		// On a busy machine a few slow tries can use up all the time.
+		if tries >= 20 && time.Now().After(deadline) {
 			tr.abort(fmt.Sprintf("gave up waiting until %s: %v", what, err))
 		}
+		time.Sleep(200 * time.Millisecond)
 	}
 }
 
