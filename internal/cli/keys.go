@@ -68,7 +68,11 @@ func rotateCommand() *cobra.Command {
 		rotation.RevokeCurrent = rotation.RevokeCurrent || rotation.RevokeAll
 		done, after, ring, err := rotate(cmd, c, rotation)
 		if done.Key.ID() != "" {
-			logging.New(cmd.ErrOrStderr()).Audit("key_rotated", slog.String("kid", done.Key.ID()), slog.Bool("revoke_current", rotation.RevokeCurrent))
+			logging.New(cmd.ErrOrStderr()).Audit("key_rotated", slog.String("kid", done.Key.ID()),
+				slog.Bool("revoke_current", rotation.RevokeCurrent || len(done.Discarded) > 0))
+		}
+		if done.FilesLeft != nil {
+			note(cmd, "warning: %v", done.FilesLeft)
 		}
 		if err != nil {
 			return err
@@ -77,11 +81,13 @@ func rotateCommand() *cobra.Command {
 			say(cmd, "nothing to do: the newest key is younger than %s", rotation.IfOlderThan)
 			return nil
 		}
-		files := keyfile.Files(after)
+		for _, kid := range done.Discarded {
+			say(cmd, "discarded key %s: its tokens fail from now on", kid)
+		}
+		if c.KeyRotation.On() && len(c.Keys) > 0 && rotation.RevokeCurrent {
+			note(cmd, `take revoked keys off the list on every node; "ams config check" names them`)
+		}
 		for _, key := range done.Dropped {
-			if file := files[key.ID()]; file != "" {
-				note(cmd, "take %s off the list and delete it on every node; until then only the store keeps it from being used", file)
-			}
 			if key.SignFrom.After(time.Now()) {
 				say(cmd, "removed %s, which had not signed yet", key)
 			} else {
@@ -100,6 +106,9 @@ func rotateCommand() *cobra.Command {
 	flags.Var((*duration)(&rotation.IfOlderThan), "if-older-than", "do nothing unless the newest key is this old, for a daily timer")
 	flags.BoolVar(&rotation.RevokeCurrent, "revoke-current", false, "after a leak: drop the signing key and all its tokens, and sign with the new one at once")
 	flags.BoolVar(&rotation.RevokeAll, "revoke-all", false, "as --revoke-current, and drop the earlier keys and their tokens too")
+	flags.BoolVar(&rotation.DiscardSealed, "discard-sealed-keys", false,
+		"for a staging copy or a lost seal_secret: drop the keys that cannot be opened, and all their tokens")
+	cmd.MarkFlagsMutuallyExclusive("discard-sealed-keys", "if-older-than")
 	cmd.MarkFlagsMutuallyExclusive("revoke-current", "if-older-than")
 	cmd.MarkFlagsMutuallyExclusive("revoke-all", "if-older-than")
 	choices(cmd, "alg", algorithms...)

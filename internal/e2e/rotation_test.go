@@ -303,7 +303,8 @@ func TestAgentBehindNodesWhoseKeysDifferKeepsTheNewestSet(t *testing.T) {
 	t.Cleanup(balancer.Close)
 	leaked := ahead.token(alice)
 	agent := ahead.startAgent("--upstream", balancer.URL)
-	ahead.rotate("--revoke-current")
+	ahead.ams("keys", "generate", ahead.path("keys/b.pem"))
+	ahead.configure(settings, noLimits, "keys: [{file: keys/b.pem}]")
 	agent.awaitRefusal(leaked, "")
 	behind.stop()
 	behind.start() // which makes its keys no newer

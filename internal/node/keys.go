@@ -31,11 +31,15 @@ type keys struct {
 	sealed  *keyvault.Vault
 	sealErr error
 
-	// vault and problem belong to keepKeys.
+	// These belong to keepKeys.
+	disk    keysOnDisk
 	vault   *keyvault.Vault
 	problem string
 	overdue atomic.Int64
 }
+
+// keyWriteTimeout keeps a write that hangs from delaying a revocation.
+const keyWriteTimeout = 1500 * time.Millisecond
 
 var errNotRead = errors.New("the sealed keys are not read from the store yet")
 
@@ -57,18 +61,21 @@ func (n *node) keyRing(s *Settings) rules.KeyRing {
 		err = errNotRead
 	}
 	if err == nil {
-		ring.Keys = k.sealed.Ring(keyvault.Settings{Config: s.Config, Listed: listed}, now)
+		ring.Keys = k.sealed.Ring(keyvault.Settings{Config: s.Config, Listed: listed}, now, n.Service.Ledger.Earliest())
 	} else {
 		if ring.Incomplete = true; n.Service.Policy() != nil {
 			ring.Keys = n.Service.Policy().Keys
 		}
 		ring.Unknown = fault.Wrap(fault.Unavailable, "this node cannot read the keys in the store; the log says why", err)
 	}
+	ring.Keys = n.unrevoked(ring.Keys)
 	return ring
 }
 
-func (n *node) unrevoked(listed jwtutil.Ring) jwtutil.Ring {
-	return slices.DeleteFunc(slices.Clone(listed), func(k jwtutil.Key) bool { return n.Service.Ledger.KeyRevoked(k.ID()) })
+func (n *node) unrevoked(ring jwtutil.Ring) jwtutil.Ring {
+	return slices.DeleteFunc(slices.Clone(ring), func(k jwtutil.Key) bool {
+		return keyfile.IsRevoked(k) || n.Service.Ledger.KeyRevoked(k.ID())
+	})
 }
 
 // publishKeys makes a change to where the keys come from, and puts the result in force.
@@ -100,27 +107,24 @@ func (n *node) vaultSettings() keyvault.Settings {
 }
 
 // syncVault reads the store's keys and puts them in force, and then does what is due.
-func (n *node) syncVault(ctx context.Context) (err error) {
+func (n *node) syncVault(ctx context.Context) error {
 	c, k := n.vaultSettings(), &n.keys
 	if !c.KeyRotation.On() || n.Service.Ledger.State().Version == 0 {
 		n.publishKeys(func(*keys) {}) // the time may have come for a wanted key
 		return nil
 	}
 	if k.vault == nil {
-		if k.vault, err = keyvault.Open(admin.Local(n.Service, nil), c.DataDir); err != nil {
-			return err
-		}
+		k.vault = keyvault.Open(admin.Local(n.Service, nil), c.Config)
 	}
 	publish := func(err error) {
 		n.publishKeys(func(k *keys) { k.sealed, k.sealErr = k.vault.Snapshot(), err })
-		k.overdue.Store(int64(k.vault.Overdue(c, n.Service.Ledger.Earliest())))
+		k.overdue.Store(int64(k.vault.Overdue(c, n.Service.Ledger.Earliest(), n.Service.Ledger.Latest())))
 	}
-	err = k.vault.Read(ctx, c)
+	err := k.vault.Read(ctx, c)
 	if publish(err); err != nil {
 		return err
 	}
-	// A write that hangs must not keep a revocation waiting.
-	ctx, cancel := context.WithTimeout(ctx, 1500*time.Millisecond)
+	ctx, cancel := context.WithTimeout(ctx, keyWriteTimeout)
 	defer cancel()
 	if err := k.vault.Tend(ctx, c); err != nil {
 		return fmt.Errorf("%w: %w", errNotTended, err)
@@ -143,6 +147,7 @@ func (n *node) keepKeys(ctx context.Context) {
 		}
 		n.keys.problem = problem
 		n.announce(n.Service.Policy())
+		n.shareRevokedKeys(ctx, n.settings.Load())
 		select {
 		case <-ctx.Done():
 			return
@@ -153,16 +158,14 @@ func (n *node) keepKeys(ctx context.Context) {
 }
 
 // checkSeal refuses settings whose secret does not open the store's keys.
-func (n *node) checkSeal(s *Settings) (err error) {
+func (n *node) checkSeal(s *Settings) error {
 	if !s.KeyRotation.On() {
 		if n.settings.Load().KeyRotation.On() {
 			return errors.New("key_rotation: it is gone, and with it the keys of all live tokens; set seal_secret again, or restart to turn it off")
 		}
 		return nil
 	}
-	if s.vault, err = keyvault.Open(admin.Local(n.Service, nil), s.DataDir); err != nil {
-		return err
-	}
+	s.vault = keyvault.Open(admin.Local(n.Service, nil), s.Config)
 	return s.vault.Read(context.Background(), keyvault.Settings{Config: s.Config})
 }
 

@@ -84,7 +84,8 @@ func Serve(ctx context.Context, o Options) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, n.Backend.Close()) }()
-	firstStart := s.needsKey
+	n.shareRevokedKeys(ctx, s)
+	firstStart := s.needsKey && len(n.keys.disk.revoked) == 0
 	if err := n.makeFirstKey(s); err != nil {
 		return err
 	}
@@ -136,6 +137,11 @@ func Serve(ctx context.Context, o Options) (err error) {
 }
 
 func (n *node) makeFirstKey(s *Settings) error {
+	replaces := len(n.keys.disk.revoked) > 0
+	if replaces {
+		_, err := keyfile.Load(s.Config) // the file may just have been renamed
+		s.needsKey = errors.Is(err, keyfile.ErrNoKey)
+	}
 	if !s.needsKey {
 		return nil
 	}
@@ -146,7 +152,7 @@ func (n *node) makeFirstKey(s *Settings) error {
 	}
 	if err == nil {
 		n.log.Info("made the first signing key", "file", path)
-		if state := n.Service.Ledger.State(); state.Born == 0 || state.Epoch > state.Born {
+		if state := n.Service.Ledger.State(); !replaces && (state.Born == 0 || state.Epoch > state.Born) {
 			n.log.Warn("the store has been in use, so its signing key was lost, and all earlier tokens and exported public keys with it; "+
 				"if a copy is left, put it back and restart", "file", path)
 		}

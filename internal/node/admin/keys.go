@@ -1,51 +1,79 @@
 package admin
 
 import (
+	"cmp"
 	"context"
+	"slices"
 	"time"
 
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/rules"
+	"github.com/wonlycloud/ams/internal/settings/keyvault"
 )
 
 type keysAt struct {
 	State ledger.State
-	Now   time.Time
+	// Now is the earliest clock. A service of an earlier release gives no Latest.
+	Now, Latest time.Time
 }
 
 type keysSwap struct {
 	Version int64
 	Next    ledger.SealedKeys
+	// More follow Next. A service of an earlier release ignores them.
+	More []ledger.SealedKeys
 }
 
 var (
 	readKeys = define("read_keys", func(_ context.Context, s *rules.Service, _ done) (keysAt, error) {
-		return keysAt{s.Ledger.State(), s.Ledger.Earliest()}, nil
+		return keysAt{s.Ledger.State(), s.Ledger.Earliest(), s.Ledger.Latest()}, nil
 	})
 	swapKeys = define("swap_keys", func(ctx context.Context, s *rules.Service, swap keysSwap) (swapped bool, err error) {
-		for _, kid := range swap.Next.Revoked {
-			// As an entry it is in backups too, and holds with key_rotation turned off.
-			if err := s.Revocations.Revoke(ctx, ledger.KeyRevocation(kid)); err != nil {
-				return false, err
-			}
+		if _, err := revokeKeys(ctx, s, swap.Next.Revoked); err != nil {
+			return false, err
 		}
 		err = s.Revocations.UpdateState(ctx, func(state *ledger.State) bool {
-			state.Keys, swapped = []ledger.SealedKeys{swap.Next}, state.Version == swap.Version
+			state.Keys, swapped = append([]ledger.SealedKeys{swap.Next}, swap.More...), state.Version == swap.Version
 			return swapped
 		})
 		return swapped, err
 	})
+	// RevokeKeys ends signing keys for good, on every node.
+	RevokeKeys  = define("revoke_keys", revokeKeys)
+	revokedKeys = optional(define("revoked_keys", revokedAmong))
 )
 
-// Keys implements keyvault.Store.
-func (c *Client) Keys(ctx context.Context) (ledger.State, time.Time, error) {
-	at, err := readKeys(ctx, c, done{})
-	return at.State, at.Now, err
+func revokedAmong(_ context.Context, s *rules.Service, kids []string) ([]string, error) {
+	return slices.DeleteFunc(slices.Clone(kids), func(kid string) bool { return !s.Ledger.KeyRevoked(kid) }), nil
 }
 
-// SwapKeys implements keyvault.Store.
-func (c *Client) SwapKeys(ctx context.Context, version int64, next ledger.SealedKeys) error {
-	swapped, err := swapKeys(ctx, c, keysSwap{version, next})
+// revokeKeys writes entries, which are in backups too, and hold with or without key_rotation.
+func revokeKeys(ctx context.Context, s *rules.Service, kids []string) (done, error) {
+	for _, kid := range kids {
+		if err := s.Revocations.Revoke(ctx, ledger.KeyRevocation(kid)); err != nil {
+			return done{}, err
+		}
+	}
+	return done{}, nil
+}
+
+// InProcess reports whether this process has the store open, rather than a running service.
+func (c *Client) InProcess() bool { return c.local != nil }
+
+// RevokedKeys implements keyvault.Store.
+func (c *Client) RevokedKeys(ctx context.Context, kids []string) ([]string, error) {
+	return revokedKeys(ctx, c, kids)
+}
+
+// Keys implements keyvault.Store.
+func (c *Client) Keys(ctx context.Context) (keyvault.Reading, error) {
+	at, err := readKeys(ctx, c, done{})
+	return keyvault.Reading{State: at.State, Earliest: at.Now, Latest: cmp.Or(at.Latest, at.Now)}, err
+}
+
+// SwapKeys implements keyvault.Store. It needs at least one set.
+func (c *Client) SwapKeys(ctx context.Context, version int64, next ...ledger.SealedKeys) error {
+	swapped, err := swapKeys(ctx, c, keysSwap{version, next[0], next[1:]})
 	if err == nil && !swapped {
 		return ledger.ErrRace
 	}

@@ -30,6 +30,10 @@ const FirstKey = "keys/default.pem"
 // ErrNoKey means that no key is listed and the first start is still to come.
 var ErrNoKey = errors.New(`there is no key yet; "ams serve" makes one at its first start`)
 
+// ErrRevoked means that every key of the settings is revoked.
+var ErrRevoked = errors.New(`the key is revoked, and no other is listed; list the other nodes' new key, ` +
+	`or make one with "ams keys rotate"`)
+
 // Schedule returns the keys that the settings list, or else FirstKey.
 func Schedule(c *config.Config) []config.Key {
 	if len(c.Keys) == 0 {
@@ -39,7 +43,7 @@ func Schedule(c *config.Config) []config.Key {
 }
 
 // Load reads the keys of the Schedule, in its order, and reports all problems together. With
-// key_rotation there need be none.
+// key_rotation there need be none. A key that this machine knows to be revoked stays in its place; see IsRevoked.
 func Load(c *config.Config) (jwtutil.Ring, error) {
 	if len(c.Keys) == 0 && c.SharedStore() {
 		if c.KeyRotation.On() {
@@ -52,17 +56,32 @@ func Load(c *config.Config) (jwtutil.Ring, error) {
 	if errors.Is(err, ErrNoKey) && c.KeyRotation.On() {
 		return nil, nil
 	}
+	usable := slices.DeleteFunc(slices.Clone(ring), IsRevoked)
+	if err == nil && len(usable) == 0 && len(ring) > 0 && !c.KeyRotation.On() {
+		err = fmt.Errorf("keys: %s: %w", Schedule(c)[0].File, ErrRevoked)
+	}
 	return ring, err
 }
 
 func load(c *config.Config) (jwtutil.Ring, error) {
 	var ring jwtutil.Ring
 	var problems []error
+	revoked := Revoked(c)
 	for i, entry := range Schedule(c) {
 		if entry.File == "" {
 			continue // the settings have reported it
 		}
 		key, err := Read(c.Files, entry.File)
+		if errors.Is(err, fs.ErrNotExist) && len(c.Keys) > 0 {
+			if renamed, renamedErr := Read(config.Files{}, entry.File+revokedSuffix); renamedErr == nil {
+				key, err = renamed, nil
+			}
+		}
+		if err == nil && slices.Contains(revoked, key.ID()) {
+			key.RetireAt = revokedAt
+			ring = append(ring, key.WithSigner(nil))
+			continue
+		}
 		if err == nil && entry.Agent != "" {
 			if key, err = throughAgent(key, entry.Agent); err != nil {
 				err = fmt.Errorf("%s: %w", entry.File, err)

@@ -51,6 +51,10 @@ func SignsUntil(ring jwtutil.Ring, key jwtutil.Key) (until time.Time) {
 func Review(c *config.Config, ring jwtutil.Ring, now time.Time) (warnings []string) {
 	warn := func(format string, args ...any) { warnings = append(warnings, fmt.Sprintf(format, args...)) }
 	for i, key := range ring {
+		if IsRevoked(key) {
+			warn("the key of %s is revoked; take it off the list, and delete the file", Schedule(c)[i].File)
+			continue
+		}
 		if until := SignsUntil(ring, key); !c.KeyRotation.On() && !until.IsZero() && !key.RetireAt.IsZero() {
 			if last := until.Add(c.Token.TTL + c.Token.Leeway); key.RetireAt.Before(last) && now.Before(last) {
 				warn("keys[%d] retires at %s under live tokens: it signs until %s, so set its retire_at to %s or later, after another key has taken over",

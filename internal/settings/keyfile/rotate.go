@@ -29,6 +29,8 @@ type Rotation struct {
 	RevokeCurrent bool
 	// RevokeAll, beside it, takes every other key too.
 	RevokeAll bool
+	// DiscardSealed revokes the keys of key_rotation that nobody can open, and lets the new key sign at once.
+	DiscardSealed bool
 }
 
 // Rotated is what a rotation did. Its zero value is nothing.
@@ -38,6 +40,10 @@ type Rotated struct {
 	// Dropped are the keys that left the list: a revoked signer, and keys whose turn would
 	// have come after the new one's.
 	Dropped []jwtutil.Key
+	// Revoked are the kids that must never be used again, and Discarded those of them that could not be opened.
+	Revoked, Discarded []string
+	// FilesLeft names the files of revoked keys that are still in place.
+	FilesLeft error
 }
 
 // step is what becomes of one entry of the schedule.
@@ -80,6 +86,7 @@ func Rotate(c *config.Config, r Rotation, now time.Time) (Rotated, error) {
 			done.Dropped = append(done.Dropped, ring[i])
 		}
 	}
+	done.Revoked = r.Revokes(c, done.Dropped)
 	data, err := edited(c, steps, key.Name(now), key.SignFrom)
 	if err != nil {
 		return Rotated{}, err
@@ -90,12 +97,24 @@ func Rotate(c *config.Config, r Rotation, now time.Time) (Rotated, error) {
 	if err := atomicfile.Replace(c.Path, atomicfile.Bytes(data)); err != nil {
 		return Rotated{}, fmt.Errorf("cannot write the settings, so the new key %s is not listed: %w", done.File, err)
 	}
-	first := c.Resolve(FirstKey)
-	if i := slices.IndexFunc(Schedule(c), func(k config.Key) bool { return k.File == first }); i >= 0 && i < len(steps) && steps[i].drop {
-		// Under its own name it would come back into use if the list were ever emptied.
-		return done, os.Rename(first, first+".revoked.pem")
-	}
+	done.FilesLeft = Revoke(c, done.Revoked)
 	return done, nil
+}
+
+// Revokes returns the kids that a rotation revokes, given the keys that it drops.
+func (r Rotation) Revokes(c *config.Config, dropped []jwtutil.Key) (kids []string) {
+	if !r.RevokeCurrent {
+		return nil
+	}
+	for _, key := range dropped {
+		kids = append(kids, key.ID())
+	}
+	// FirstKey comes back into use whenever the settings name no other key.
+	first, err := Read(config.Files{}, c.Resolve(FirstKey))
+	if err == nil && r.RevokeAll && !slices.Contains(kids, first.ID()) {
+		kids = append(kids, first.ID())
+	}
+	return kids
 }
 
 // newestKey returns the private key that signs last, and since when: by its file where the
@@ -133,7 +152,7 @@ func schedule(token config.Token, ring jwtutil.Ring, r Rotation, now time.Time) 
 	for i, k := range ring {
 		pending, until := k.SignFrom.After(now), SignsUntil(ring, k)
 		switch {
-		case r.RevokeAll:
+		case r.RevokeAll, IsRevoked(k):
 			steps[i].drop = true
 		case !k.CanSign() || k.Retired(now):
 		case (r.RevokeCurrent && k.ID() == current.ID()) || (pending && !k.SignFrom.Before(from)):

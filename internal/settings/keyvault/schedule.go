@@ -22,6 +22,8 @@ type entry struct {
 	// PEM is empty once the key is erased.
 	PEM      string `json:"pem,omitempty"`
 	SignFrom int64  `json:"sign_from,omitempty"`
+	// Wait is how far ahead SignFrom was when the key was made, in seconds. A key of an earlier release has none.
+	Wait int64 `json:"wait,omitempty"`
 	// Life is the longest that one of its tokens can pass, in seconds.
 	Life int64 `json:"life,omitempty"`
 	// Revoked is for good, and also holds for a key that the settings list.
@@ -32,13 +34,14 @@ type entry struct {
 	Skipped bool `json:"skipped,omitempty"`
 }
 
-// schedule is in the order of SignFrom. Two of them merge in any order, as revocations do.
+// schedule is in the order of SignFrom. What ends a key holds in whichever order two of them merge.
 type schedule []entry
 
 func (s schedule) index(id string) int {
 	return slices.IndexFunc(s, func(e entry) bool { return e.ID == id })
 }
 
+// merge takes SignFrom from the other schedule, since a turn that a wrong clock set may have moved either way.
 func (s schedule) merge(other schedule) schedule {
 	s = slices.Clone(s)
 	for _, e := range other {
@@ -49,7 +52,8 @@ func (s schedule) merge(other schedule) schedule {
 		}
 		known := &s[i]
 		known.Adopted = known.Adopted || e.Adopted
-		known.SignFrom, known.Life = max(known.SignFrom, e.SignFrom), max(known.Life, e.Life)
+		known.SignFrom = cmp.Or(e.SignFrom, known.SignFrom)
+		known.Wait, known.Life = max(known.Wait, e.Wait), max(known.Life, e.Life)
 		if known.Revoked, known.Skipped = known.Revoked || e.Revoked, known.Skipped || e.Skipped; e.PEM == "" {
 			known.PEM = ""
 		}
@@ -58,14 +62,25 @@ func (s schedule) merge(other schedule) schedule {
 	return s
 }
 
-// revocations returns what must outlast the loss of the keys themselves.
-func (s schedule) revocations() (revoked schedule) {
+// revoking returns the schedule with these keys revoked.
+func (s schedule) revoking(kids []string) schedule {
+	var revoked schedule
+	for _, kid := range kids {
+		revoked = append(revoked, entry{ID: kid, Revoked: true})
+	}
+	return s.merge(revoked)
+}
+
+// kids returns the keys that are revoked, and those that still hold.
+func (s schedule) kids() (revoked, live []string) {
 	for _, e := range s {
 		if e.Revoked {
-			revoked = append(revoked, entry{ID: e.ID, Revoked: true})
+			revoked = append(revoked, e.ID)
+		} else if e.PEM != "" {
+			live = append(live, e.ID)
 		}
 	}
-	return revoked
+	return revoked, live
 }
 
 // signsUntil returns when the next key takes over from one, or zero if there is none.
@@ -96,19 +111,20 @@ func (s schedule) newest() entry {
 	return entry{}
 }
 
-// tended returns the schedule with retired keys erased, and life allowed for by the keys that may still sign.
-func (s schedule) tended(now time.Time, life int64) schedule {
+// tended returns the schedule with the keys erased that had retired by the horizon, and life allowed for by
+// those that may still sign.
+func (s schedule) tended(now, horizon time.Time, life int64) schedule {
 	s = slices.Clone(s)
 	for i := range s {
 		if until := s.signsUntil(i); (s[i].PEM != "" || s[i].Adopted) && (until == 0 || until > now.Add(-2*spread).Unix()) {
 			s[i].Life = max(s[i].Life, life)
-		} else if end := s.retireAt(i); end != 0 && end <= now.Unix() {
+		} else if end := s.retireAt(i); end != 0 && end <= horizon.Unix() {
 			s[i].PEM = ""
 		}
 	}
 	forgotten := len(s) - keptErased
 	for i, e := range s {
-		if e.PEM != "" || (e.Adopted && s.retireAt(i) > now.Unix()) {
+		if e.PEM != "" || (e.Adopted && s.retireAt(i) > horizon.Unix()) {
 			forgotten = i - keptErased
 			break
 		}
@@ -123,9 +139,10 @@ func (s schedule) tended(now time.Time, life int64) schedule {
 }
 
 // with returns the schedule with a new key that signs last, from a time or as soon after as it can.
-func (s schedule) with(algorithm string, from time.Time, life int64) (schedule, jwtutil.Key, error) {
+func (s schedule) with(algorithm string, from, now time.Time, life int64) (schedule, jwtutil.Key, error) {
 	key, err := keyfile.Generate(algorithm)
 	e := entry{ID: key.ID(), PEM: key.PEM(), SignFrom: max(from.Unix(), s.newest().SignFrom+1), Life: life}
+	e.Wait = max(from.Unix()-now.Unix(), 1)
 	key.SignFrom = time.Unix(e.SignFrom, 0)
 	return s.merge(schedule{e}), key.Key, err
 }

@@ -18,7 +18,10 @@ const format = 1
 
 // ErrWrongSecret means that the store has keys, and these settings cannot open them.
 var ErrWrongSecret = errors.New("key_rotation.seal_secret does not open the keys in the store, or they were tampered with; " +
-	"no new key is made. Use the other nodes' secret, or after changing it set the former as key_rotation.previous_seal_secret")
+	"no new key is made. Use the other nodes' secret, or after changing it set the former as " +
+	"key_rotation.previous_seal_secret. " +
+	`If that secret is lost, or this store is a staging copy, "ams keys rotate --discard-sealed-keys" makes a new key ` +
+	"and ends all tokens")
 
 func aeadOf(secret string) (cipher.AEAD, error) {
 	key, err := hkdf.Key(sha256.New, []byte(secret), nil, fmt.Sprint("ams sealed keys ", format), 32)
@@ -54,6 +57,19 @@ func seal(s schedule, secrets []string) (ledger.SealedKeys, error) {
 		sealed.Seals = append(sealed.Seals, aead.Seal(nil, nil, data, nil))
 	}
 	return sealed, nil
+}
+
+// unsealAll merges the sets that open, of which the last must be one. A node adds its own set last to a store
+// that has gone back in time, so an earlier one may be from before a change of the secret. Its keys are not needed.
+func unsealAll(sets []ledger.SealedKeys, secrets []string) (all schedule, settled bool, err error) {
+	for i, sealed := range sets {
+		s, asWanted, err := unseal(sealed, secrets)
+		if err != nil && (i == len(sets)-1 || !errors.Is(err, ErrWrongSecret)) {
+			return nil, false, err
+		}
+		all, settled = all.merge(s), asWanted && len(sets) == 1
+	}
+	return all, settled, nil
 }
 
 // unseal also reports whether the seals are as these secrets want them. A node adds a seal of its own

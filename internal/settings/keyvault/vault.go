@@ -3,32 +3,29 @@ package keyvault
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
-	"io/fs"
-	"os"
-	"path/filepath"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/settings/config"
 	"github.com/wonlycloud/ams/internal/settings/keyfile"
-	"github.com/wonlycloud/ams/internal/util/atomicfile"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
-// revokedFile lists, in the data folder, the ids of revoked keys. It is for a store that goes back
-// in time while no node runs.
-const revokedFile = "revoked-keys"
+// Reading is a store's state, and what the clocks of the store and of this machine showed with it.
+type Reading struct {
+	State            ledger.State
+	Earliest, Latest time.Time
+}
 
 // Store holds the sealed keys.
 type Store interface {
-	// Keys returns the state that has them, and a time that has come by every clock.
-	Keys(ctx context.Context) (ledger.State, time.Time, error)
+	// Keys returns the state that has them.
+	Keys(ctx context.Context) (Reading, error)
 	// SwapKeys replaces them if the state is still at the version, or fails with ledger.ErrRace.
-	SwapKeys(ctx context.Context, version int64, next ledger.SealedKeys) error
+	SwapKeys(ctx context.Context, version int64, next ...ledger.SealedKeys) error
+	// RevokedKeys returns those of the kids that have a ledger.KeyRevocation.
+	RevokedKeys(ctx context.Context, kids []string) ([]string, error)
 }
 
 // Settings are the settings, and the keys that they list.
@@ -54,73 +51,56 @@ type Vault struct {
 	parsed map[string]jwtutil.Key
 	// stores are the lifetimes in which it was read.
 	stores []string
-	// noted is the revocations that are in revokedFile.
-	noted schedule
+	// noted are the revoked kids that this machine has a record of.
+	noted []string
+
+	// monotonic is a clock of which only differences count.
+	monotonic  func() time.Time
+	watch      stopwatch
+	horizon    horizon
+	answerTime time.Duration
 }
 
 // Open reads the revocations that this machine has noted, and nothing of the store yet.
-func Open(store Store, dataDir string) (*Vault, error) {
-	v := &Vault{store: store}
-	data, err := os.ReadFile(filepath.Join(dataDir, revokedFile))
-	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission) {
-		return nil, fmt.Errorf("data_dir: %w", err)
-	}
-	for id := range strings.FieldsSeq(string(data)) {
-		v.known = v.known.merge(schedule{{ID: id, Revoked: true}})
-	}
-	v.noted = v.known
-	return v, nil
-}
-
-// note writes revokedFile. A node with a shared store need not have a folder to write to.
-func (v *Vault) note(dataDir string) {
-	revoked := schedule(nil).merge(v.known.revocations())
-	if slices.Equal(revoked, v.noted) {
-		return
-	}
-	var text strings.Builder
-	for _, e := range revoked {
-		text.WriteString(e.ID + "\n")
-	}
-	if v.noted = revoked; atomicfile.MkdirAll(dataDir) == nil {
-		_ = atomicfile.Replace(filepath.Join(dataDir, revokedFile), atomicfile.Bytes([]byte(text.String())))
-	}
+func Open(store Store, c *config.Config) *Vault {
+	noted := keyfile.Revoked(c)
+	known := schedule{}.revoking(noted)
+	return &Vault{store: store, known: known, noted: noted, monotonic: time.Now, answerTime: answerTime}
 }
 
 // view is the store at one moment.
 type view struct {
-	version int64
-	now     time.Time
+	Reading
 	stored  schedule
 	settled bool
 }
 
-func (v *Vault) read(ctx context.Context, c Settings) (at view, err error) {
-	state, now, err := v.store.Keys(ctx)
+// read takes in the store's keys, and passes over a set that has only discarded ones.
+func (v *Vault) read(ctx context.Context, c Settings, discarded []string) (at view, err error) {
+	if at.Reading, err = v.store.Keys(ctx); err != nil {
+		return at, err
+	}
+	kept := func(kid string) bool { return !slices.Contains(discarded, kid) }
+	sets := slices.DeleteFunc(slices.Clone(at.State.Keys), func(sealed ledger.SealedKeys) bool {
+		return len(discarded) > 0 && !slices.ContainsFunc(sealed.IDs, kept)
+	})
+	if at.stored, at.settled, err = unsealAll(sets, c.secrets()); err != nil {
+		return at, err
+	}
+	if !slices.ContainsFunc(v.stores, func(id string) bool { return slices.Contains(at.State.Stores, id) }) {
+		// Nobody vouches for the store that they were of, and it may have revoked one unseen.
+		revoked, _ := v.known.kids()
+		v.known = schedule{}.revoking(revoked)
+	}
+	v.stores = at.State.Stores
+	// Sealed keys go back in time with a store, and its revocations are written back.
+	all := v.known.merge(at.stored)
+	_, live := all.kids()
+	revoked, err := v.store.RevokedKeys(ctx, live)
 	if err != nil {
 		return at, err
 	}
-	at = view{version: state.Version, now: now, settled: len(state.Keys) == 1}
-	var closed []string
-	for _, sealed := range state.Keys {
-		s, settled, err := unseal(sealed, c.secrets())
-		if errors.Is(err, ErrWrongSecret) {
-			closed = append(append(closed, sealed.IDs...), sealed.Revoked...)
-		} else if err != nil {
-			return at, err
-		}
-		at.stored, at.settled = at.stored.merge(s), at.settled && settled
-	}
-	// A store that went back to before a change of the secret has an older copy beside the one that nodes gave it back.
-	if len(state.Keys) > 0 && (len(at.stored) == 0 || slices.ContainsFunc(closed, func(id string) bool { return at.stored.index(id) < 0 })) {
-		return at, ErrWrongSecret
-	}
-	if !slices.ContainsFunc(v.stores, func(id string) bool { return slices.Contains(state.Stores, id) }) {
-		// Nobody vouches for the store that they were of, and it may have revoked one unseen.
-		v.known = v.known.revocations()
-	}
-	v.stores = state.Stores
-	return at, v.remember(v.known.merge(at.stored), c)
+	return at, v.remember(all.revoking(revoked), c)
 }
 
 func (v *Vault) remember(s schedule, c Settings) error {
@@ -137,43 +117,68 @@ func (v *Vault) remember(s schedule, c Settings) error {
 		}
 	}
 	v.known, v.parsed = s, parsed
-	v.note(c.DataDir)
+	if revoked, _ := s.kids(); !slices.Equal(revoked, v.noted) {
+		v.noted = revoked
+		_ = keyfile.NoteRevoked(c.Config, revoked) // a node with a shared store need not have a folder to write to
+	}
 	return nil
 }
 
 // Read takes in the store's keys, and writes nothing to it.
 func (v *Vault) Read(ctx context.Context, c Settings) error {
-	_, err := v.read(ctx, c)
+	_, err := v.read(ctx, c, nil)
 	return err
 }
 
-// Ring returns the listed keys and the vault's, as last read.
-func (v *Vault) Ring(c Settings, now time.Time) jwtutil.Ring {
-	return v.known.ring(v.parsed, c, now)
+// Ring returns the listed keys and the vault's, as last read, for use with the clock that shows now. The vault's
+// keys take their turns by the earliest clock.
+func (v *Vault) Ring(c Settings, now, earliest time.Time) jwtutil.Ring {
+	ahead := now.Sub(earliest).Round(time.Second)
+	if ahead <= spread {
+		ahead = 0
+	}
+	ring := v.known.ring(v.parsed, c, now.Add(-ahead))
+	for i, key := range ring {
+		if v.known.index(key.ID()) < 0 {
+			continue
+		}
+		for _, t := range []*time.Time{&ring[i].SignFrom, &ring[i].RetireAt} {
+			if !t.IsZero() {
+				*t = t.Add(ahead)
+			}
+		}
+	}
+	return ring
 }
 
 // Snapshot returns a vault for Ring alone, which stays as this one is now.
 func (v *Vault) Snapshot() *Vault { return &Vault{known: v.known, parsed: v.parsed} }
 
+type change func(schedule, Reading) (schedule, error)
+
 // update stores what edit makes of the keys. Edit may run again.
-func (v *Vault) update(ctx context.Context, c Settings, edit func(s schedule, now time.Time) (schedule, error)) error {
+func (v *Vault) update(ctx context.Context, c Settings, discarded []string, edit change) error {
 	return ledger.Retry(ctx, func() error {
-		at, err := v.read(ctx, c)
+		at, err := v.read(ctx, c, discarded)
 		if err != nil {
 			return err
 		}
 		next := v.known
-		if !next.begun() && len(c.Keys) == 0 && len(c.Listed) == 1 {
+		for _, kid := range discarded {
+			next = next.merge(schedule{{ID: kid, Revoked: true, Skipped: true}}) // its times are unknown
+		}
+		if !next.begun() && len(discarded) == 0 && len(c.Keys) == 0 && len(c.Listed) == 1 {
 			next = next.merge(schedule{{ID: c.Listed[0].ID(), Adopted: true}})
 		}
-		next, err = edit(next.tended(at.now, c.life()), at.now)
+		next = v.retimed(next, c, at.Reading).tended(at.Earliest, v.horizon.advance(at.Reading, v.monotonic()), c.life())
+		next, err = edit(next, at.Reading)
 		if err != nil {
 			return err
 		}
 		if !at.settled || !slices.Equal(next, at.stored) {
 			sealed, err := seal(next, c.secrets())
 			if err == nil {
-				err = v.store.SwapKeys(ctx, at.version, sealed)
+				err = v.store.SwapKeys(ctx, at.State.Version, sealed)
 			}
 			if err != nil {
 				return err
@@ -183,13 +188,13 @@ func (v *Vault) update(ctx context.Context, c Settings, edit func(s schedule, no
 	})
 }
 
-// start returns when a key that is made now may sign: after the lead, unless no other key can.
-func (c Settings) start(s schedule, now time.Time, lead time.Duration) time.Time {
-	_, listedSigns := s.listed(c).Signer(now)
-	if lead == 0 || (!listedSigns && s.newest().PEM == "") {
-		return now
+// add returns the schedule with a new key, which signs after the lead unless no other key can.
+func (c Settings) add(s schedule, algorithm string, lead time.Duration, at Reading) (schedule, jwtutil.Key, error) {
+	from := at.Latest.Add(lead + spread/2 + time.Second - 1)
+	if _, listedSigns := s.listed(c).Signer(at.Earliest); lead == 0 || (!listedSigns && s.newest().PEM == "") {
+		from = at.Earliest
 	}
-	return now.Add(lead + spread/2 + time.Second - 1)
+	return s.with(algorithm, from, at.Latest, c.life())
 }
 
 // due returns when the next key is to be made.
@@ -203,46 +208,50 @@ func (c Settings) due(s schedule) time.Time {
 
 // Tend does what is due: it makes the next key, erases retired ones, and gives the store what it lacks.
 func (v *Vault) Tend(ctx context.Context, c Settings) error {
-	return v.update(ctx, c, func(s schedule, now time.Time) (_ schedule, err error) {
-		if !now.Before(c.due(s)) {
-			s, _, err = s.with(c.KeyRotation.Algorithm, c.start(s, now, c.KeyRotation.Lead), c.life())
+	return v.update(ctx, c, nil, func(s schedule, at Reading) (_ schedule, err error) {
+		if !at.Earliest.Before(c.due(s)) {
+			s, _, err = c.add(s, c.KeyRotation.Algorithm, c.KeyRotation.Lead, at)
 		}
 		return s, err
 	})
-}
-
-// Overdue is for how long the next key should have been there.
-func (v *Vault) Overdue(c Settings, now time.Time) time.Duration {
-	if due := c.due(v.known); !due.IsZero() {
-		return max(now.Sub(due), 0)
-	}
-	return 0
 }
 
 // Rotate adds a key now, in place of any that waits for its turn.
 func (v *Vault) Rotate(ctx context.Context, c Settings, r keyfile.Rotation) (done keyfile.Rotated, err error) {
-	err = v.update(ctx, c, func(s schedule, now time.Time) (_ schedule, err error) {
-		done = keyfile.Rotated{}
-		if newest := s.newest(); r.IfOlderThan > 0 && newest.PEM != "" && now.Sub(time.Unix(newest.SignFrom, 0)) < r.IfOlderThan {
+	var discarded []string
+	if r.DiscardSealed {
+		if discarded, err = v.discardable(ctx, c); err != nil {
+			return done, err
+		}
+	}
+	if r.RevokeCurrent || r.DiscardSealed {
+		r.Lead = 0
+	}
+	err = v.update(ctx, c, discarded, func(s schedule, at Reading) (_ schedule, err error) {
+		done = keyfile.Rotated{Discarded: discarded}
+		now, newest := at.Earliest, s.newest()
+		if r.IfOlderThan > 0 && newest.PEM != "" && now.Sub(time.Unix(newest.SignFrom, 0)) < r.IfOlderThan {
 			return s, nil
 		}
 		ring := s.ring(v.parsed, c, now)
 		signer, _ := ring.Signer(now)
-		lead := r.Lead
 		for _, key := range ring {
 			waits := key.CanSign() && key.SignFrom.After(now)
-			own := s.index(key.ID()) >= 0
+			revoked := r.RevokeCurrent && (waits || r.RevokeAll || key.ID() == signer.ID())
 			// One whose turn is at hand stays, since a node may sign with it before it hears of this.
-			if (r.RevokeCurrent && (waits || r.RevokeAll || key.ID() == signer.ID())) || (own && key.SignFrom.After(now.Add(2*spread))) {
-				s = s.merge(schedule{{ID: key.ID(), Revoked: r.RevokeCurrent, Skipped: waits}})
+			replaced := s.index(key.ID()) >= 0 && key.SignFrom.After(at.Latest.Add(2*spread))
+			if revoked || replaced {
+				s = s.merge(schedule{{ID: key.ID(), Skipped: waits}})
 				done.Dropped = append(done.Dropped, key)
 			}
 		}
-		if r.RevokeCurrent {
-			lead = 0
-		}
-		s, done.Key, err = s.with(cmp.Or(r.Algorithm, c.KeyRotation.Algorithm), c.start(s, now, lead), c.life())
+		done.Revoked = append(r.Revokes(c.Config, done.Dropped), discarded...)
+		s, done.Key, err = c.add(s.revoking(done.Revoked), cmp.Or(r.Algorithm, c.KeyRotation.Algorithm), r.Lead, at)
 		return s, err
 	})
-	return done, err
+	if err != nil {
+		return keyfile.Rotated{}, err
+	}
+	done.FilesLeft = keyfile.Revoke(c.Config, done.Revoked)
+	return done, nil
 }

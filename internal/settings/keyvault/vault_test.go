@@ -20,41 +20,80 @@ import (
 
 // memory is a state that the test can put back in time.
 type memory struct {
-	state ledger.State
+	state   ledger.State
+	revoked []string
+	// clock is the right time, and the store's own is ahead of it by skew.
 	clock Clock
+	skew  time.Duration
 }
 
 func newMemory() *memory {
 	m := &memory{}
 	m.state.Stores = []string{"store"}
+	m.state.Seen = m.clock.Now().Unix()
 	return m
 }
 
-func (m *memory) Keys(context.Context) (ledger.State, time.Time, error) {
-	return m.state, m.clock.Now(), nil
-}
-
-func (m *memory) SwapKeys(_ context.Context, version int64, next ledger.SealedKeys) error {
+func (m *memory) SwapKeys(_ context.Context, version int64, next ...ledger.SealedKeys) error {
 	if version != m.state.Version {
 		return ledger.ErrRace
 	}
-	m.state.Version, m.state.Keys = version+1, []ledger.SealedKeys{next}
+	m.state.Version, m.state.Keys = version+1, next
 	return nil
 }
 
-type node struct {
-	*Vault
-	Settings
+func (m *memory) RevokedKeys(_ context.Context, kids []string) ([]string, error) {
+	return slices.DeleteFunc(slices.Clone(kids), func(kid string) bool { return !slices.Contains(m.revoked, kid) }), nil
 }
 
-func newNode(t *testing.T, store Store, secret string) *node {
+// node is a vault on a machine whose clock is ahead by ownSkew.
+type node struct {
+	*Vault
+	*memory
+	Settings
+	ownSkew time.Duration
+}
+
+func newNode(t *testing.T, store *memory, secret string) *node {
 	c := &config.Config{
 		DataDir: t.TempDir(), Token: config.Token{TTL: time.Minute},
 		KeyRotation: config.KeyRotation{Every: 100 * time.Second, Lead: 10 * time.Second, Algorithm: "EdDSA", SealSecret: secret},
 	}
-	v, err := Open(store, c.DataDir)
-	Must(t, err)
-	return &node{v, Settings{Config: c}}
+	n := &node{memory: store, Settings: Settings{Config: c}}
+	n.restart()
+	return n
+}
+
+func (n *node) restart() {
+	n.Vault = Open(n, n.Config)
+	n.monotonic, n.answerTime = n.clock.Now, time.Millisecond
+}
+
+func (n *node) clocks() (earliest, latest time.Time) {
+	return n.clock.Now().Add(min(n.skew, n.ownSkew)), n.clock.Now().Add(max(n.skew, n.ownSkew))
+}
+
+func (n *node) Keys(context.Context) (Reading, error) {
+	earliest, latest := n.clocks()
+	return Reading{n.state, earliest, latest}, nil
+}
+
+// ring returns the keys, and the time by which the node uses them.
+func (n *node) ring() (jwtutil.Ring, time.Time) {
+	earliest, _ := n.clocks()
+	now := n.clock.Now().Add(n.ownSkew)
+	return n.Ring(n.Settings, now, earliest), now
+}
+
+func (n *node) signer() string {
+	ring, now := n.ring()
+	key, _ := ring.Signer(now)
+	return key.ID()
+}
+
+func (n *node) verifies(kid string) bool {
+	ring, now := n.ring()
+	return slices.ContainsFunc(ring, func(key jwtutil.Key) bool { return key.ID() == kid && !key.Retired(now) })
 }
 
 // Whatever the nodes, the operator and the store do, a token passes until it expires, unless its key
@@ -92,23 +131,18 @@ func TestTokensLiveExactlyAsLongAsTheyShould(t *testing.T) {
 			},
 			"snapshot": func(*rapid.T) { snapshots = append(snapshots, store.state) },
 			"rollback": func(rt *rapid.T) { store.state = rapid.SampledFrom(snapshots).Draw(rt, "snapshot") },
-			"restart": func(rt *rapid.T) {
-				n := anyNode.Draw(rt, "node")
-				var err error
-				n.Vault, err = Open(store, n.DataDir)
-				Must(t, err)
-			},
+			"restart":  func(rt *rapid.T) { anyNode.Draw(rt, "node").restart() },
 			"": func(rt *rapid.T) {
 				tend()
 				now := store.clock.Now()
 				for _, n := range nodes {
-					ring := n.Ring(n.Settings, now)
+					ring, _ := n.ring()
 					signer, signs := ring.Signer(now)
 					if tokens = append(tokens, token{signer.ID(), now.Add(n.Token.TTL)}); !signs || revoked[signer.ID()] {
 						rt.Fatalf("the signer is %v", signer)
 					}
 					for _, k := range tokens {
-						passes := slices.ContainsFunc(ring, func(key jwtutil.Key) bool { return key.ID() == k.kid && !key.Retired(now) })
+						passes := n.verifies(k.kid)
 						if now.Before(k.expires) && passes == revoked[k.kid] {
 							rt.Fatalf("a token of %s passes: %t", k.kid, passes)
 						}
@@ -165,7 +199,56 @@ func TestWriterOfTheStoreCannotAddOrReadAKey(t *testing.T) {
 	store.state.Keys = store.state.Keys[:1]
 	store.state.Keys[0].Seals[0][40] ^= 1
 	Equal(t, "a changed bit", n.Tend(t.Context(), n.Settings), ErrWrongSecret)
-	Equal(t, "keys", len(n.Ring(n.Settings, store.clock.Now())), 1)
+	ring, _ := n.ring()
+	Equal(t, "keys", len(ring), 1)
 	store.state.Keys[0].Format++
 	Fails(t, n.Tend(t.Context(), n.Settings), "upgrade AMS")
+}
+
+func TestRecoveryToBeforeAChangeOfTheSecret(t *testing.T) {
+	store := newMemory()
+	n := newNode(t, store, "old")
+	Must(t, n.Tend(t.Context(), n.Settings))
+	copied, forgotten := store.state, n.signer()
+	n.KeyRotation.SealSecret, n.KeyRotation.PreviousSealSecret = "new", "old"
+	for range 2 * keptErased {
+		Must(t, n.Tend(t.Context(), n.Settings))
+		n.KeyRotation.PreviousSealSecret = ""
+		store.clock.Advance(n.KeyRotation.Every)
+	}
+	Equal(t, "the copy's key is remembered", n.known.index(forgotten), -1)
+	signer := n.signer()
+	store.state = copied.Inherit(store.state)
+
+	stale := newNode(t, store, "old")
+	Equal(t, "a node with the copy's secret", stale.Tend(t.Context(), stale.Settings), ErrWrongSecret)
+	Must(t, n.Tend(t.Context(), n.Settings))
+	Equal(t, "the signer", n.signer(), signer)
+	Equal(t, "sets of keys", len(store.state.Keys), 1)
+}
+
+func TestKeyThatOnlyAnEntryRevokesIsReplaced(t *testing.T) {
+	store := newMemory()
+	n := newNode(t, store, "a")
+	Must(t, n.Tend(t.Context(), n.Settings))
+	leaked := n.signer()
+	store.revoked = []string{leaked}
+	n.restart()
+	Must(t, n.Tend(t.Context(), n.Settings))
+	Equal(t, "the revoked key verifies", n.verifies(leaked), false)
+	Equal(t, "another signs", n.verifies(n.signer()), true)
+}
+
+func TestNodeThatHeldDiscardedKeysDoesNotStoreThemAgain(t *testing.T) {
+	store := newMemory()
+	n, command := newNode(t, store, "production"), newNode(t, store, "staging")
+	Must(t, n.Tend(t.Context(), n.Settings))
+	discarded := n.signer()
+	done, err := command.Rotate(t.Context(), command.Settings, keyfile.Rotation{DiscardSealed: true, Lead: time.Hour})
+	Must(t, err)
+	n.KeyRotation.SealSecret = "staging"
+	Must(t, n.Tend(t.Context(), n.Settings))
+	Equal(t, "the signer", n.signer(), done.Key.ID())
+	Equal(t, "the discarded key verifies", n.verifies(discarded), false)
+	Equal(t, "keys in the store", len(store.state.Keys[0].IDs), 1)
 }
