@@ -64,19 +64,21 @@ func TestReleasedAndNewNodesShareSealedKeys(t *testing.T) {
 	})
 }
 
-func TestReleasedBackupRestoresSealedKeys(t *testing.T) {
+// A backup holds no signing key, but it says which are revoked.
+func TestReleasedBackupKeepsAKeyRevoked(t *testing.T) {
 	t.Parallel()
 	eachReleaseWith(t, hasSealedKeys, func(t *testing.T, r *release) {
-		old := sealedNodeOf(t, r.binary(t), "data_dir: data")
+		old, n := sealedNodeOf(t, r.binary(t), "data_dir: data"), sealedNodeOf(t, binary, "data_dir: data")
+		old.configure(noLimits)
 		old.start()
 		old.addUsers()
+		n.write("keys/default.pem", read(t, old.path("keys/default.pem")))
+		old.reloaded("ams_reloads_total", func() { old.configure(noLimits, sealed) })
 		leaked, _ := old.replaceLeakedKey()
 		old.ams("backup", old.path("backup"))
 
-		n := sealedNodeOf(t, binary, "data_dir: data")
 		n.ams("restore", old.path("backup"))
 		n.start()
-		Equal(t, "the published keys", n.jwks(), old.jwks())
 		Contains(t, n.auth(leaked.token, "").body, "key is unknown")
 		n.says(http.StatusOK, n.holdPlain("a new token", alice))
 	})
