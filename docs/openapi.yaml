@@ -244,6 +244,8 @@ paths:
       parameters:
         - {name: cursor, in: query, description: That of the last page; empty at first., schema: {type: string}}
         - {name: wait, in: query, description: "How long to wait for a change: seconds, or a duration such as 30s; at most 60 s.", schema: {type: string}}
+        - {name: issuer, in: query, description: The follower's own. AMS does not wait while it has another., schema: {type: string}}
+        - {name: audience, in: query, description: The follower's own. AMS does not wait while it has another., schema: {type: string}}
       responses:
         "200":
           description: A page.
@@ -257,6 +259,9 @@ paths:
                   version: {type: integer, enum: [1]}
                   cursor: {type: string}
                   current: {type: boolean}
+                  held_ms: {type: integer, minimum: 0, description: How long the node held the request before it built the page.}
+                  issuer: {type: string, description: The node's token.issuer.}
+                  audience: {type: string, description: The node's token.audience.}
                   keys: {$ref: "#/components/schemas/KeySet"}
                   scope:
                     type: object
@@ -288,7 +293,7 @@ paths:
       security: [{service: []}]
       requestBody: {$ref: "#/components/requestBodies/Token"}
       responses:
-        "200": {description: "The token is revoked, or was never valid."}
+        "200": {description: "The token is revoked, whatever its issuer and audience, or none of AMS's keys signed it."}
         "401": {$ref: "#/components/responses/Unauthorized"}
         default: {$ref: "#/components/responses/Error"}
   /v1/users/{username}/revoke:

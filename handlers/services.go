@@ -10,6 +10,7 @@ import (
 	"github.com/gofiber/fiber/v2"
 	"github.com/valyala/fastjson"
 
+	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/util/jsontext"
@@ -34,7 +35,10 @@ func (s *server) feed(c *fiber.Ctx) error {
 	if err != nil || wait < 0 {
 		return fault.New(fault.BadRequest, "wait must be a number of seconds, or a duration such as 30s")
 	}
-	page, err := s.service.Feed(s.stopping, strings.Clone(c.Query("cursor")), min(wait, maxWait))
+	page, err := s.service.Feed(s.stopping, ledger.Poll{
+		Cursor: strings.Clone(c.Query("cursor")), Wait: min(wait, maxWait),
+		Issuer: c.Query("issuer"), Audience: c.Query("audience"),
+	})
 	if err != nil {
 		return err
 	}

@@ -117,7 +117,7 @@ func (c *Checker) checkTimes(s *signed, now time.Time) error {
 
 func (c *Checker) signed(token string, keys Ring) (*signed, error) {
 	if len(token) > maxTokenBytes {
-		return nil, invalid("it is longer than 8 KiB")
+		return nil, errTooLong
 	}
 	sum := sha256.Sum256(append(make([]byte, 0, 1024), token...)) // a copy on the stack
 	c.once.Do(func() { c.seen = bounded.NewTable[[sha256.Size]byte, signed](rememberedTokens) })

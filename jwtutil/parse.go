@@ -50,6 +50,8 @@ func (s seconds) unix() int64 { return int64(min(max(s, 0), 1<<40)) }
 var (
 	segments     = jwt.NewParser(jwt.WithStrictDecoding())
 	errMalformed = invalid("it is malformed; a JWT is three base64url parts joined by dots")
+	errTooLong   = invalid("it is longer than 8 KiB")
+	errNoID      = invalid("it has no id (jti), so it could not be deleted")
 )
 
 func invalid(why string) error { return fmt.Errorf("%w: %s", ErrInvalid, why) }
@@ -88,22 +90,47 @@ func ownPayload(text string) (p payload, ok bool) {
 	return p, r.Int("ver") == claimsVersion && r.Whole() && p.Aud[0] != ""
 }
 
-// parse reads no claim before the signature has been verified, which is why it does not go
-// through the library's Parse.
-func parse(token string, keys Ring, issuer, audience string) (signed, error) {
+// open returns a token's key and payload. It reads no claim before the signature has been verified,
+// which is why it does not go through the library's Parse.
+func open(token string, keys Ring) (*Key, payload, error) {
 	parts := strings.SplitN(token, ".", 4)
 	if len(parts) != 3 {
-		return signed{}, errMalformed
+		return nil, payload{}, errMalformed
 	}
 	key, err := keyFor(parts[0], keys)
 	if err != nil {
-		return signed{}, err
+		return nil, payload{}, err
 	}
 	signature, err := segments.DecodeSegment(parts[2])
 	if err != nil || key.method.Verify(token[:len(parts[0])+1+len(parts[1])], signature, key.public) != nil {
-		return signed{}, invalid("its signature is wrong")
+		return nil, payload{}, invalid("its signature is wrong")
 	}
 	p, err := decodePayload(parts[1])
+	return key, p, err
+}
+
+// Identify returns what it takes to revoke a token that one of the keys signed, even a retired one:
+// its ID and expiry, and whose it is. It checks the signature and nothing else, so the claims have no
+// attitude and must never let anyone in. Use a Checker for that.
+func (r Ring) Identify(token string) (Claims, error) {
+	if len(token) > maxTokenBytes {
+		return Claims{}, errTooLong
+	}
+	_, p, err := open(token, r)
+	if err != nil {
+		return Claims{}, err
+	}
+	if p.Jti == "" {
+		return Claims{}, errNoID
+	}
+	return Claims{
+		ID: strings.Clone(p.Jti), ExpiresAt: p.Exp.unix(), // the ID outlives the payload in a list
+		Username: p.Username, Owner: p.Owner, Resource: p.Resource, Grant: p.Grant,
+	}, nil
+}
+
+func parse(token string, keys Ring, issuer, audience string) (signed, error) {
+	key, p, err := open(token, keys)
 	if err == nil {
 		err = p.check(issuer, audience)
 	}
@@ -175,7 +202,7 @@ func (p *payload) check(issuer, audience string) error {
 	case p.Exp == 0:
 		return invalid("it has no expiry (exp)")
 	case p.Jti == "":
-		return invalid("it has no id (jti), so it could not be deleted")
+		return errNoID
 	case p.Username == "" || p.Sub != p.Username:
 		return invalid("its username is missing or differs from its subject (sub)")
 	case !p.Attitude.Allows(Read):

@@ -13,7 +13,7 @@ func merge(t *testing.T, body string) (*Verifier, revocation.Page, error) {
 	v, err := newVerifier(Config{Issuer: "i", Audience: "a"})
 	Must(t, err)
 	v.checker.Revoked = new(revocation.List)
-	page, err := v.merge(outbound.Answer{Status: http.StatusOK, Body: []byte(body)})
+	page, _, err := v.merge(outbound.Answer{Status: http.StatusOK, Body: []byte(body)}, momentAt(v.config.Now()))
 	return v, page, err
 }
 

@@ -18,14 +18,17 @@ const (
 
 // status is how the link to AMS stands. It is replaced, never changed.
 type status struct {
-	synced   time.Time
-	problem  error
+	synced  moment
+	problem error
+	// mismatch is an errOtherIssuer. It holds until the verifier is up to date again, also while AMS is away.
+	mismatch error
 	replaced chan struct{}
 }
 
-// round asks AMS once, and reports whether that left the verifier up to date. Unless it is
-// urgent it may wait for a change first.
-type round func(ctx context.Context, urgent bool) (current bool, err error)
+// round asks AMS once, and returns as of when that left the verifier up to date, or zero if it did
+// not. That counts from the request, since an answer may lie unread while this process is frozen.
+// Unless the round is urgent it may wait for a change first.
+type round func(ctx context.Context, urgent bool) (synced moment, err error)
 
 // link runs rounds one after another. Since a refetch is a round too, an old key set can
 // never overtake a newer one.
@@ -36,7 +39,9 @@ type link struct {
 	running sync.WaitGroup
 	// savedAt is when a saved state was up to date. It counts only once AMS has failed to answer, so that
 	// a deletion made while this process was down is not missed where it could be had.
-	savedAt time.Time
+	savedAt moment
+	// endWatches is called once there is a mismatch.
+	endWatches func()
 
 	mu          sync.Mutex
 	interrupt   context.CancelFunc
@@ -45,15 +50,15 @@ type link struct {
 	refetched   chan struct{}
 }
 
-func startLink(config Config, savedAt time.Time, ask round, background ...func(context.Context)) *link {
+func (v *Verifier) startLink(savedAt moment, ask round, background ...func(context.Context)) {
 	ctx, stop := context.WithCancel(context.Background())
-	l := &link{config: config, savedAt: savedAt, stop: stop, interrupt: func() {}}
+	l := &link{config: v.config, savedAt: savedAt, endWatches: v.watches.tick, stop: stop, interrupt: func() {}}
 	l.status.Store(&status{replaced: make(chan struct{})})
+	v.link = l
 	l.running.Go(func() { l.run(ctx, ask) })
 	for _, job := range background {
 		l.running.Go(func() { job(ctx) })
 	}
-	return l
 }
 
 func (l *link) close() {
@@ -72,16 +77,16 @@ func (l *link) run(ctx context.Context, ask round) {
 		l.mu.Unlock()
 
 		// After a failure the first sign of life counts, not the first change.
-		current, err := ask(roundCtx, urgent || retry > firstRetry)
+		synced, err := ask(roundCtx, urgent || retry > firstRetry)
 		if urgent {
 			close(refetched)
 		}
 		switch {
 		case err == nil:
-			l.report(current, nil)
+			l.report(synced, nil)
 			retry = firstRetry
 		case roundCtx.Err() == nil:
-			l.report(false, err)
+			l.report(moment{}, err)
 			_ = sleep(roundCtx, retry/2+rand.N(retry/2))
 			retry = min(2*retry, maxRetry)
 		}
@@ -89,25 +94,32 @@ func (l *link) run(ctx context.Context, ask round) {
 	}
 }
 
-func (l *link) report(current bool, problem error) {
+func (l *link) report(synced moment, problem error) {
 	old := l.status.Load()
-	next := &status{synced: old.synced, problem: problem, replaced: make(chan struct{})}
-	if errors.Is(problem, errRefused) {
-		l.savedAt = time.Time{} // AMS is there, and may have deletions that the saved state lacks
+	next := &status{synced: old.synced, problem: problem, mismatch: old.mismatch, replaced: make(chan struct{})}
+	if errors.Is(problem, errOtherIssuer) {
+		next.mismatch = problem
 	}
-	if current {
-		next.synced = l.config.Now()
-	} else if problem != nil && next.synced.IsZero() && !l.savedAt.IsZero() {
+	if errors.Is(problem, errRefused) || next.mismatch != nil {
+		l.savedAt = moment{} // AMS is there, and may have ended tokens that the saved state would pass
+	}
+	if !synced.isZero() {
+		next.synced, next.mismatch = synced, nil
+	} else if problem != nil && next.synced.isZero() && !l.savedAt.isZero() {
 		next.synced = l.savedAt
-		l.config.Logger.Warn("going on from the state file", "synced", l.savedAt)
+		l.config.Logger.Warn("going on from the state file", "synced", l.savedAt.wall)
 	}
-	if problem != nil && old.problem == nil {
+	newMismatch := next.mismatch != nil && old.mismatch == nil
+	if newMismatch || (problem != nil && old.problem == nil) {
 		l.config.Logger.Warn("cannot follow AMS; trying again", "error", problem)
 	} else if problem == nil && old.problem != nil {
 		l.config.Logger.Info("in touch with AMS again")
 	}
 	l.status.Store(next)
 	close(old.replaced)
+	if newMismatch {
+		l.endWatches()
+	}
 }
 
 // refetch waits for the latest urgent round, which it starts unless one began within the cooldown.
@@ -135,4 +147,7 @@ func sleep(ctx context.Context, d time.Duration) error {
 	}
 }
 
-var errRefused = errors.New("AMS refuses this service; check its name, its secret and that it has the role verify")
+var (
+	errRefused     = errors.New("AMS refuses this service; check its name, its secret and that it has the role verify")
+	errOtherIssuer = errors.New("AMS has other settings than this verifier")
+)

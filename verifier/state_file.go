@@ -108,6 +108,22 @@ func (f *stateFile) Record(news stateNews, synced time.Time) {
 	}
 }
 
+// Void keeps a restart from trusting the file, until Record is next told that the follower is up to date.
+func (f *stateFile) Void() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.head.synced == 0 {
+		return
+	}
+	if f.head.synced = 0; f.out == nil {
+		return
+	}
+	_, err := f.out.WriteAt(f.head.bytes(), 0)
+	if err = errors.Join(err, f.out.Sync()); err != nil {
+		f.abandon(err)
+	}
+}
+
 // abandon empties the file, since a start from it would forget a deletion that is known.
 func (f *stateFile) abandon(cause error) {
 	_ = os.Truncate(f.Path, 0)

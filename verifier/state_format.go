@@ -108,7 +108,7 @@ func readState(f io.ReaderAt, source stateSource, now time.Time, maxAge time.Dur
 	case saved != source:
 		return 0, errors.New("it was saved for another upstream, issuer or audience")
 	case h.synced == 0:
-		return 0, errors.New("it was saved before the feed had been read to its end")
+		return 0, errors.New("it was saved before the end of the feed, or while AMS had another issuer or audience")
 	case age < 0:
 		return 0, errors.New("it is dated in the future, so a clock is or was wrong")
 	case age > maxAge:

@@ -45,7 +45,8 @@ var (
 	ErrRevoked = jwtutil.ErrRevoked
 	// ErrForbidden is a valid token that does not meet the Need.
 	ErrForbidden = jwtutil.ErrForbidden
-	// ErrStale says nothing of the token: AMS has not been heard from for too long, or at all.
+	// ErrStale says nothing of the token: AMS has not been heard from for too long, or at all, or
+	// it has another issuer or audience than the verifier.
 	ErrStale = errors.New("cannot verify tokens: not up to date with AMS")
 )
 
@@ -147,7 +148,11 @@ func (v *Verifier) Verify(ctx context.Context, token string, need Need) (Claims,
 	claims, err := v.checker.Check(token, *v.keys.Load(), now)
 	if err != nil && v.link != nil && errors.Is(err, ErrUnknownKey) {
 		v.link.refetch(ctx, now)
-		claims, err = v.checker.Check(token, *v.keys.Load(), v.config.Now())
+		now = v.config.Now()
+		if err := v.readyAt(now); err != nil {
+			return Claims{}, err
+		}
+		claims, err = v.checker.Check(token, *v.keys.Load(), now)
 	}
 	if err == nil {
 		err = need.Check(claims)
@@ -166,7 +171,10 @@ func (v *Verifier) readyAt(now time.Time) error {
 		return nil
 	}
 	s := v.link.status.Load()
-	if !s.synced.IsZero() && (v.config.InsecureIgnoreStaleness || now.Sub(s.synced) <= v.config.MaxStaleness) {
+	if s.mismatch != nil {
+		return fmt.Errorf("%w: %w", ErrStale, s.mismatch)
+	}
+	if !s.synced.isZero() && (v.config.InsecureIgnoreStaleness || s.synced.age(now) <= v.config.MaxStaleness) {
 		return nil
 	}
 	if s.problem != nil {
@@ -176,11 +184,11 @@ func (v *Verifier) readyAt(now time.Time) error {
 }
 
 // WaitReady waits until Ready returns nil. It returns Ready's error once ctx is done, or at
-// once where AMS refuses the service's credentials.
+// once where AMS refuses the service's credentials or has another issuer or audience.
 func (v *Verifier) WaitReady(ctx context.Context) error {
 	for v.link != nil {
 		s := v.link.status.Load()
-		if err := v.Ready(); err == nil || errors.Is(s.problem, errRefused) {
+		if err := v.Ready(); err == nil || errors.Is(s.problem, errRefused) || errors.Is(s.problem, errOtherIssuer) {
 			return err
 		}
 		select {
@@ -197,7 +205,7 @@ func (v *Verifier) Synced() time.Time {
 	if v.link == nil {
 		return time.Time{}
 	}
-	return v.link.status.Load().synced
+	return v.link.status.Load().synced.wall
 }
 
 // Close stops all requests to AMS. The verifier then goes stale as in an outage.

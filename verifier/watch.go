@@ -204,7 +204,7 @@ func (ws *watches) schedule() {
 	now := config.Now()
 	nap := min(maxNap, time.Duration(ws.end(ws.queue[0])-now.UnixNano()))
 	if ws.v.link != nil && !config.InsecureIgnoreStaleness {
-		nap = min(nap, ws.v.Synced().Add(config.MaxStaleness+time.Millisecond).Sub(now))
+		nap = min(nap, config.MaxStaleness+time.Millisecond-ws.v.link.status.Load().synced.age(now))
 	}
 	if ws.timer == nil {
 		ws.timer = time.AfterFunc(nap, ws.tick)

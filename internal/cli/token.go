@@ -120,8 +120,8 @@ func revokeCommand() *cobra.Command {
 		if err := errors.Join(tokenErr, keysErr); err != nil {
 			return err
 		}
-		claims, err := checkerOf(c).Check(token, ring, time.Now())
-		if claims.ID == "" {
+		claims, err := ring.Identify(token)
+		if err != nil {
 			return fmt.Errorf("nothing was revoked: %w", err)
 		}
 		if _, err = once(cmd, c, admin.RevokeToken, claims); err == nil {

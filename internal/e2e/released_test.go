@@ -35,6 +35,8 @@ const (
 	hasSDKs           feature = "sdk/node and sdk/java"
 	hasPseudonyms     feature = "pseudonyms in the audit log"
 	hasAccessCommands feature = "ams acl"
+
+	checksTheFeedsIssuer feature = "followers that stop at another issuer"
 )
 
 // release is unpacked and built at most once, by the first test that needs it.

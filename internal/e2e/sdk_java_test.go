@@ -68,9 +68,17 @@ func TestJavaVerifier(t *testing.T) {
 	target := buildJava(t)
 	const jar = "ams-verifier-0.1.0.jar"
 
+	path := strings.Join([]string{filepath.Join(target, jar), filepath.Join(target, "test-classes"), gsonJar}, ":")
+	probe := func() *exec.Cmd { return exec.Command(java, "-cp", path, "com.wonlycloud.ams.Probe") }
+
 	t.Run("follows a real node", func(t *testing.T) {
-		path := strings.Join([]string{filepath.Join(target, jar), filepath.Join(target, "test-classes"), gsonJar}, ":")
-		followsARealNode(t, exec.Command(java, "-cp", path, "com.wonlycloud.ams.Probe"))
+		t.Parallel()
+		followsARealNode(t, probe())
+	})
+
+	t.Run("knows when it is not ready", func(t *testing.T) {
+		t.Parallel()
+		knowsWhenItIsNotReady(t, probeFollower(probe))
 	})
 
 	t.Run("the README's program runs in an empty folder", func(t *testing.T) {

@@ -84,6 +84,12 @@ func TestNodeSDKFollowsARealNode(t *testing.T) {
 	followsARealNode(t, nodeCommand(nodeSDK, "node", "build/test/probe.js"))
 }
 
+func TestNodeSDKKnowsWhenItIsNotReady(t *testing.T) {
+	t.Parallel()
+	needNodeSDK(t)
+	knowsWhenItIsNotReady(t, probeFollower(func() *exec.Cmd { return nodeCommand(nodeSDK, "node", "build/test/probe.js") }))
+}
+
 func TestNodeSDKPackageWorksInAnEmptyFolder(t *testing.T) {
 	t.Parallel()
 	needNodeSDK(t)

@@ -24,7 +24,7 @@ const probeStaleness = 8 * time.Second
 
 // probe is a verifier behind the lines that sdk/testdata/README.md describes.
 type probe struct {
-	t     *testing.T
+	t     testing.TB
 	in    io.Writer
 	out   *Buffer
 	lines int
@@ -71,14 +71,20 @@ func (p *probe) watch(args ...string) (ends func(want string, change func())) {
 // followsARealNode takes the probe that a command starts through all that can happen to a node.
 func followsARealNode(t *testing.T, cmd *exec.Cmd) {
 	n := startNode(t, noLimits, "token.separate_shared: true")
+	p, _ := n.startProbe(cmd, probeStaleness)
+	p.follow(n)
+}
+
+func (n *node) startProbe(cmd *exec.Cmd, maxStaleness time.Duration) (*probe, *process) {
 	if cmd.Env == nil {
 		cmd.Env = os.Environ()
 	}
 	cmd.Env = append(cmd.Env, "AMS_URL="+n.internal, "AMS_SERVICE_NAME=doorbell", "AMS_SERVICE_SECRET="+serviceSecret,
-		"AMS_ISSUER="+n.issuer, fmt.Sprint("AMS_MAX_STALENESS=", probeStaleness.Seconds()))
+		"AMS_ISSUER="+n.issuer, fmt.Sprint("AMS_MAX_STALENESS=", maxStaleness.Seconds()))
 	in, err := cmd.StdinPipe()
-	Must(t, err)
-	(&probe{t: t, in: in, out: &launch(t, cmd).out}).follow(n)
+	Must(n.t, err)
+	running := launch(n.t, cmd)
+	return &probe{t: n.t, in: in, out: &running.out}, running
 }
 
 func (p *probe) follow(n *node) {

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/revocation"
 )
 
@@ -28,6 +29,26 @@ type Keys struct {
 	Tag string
 	// Until is when the set next changes by itself; zero means never.
 	Until time.Time
+}
+
+// Poll is a follower's request.
+type Poll struct {
+	Cursor string
+	Wait   time.Duration
+	// Issuer and Audience are the follower's own, where it tells them.
+	Issuer, Audience string
+}
+
+// Signing is what a node signs its tokens with and for.
+type Signing struct {
+	Keys
+	Issuer, Audience string
+}
+
+// differs reports whether the follower has said that it expects other tokens than the node signs.
+func (p Poll) differs(s Signing) bool {
+	audience := p.Audience == "" || p.Audience == s.Audience || p.Audience == s.Audience+jwtutil.SharedAudienceSuffix
+	return !audience || (p.Issuer != "" && p.Issuer != s.Issuer)
 }
 
 // cursor is what a follower has: the parts of a snapshot before part, which was begun
@@ -54,28 +75,32 @@ func parseCursor(text string) (cursor, bool) {
 }
 
 // Feed returns the page after the cursor. A cursor that this node cannot place
-// starts a snapshot. With nothing to send it waits for a change, until wait has
+// starts a snapshot. With nothing to send it waits for a change, until the wait has
 // passed or ctx is done; a stale node then fails instead of sending an empty page.
-func (l *Revocations) Feed(ctx context.Context, after string, wait time.Duration, keys func() Keys) (revocation.Page, error) {
+// A follower with another issuer or audience is not kept waiting.
+func (l *Revocations) Feed(ctx context.Context, poll Poll, signing func() Signing) (revocation.Page, error) {
+	arrived := time.Now()
 	if _, loaded := l.Lag(); !loaded {
 		return revocation.Page{}, l.Fresh()
 	}
-	at, valid := parseCursor(after)
+	at, valid := parseCursor(poll.Cursor)
 	from, held := l.Position(), at.keys
 	if journal, _, _ := l.view(); valid && index(journal, at.mark) < 0 {
 		late, cancel := context.WithTimeout(ctx, lateMark)
 		_ = l.Await(late, from, at.mark) // a mark that never comes starts a snapshot
 		cancel()
 	}
-	if err := l.mayReplace(ctx, held, keys().Tag); err != nil {
+	if err := l.mayReplace(ctx, held, signing().Tag); err != nil {
 		return revocation.Page{}, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, wait)
+	ctx, cancel := context.WithTimeout(ctx, poll.Wait)
 	defer cancel()
 	for {
+		waited := time.Since(arrived) // before the journal is read, so that the page is no older than it says
 		journal, scope, changed := l.view()
-		published := keys()
+		published := signing()
 		page, next, more := l.page(journal, at)
+		page.HeldMS, page.Issuer, page.Audience = waited.Milliseconds(), published.Issuer, published.Audience
 		sets := *l.keySets.Load()
 		if next.keys = published.Tag; sets.newer(held, published.Tag) {
 			next.keys = held
@@ -89,7 +114,7 @@ func (l *Revocations) Feed(ctx context.Context, after string, wait time.Duration
 		}
 		had := index(journal, at.mark)
 		if more || next.part != at.part || page.Keys != nil || len(page.Entries) > 0 || had < 0 ||
-			slices.ContainsFunc(journal[had+1:], func(c change) bool { return c.rescoped }) {
+			poll.differs(published) || slices.ContainsFunc(journal[had+1:], func(c change) bool { return c.rescoped }) {
 			return page, nil
 		}
 		if ctx.Err() != nil {

@@ -13,7 +13,9 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
-func keys() Keys { return Keys{JWKS: []byte(`{"keys":[]}`), Tag: "a"} }
+func keys() Signing {
+	return Signing{Keys: Keys{JWKS: []byte(`{"keys":[]}`), Tag: "a"}, Issuer: "i", Audience: "a"}
+}
 
 func tokens(from, count int) []revocation.Entry {
 	entries := make([]revocation.Entry, count)
@@ -47,7 +49,7 @@ func TestFollowerMissesNothing(t *testing.T) {
 				}
 				written += count
 			}
-			page, err := rapid.SampledFrom(nodes).Draw(rt, "node").Feed(t.Context(), cursor, 0, keys)
+			page, err := rapid.SampledFrom(nodes).Draw(rt, "node").Feed(t.Context(), Poll{Cursor: cursor}, keys)
 			follower.Add(page.Entries...)
 			if cursor = page.Cursor; err != nil || (page.Current && follower.Len() != written) {
 				rt.Fatalf("current with %d of %d entries, error %v", follower.Len(), written, err)
@@ -58,7 +60,7 @@ func TestFollowerMissesNothing(t *testing.T) {
 
 func TestCursorThatCannotBePlacedStartsASnapshot(t *testing.T) {
 	l := fresh()
-	first, err := l.Feed(t.Context(), "", 0, keys)
+	first, err := l.Feed(t.Context(), Poll{}, keys)
 	Must(t, err)
 	const written = 2*journalSize + 2
 	l.Apply(NewMark(), tokens(0, written-1), nil)
@@ -66,7 +68,7 @@ func TestCursorThatCannotBePlacedStartsASnapshot(t *testing.T) {
 	for _, cursor := range []string{first.Cursor, "", "nonsense", "abc.1024.a", "abc.-1.a"} {
 		var follower revocation.List
 		for page := (revocation.Page{Cursor: cursor}); !page.Current; {
-			page, err = l.Feed(t.Context(), page.Cursor, time.Hour, keys)
+			page, err = l.Feed(t.Context(), Poll{Cursor: page.Cursor, Wait: time.Hour}, keys)
 			Must(t, err)
 			follower.Add(page.Entries...)
 		}
@@ -77,15 +79,65 @@ func TestCursorThatCannotBePlacedStartsASnapshot(t *testing.T) {
 func TestStaleNodeNeverSaysCurrent(t *testing.T) {
 	var clock Clock
 	l := New(clock.Now, time.Minute)
-	_, err := l.Feed(t.Context(), "", 0, keys)
+	_, err := l.Feed(t.Context(), Poll{}, keys)
 	Equal(t, "before loading", fault.KindOf(err), fault.Unavailable)
 	l.Confirm(0)
 	clock.Advance(time.Minute + 1)
-	page, err := l.Feed(t.Context(), "", 0, keys)
+	page, err := l.Feed(t.Context(), Poll{}, keys)
 	Must(t, err)
 	Equal(t, "current, with keys", [2]bool{page.Current, page.Keys != nil}, [2]bool{false, true})
-	_, err = l.Feed(t.Context(), page.Cursor, 0, keys)
+	_, err = l.Feed(t.Context(), Poll{Cursor: page.Cursor}, keys)
 	Equal(t, "with nothing to send", fault.KindOf(err), fault.Unavailable)
+}
+
+func TestNodeIsStaleFromWhenItAskedItsStore(t *testing.T) {
+	var clock Clock
+	l := New(clock.Now, time.Minute)
+	l.Confirm(40 * time.Second)
+	clock.Advance(20 * time.Second)
+	Must(t, l.Fresh())
+	clock.Advance(time.Second)
+	Equal(t, "past the limit", fault.KindOf(l.Fresh()), fault.Unavailable)
+	l.Confirm(0)
+	Must(t, l.Fresh())
+}
+
+func TestOnlyAFollowerWithOtherSettingsIsNotKeptWaiting(t *testing.T) {
+	l := fresh()
+	first, err := l.Feed(t.Context(), Poll{}, keys)
+	Must(t, err)
+	for poll, waits := range map[Poll]bool{
+		{}: true, {Issuer: "i", Audience: "a"}: true, {Issuer: "i", Audience: "a:shared"}: true,
+		{Issuer: "other", Audience: "a"}: false, {Issuer: "i", Audience: "other"}: false,
+	} {
+		if poll.Cursor, poll.Wait = first.Cursor, Patience; waits {
+			poll.Wait = 20 * time.Millisecond
+		}
+		asked := time.Now()
+		page, err := l.Feed(t.Context(), poll, keys)
+		Must(t, err)
+		Equal(t, "issuer and audience", page.Issuer+" "+page.Audience, "i a")
+		Equal(t, fmt.Sprint("held to the end of ", poll), page.HeldMS >= poll.Wait.Milliseconds(), waits)
+		Equal(t, "held for longer than it took", page.HeldMS > time.Since(asked).Milliseconds(), false)
+	}
+}
+
+func TestWaitingFollowerLearnsOfANewIssuer(t *testing.T) {
+	l := fresh()
+	first, err := l.Feed(t.Context(), Poll{}, keys)
+	Must(t, err)
+	looks := 0
+	page, err := l.Feed(t.Context(), Poll{Cursor: first.Cursor, Wait: Patience, Issuer: "i"}, func() Signing {
+		signing := keys()
+		if looks++; looks > 2 {
+			signing.Issuer = "other"
+		}
+		l.Wake()
+		return signing
+	})
+	Must(t, err)
+	Equal(t, "the issuer", page.Issuer, "other")
+	Equal(t, "held to the end", page.HeldMS >= Patience.Milliseconds(), false)
 }
 
 func FuzzCursor(f *testing.F) {
@@ -96,7 +148,7 @@ func FuzzCursor(f *testing.F) {
 	f.Fuzz(func(t *testing.T, cursor string) {
 		ended, cancel := context.WithCancel(t.Context())
 		cancel()
-		page, err := l.Feed(ended, cursor, 0, keys)
+		page, err := l.Feed(ended, Poll{Cursor: cursor}, keys)
 		Must(t, err)
 		_, valid := parseCursor(page.Cursor)
 		Equal(t, "a valid and current cursor", valid && page.Current, true)

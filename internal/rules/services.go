@@ -8,8 +8,8 @@ import (
 	"log/slog"
 	"net/netip"
 	"slices"
-	"time"
 
+	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
@@ -109,12 +109,13 @@ func VerdictKind(err error) fault.Kind {
 	return fault.Unavailable
 }
 
-// RevokeToken ends anyone's token. As RFC 7009 asks, one that was never valid is no error.
+// RevokeToken ends any token that one of the node's keys signed, also one that this node refuses
+// already: a verifier may still have its issuer or audience. As RFC 7009 asks, one that was never
+// valid is no error.
 func (s *Service) RevokeToken(ctx context.Context, by, token string) error {
 	p := s.Policy()
-	// At the zero time no key is retired, as one may be by this node's clock alone.
-	claims, err := p.Checker.Check(token, p.Keys, time.Time{})
-	if claims.ID != "" {
+	claims, err := p.Keys.Identify(token)
+	if err == nil {
 		return s.Revoke(ctx, by, claims)
 	}
 	if s.lacksKey(p, token, err) {
@@ -132,9 +133,12 @@ func (s *Service) PutUser(ctx context.Context, by string, in users.Input) (users
 }
 
 // Feed returns the next page for a follower, as ledger.Revocations.Feed does.
-func (s *Service) Feed(ctx context.Context, cursor string, wait time.Duration) (revocation.Page, error) {
+func (s *Service) Feed(ctx context.Context, poll ledger.Poll) (revocation.Page, error) {
 	if err := s.Policy().Unknown; err != nil {
 		return revocation.Page{}, err
 	}
-	return s.Ledger.Feed(ctx, cursor, wait, s.Keys)
+	return s.Ledger.Feed(ctx, poll, func() ledger.Signing {
+		p := s.Policy()
+		return ledger.Signing{Keys: p.Published(s.Now()), Issuer: p.Checker.Issuer, Audience: p.Checker.Audience}
+	})
 }

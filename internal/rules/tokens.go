@@ -118,6 +118,10 @@ func (s *Service) Delete(ctx context.Context, c Caller, token string) error {
 		return refusal
 	}
 	claims, err := s.verifyWith(p, token)
+	if claims.ID == "" && !errors.Is(err, jwtutil.ErrUnknownKey) {
+		// A token of an earlier issuer or audience still passes at a verifier that has not been told.
+		claims, _ = p.Keys.Identify(token)
+	}
 	switch {
 	case claims.Username == c.Username:
 		return s.Revoke(ctx, "user", claims)

@@ -7,7 +7,7 @@ const answers = {
   stale: [503, "RETURN_SERVICE_UNAVAILABLE_STRING", "cannot verify tokens: not up to date with AMS"],
 } as const;
 
-/** Why a token was refused. "stale" says nothing of the token: AMS has not been heard from. */
+/** Why a token was refused. "stale" says nothing of the token: the verifier is not up to date with AMS. */
 export type Refusal = keyof typeof answers;
 export type ReturnString = (typeof answers)[Refusal][1];
 

@@ -2,7 +2,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { checkUrl, get, type Answer } from "./http.js";
 import { Fields } from "./json.js";
 import { parseJwks, type Ring } from "./keys.js";
-import { RefusedError, type Round } from "./link.js";
+import { MismatchError, RefusedError, type Round } from "./link.js";
+import { Moment } from "./moment.js";
 import type { Settings } from "./options.js";
 import { nameOf, type Entry, type Scope } from "./revocations.js";
 
@@ -28,22 +29,43 @@ export function feedRound(url: string, service: string, secret: string, settings
   const feed = `${url.replace(/\/+$/, "")}/v1/revocations`;
   const headers = { authorization: `Basic ${Buffer.from(`${service}:${secret}`).toString("base64")}` };
   let cursor = "";
-  let current = false;
+  /** Undefined unless the last page was current. */
+  let synced: Moment | undefined;
   let hasty = 0;
   return async (signal, urgent) => {
     if (hasty >= HASTY_PAGES && !urgent) await sleep(HASTY_MS, undefined, { signal });
-    const waitMs = urgent || !current ? 0 : Math.floor(Math.min(LONG_POLL_MS, settings.maxStalenessMs / 3));
-    const query = new URLSearchParams({ cursor, wait: `${waitMs / 1000}s` });
-    const asked = performance.now();
+    const { issuer, audience, maxStalenessMs } = settings;
+    // After a page that was read late, a long poll could outlast what is left of the staleness limit.
+    const behind = !synced || synced.ageMs > maxStalenessMs / 3;
+    const waitMs = urgent || behind ? 0 : Math.floor(Math.min(LONG_POLL_MS, maxStalenessMs / 3));
+    const query = new URLSearchParams({ cursor, issuer, audience, wait: `${waitMs / 1000}s` });
+    const asked = new Moment(settings.now);
     const { keys, ...page } = readPage(await get(settings.fetch, `${feed}?${query.toString()}`, headers, waitMs, signal));
+    checkIssuer(page, settings);
     // The deletions count even where the keys turn out to be unreadable.
     take({ entries: page.entries, scope: page.scope });
     if (keys !== undefined) take({ keys: parseJwks(new Fields(keys, notAPage)) });
     const idle = page.entries.length === 0 || page.cursor === cursor;
-    hasty = idle && performance.now() - asked < HASTY_MS ? hasty + 1 : 0;
-    ({ cursor, current } = page);
-    return current;
+    hasty = idle && asked.ageMs < HASTY_MS ? hasty + 1 : 0;
+    cursor = page.cursor;
+    synced = page.current ? asked.plusHeld(page.heldMs) : undefined;
+    return synced;
   };
+}
+
+/**
+ * Passes a page that names no issuer or audience, as those of earlier releases do. It also passes for a verifier of
+ * shared tokens alone, whose audience has the suffix.
+ */
+function checkIssuer({ issuer, audience }: { issuer: string; audience: string }, own: Settings): void {
+  const mismatch = (name: string, theirs: string, ours: string) => {
+    const detail = `its ${name} is ${JSON.stringify(theirs.slice(0, 200))}, not ${JSON.stringify(ours)}`;
+    return new MismatchError(`AMS has other settings than this verifier: ${detail}`);
+  };
+  if (issuer && issuer !== own.issuer) throw mismatch("token.issuer", issuer, own.issuer);
+  if (audience && ![audience, `${audience}:shared`].includes(own.audience)) {
+    throw mismatch("token.audience", audience, own.audience);
+  }
 }
 
 function readPage({ status, body }: Answer) {
@@ -60,6 +82,9 @@ function readPage({ status, body }: Answer) {
   return {
     cursor: page.string("cursor"),
     current: page.boolean("current"),
+    heldMs: page.integer("held_ms"),
+    issuer: page.string("issuer"),
+    audience: page.string("audience"),
     entries: page.objects("entries").map(readEntry),
     scope: scope && { stores: scope.strings("stores"), since: scope.integer("since"), pruned: scope.integer("pruned") },
     keys: page.raw("keys"),

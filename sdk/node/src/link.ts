@@ -1,6 +1,7 @@
 import { EventEmitter, once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { asError, TokenError } from "./errors.js";
+import type { Moment } from "./moment.js";
 import type { Settings } from "./options.js";
 
 const REFETCH_COOLDOWN_MS = 5000;
@@ -9,18 +10,22 @@ const FIRST_RETRY_MS = 50;
 const MAX_RETRY_MS = 1000;
 
 /**
- * Asks AMS once, and says whether that left the verifier up to date. Unless it is urgent it may
- * wait for a change first.
+ * Asks AMS once, and says as of when that left the verifier up to date, if it did. That counts from the request,
+ * since an answer may lie unread while this process is frozen. Unless it is urgent it may wait for a change first.
  */
-export type Round = (signal: AbortSignal, urgent: boolean) => Promise<boolean>;
+export type Round = (signal: AbortSignal, urgent: boolean) => Promise<Moment | undefined>;
 
 /** AMS does not accept the service, so waiting will not help. */
 export class RefusedError extends Error {}
 
+/** AMS has another issuer or audience, and so has ended the tokens that this verifier would accept. */
+export class MismatchError extends RefusedError {}
+
 /** Runs rounds one after another. Since a refetch is a round too, old keys never overtake newer ones. */
 export class Link {
-  synced: Date | undefined;
-  #syncedAt: number | undefined;
+  #synced: Moment | undefined;
+  /** Holds until the verifier is up to date again, also while AMS is away. */
+  #mismatch: MismatchError | undefined;
   #problem: Error | undefined;
   #closed = false;
   #round = new AbortController();
@@ -33,19 +38,24 @@ export class Link {
   constructor(
     private readonly settings: Settings,
     ask: Round,
+    private readonly endWatches: () => void,
   ) {
     this.#running = this.#run(ask);
   }
 
+  get synced(): Date | undefined {
+    return this.#synced && new Date(this.#synced.wall);
+  }
+
   /** How much longer tokens can be judged without a word from AMS; below zero once stale. */
   get freshForMs(): number {
-    const { insecureIgnoreStaleness, maxStalenessMs, steady } = this.settings;
-    if (this.#syncedAt === undefined) return -1;
-    return insecureIgnoreStaleness ? Infinity : maxStalenessMs - (steady() - this.#syncedAt);
+    const { insecureIgnoreStaleness, maxStalenessMs } = this.settings;
+    if (!this.#synced || this.#mismatch) return -1;
+    return insecureIgnoreStaleness ? Infinity : maxStalenessMs - this.#synced.ageMs;
   }
 
   staleness(): TokenError | undefined {
-    return this.freshForMs >= 0 ? undefined : new TokenError("stale", this.#problem?.message);
+    return this.freshForMs >= 0 ? undefined : new TokenError("stale", (this.#mismatch ?? this.#problem)?.message);
   }
 
   async waitReady(signal?: AbortSignal): Promise<void> {
@@ -87,23 +97,26 @@ export class Link {
       // After a failure the first sign of life counts, not the first change.
       const outcome = await ask(signal, finishRefetch !== undefined || retryMs > FIRST_RETRY_MS).catch(asError);
       finishRefetch?.();
-      if (typeof outcome === "boolean") {
+      if (!(outcome instanceof Error)) {
         this.#report(outcome, undefined);
         retryMs = FIRST_RETRY_MS;
       } else if (!signal.aborted) {
-        this.#report(false, outcome);
+        this.#report(undefined, outcome);
         await sleep((retryMs / 2) * (1 + Math.random()), undefined, { signal }).catch(() => undefined);
         retryMs = Math.min(2 * retryMs, MAX_RETRY_MS);
       }
     }
   }
 
-  #report(current: boolean, problem: Error | undefined): void {
-    const { logger, now, steady } = this.settings;
-    if (current) [this.synced, this.#syncedAt] = [new Date(now()), steady()];
-    if (problem && !this.#problem) logger.warn(`cannot follow AMS; trying again: ${problem.message}`);
+  #report(synced: Moment | undefined, problem: Error | undefined): void {
+    const { logger } = this.settings;
+    const newMismatch = problem instanceof MismatchError && !this.#mismatch;
+    if (problem instanceof MismatchError) this.#mismatch = problem;
+    if (synced) [this.#synced, this.#mismatch] = [synced, undefined];
+    if (problem && (!this.#problem || newMismatch)) logger.warn(`cannot follow AMS; trying again: ${problem.message}`);
     if (!problem && this.#problem) logger.info("in touch with AMS again");
     this.#problem = problem;
     this.#events.emit("change");
+    if (newMismatch) this.endWatches();
   }
 }

@@ -26,7 +26,7 @@ export interface Options {
 }
 
 export interface Settings extends Required<Options> {
-  /** Measures spans, so that a step of the system's clock cannot put off staleness. */
+  /** Measures spans, so that a step of the system's clock cannot put off a refetch. */
   steady: () => number;
 }
 

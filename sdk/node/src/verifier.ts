@@ -36,7 +36,7 @@ export class Verifier {
     const settings = (this.#settings = settle(options));
     this.#checker = new Checker(settings);
     const round = source?.(settings, (change) => this.#take(change));
-    this.#link = round && new Link(settings, round);
+    this.#link = round && new Link(settings, round, () => this.#watches.endIfStale());
     this.#watches = new Watches(this.#checker, settings.now, this.#link);
   }
 
@@ -78,7 +78,10 @@ export class Verifier {
     return this.#link?.synced;
   }
 
-  /** Rejects as stale, with the cause, once the signal aborts, or at once where AMS refuses the service. */
+  /**
+   * Rejects as stale, with the cause, once the signal aborts, or at once where AMS refuses the service or has
+   * another issuer or audience.
+   */
   async waitReady(signal?: AbortSignal): Promise<void> {
     await this.#link?.waitReady(signal);
   }

@@ -54,6 +54,11 @@ export class Watches {
     this.#recheck(this.#all);
   }
 
+  endIfStale(): void {
+    const stale = this.link?.staleness();
+    if (stale) for (const watcher of [...this.#all]) this.#end(watcher, stale);
+  }
+
   #recheck(watchers: Iterable<Watcher> = [], now = this.now()): void {
     for (const watcher of [...watchers]) {
       const refusal = this.checker.refusal(watcher.signed, now);
@@ -98,7 +103,6 @@ export class Watches {
         : Array.from({ length: passed }, (_, i) => second - i);
     this.#swept = second;
     for (const end of due) this.#recheck(this.#bySecond.get(end), now);
-    const stale = this.link?.staleness();
-    if (stale) for (const watcher of [...this.#all]) this.#end(watcher, stale);
+    this.endIfStale();
   }
 }

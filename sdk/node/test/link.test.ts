@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 import { Verifier } from "../src/index.js";
 import { Revocations } from "../src/revocations.js";
 import { eventually, following, listen, newSigner, options, page, verdict } from "./kit.js";
@@ -107,4 +108,66 @@ test("an entry is dropped only when both clocks have reached its expiry", async 
     await list.prune(now * 1000);
     assert.equal(list.refusal(token)?.code, want);
   }
+});
+
+test("a page counts from when it was asked for, plus the time that AMS held it", async (t) => {
+  let now = Date.now();
+  const { verifier, requests, send } = await following(t, { now: () => now });
+  now += 301_000;
+  await send({});
+  assert.equal(verifier.ready, false);
+  assert.equal(requests.at(-1)?.query.get("wait"), "0s");
+
+  for (const [heldMs, least, most] of [
+    [10, 10, 10],
+    [-10, 0, 0],
+    [3_600_000, 10, 60_000],
+  ] as const) {
+    const asked = now;
+    now += 60_000;
+    await sleep(20);
+    await send({ held_ms: heldMs });
+    const credit = Number(verifier.synced) - asked;
+    assert.ok(least <= credit && credit <= most, `${credit} ms for ${heldMs}`);
+  }
+});
+
+test("a JWKS counts from when it was asked for", async (t) => {
+  let now = Date.now();
+  const [asked, { jwks }] = [now, await newSigner()];
+  const url = await listen(t, (_, response) => {
+    now += 301_000;
+    response.end(JSON.stringify(jwks));
+  });
+  const verifier = Verifier.fromJwks(url, { ...options, now: () => now });
+  t.after(() => verifier.close());
+  await eventually(() => verifier.synced !== undefined);
+  assert.deepEqual([Number(verifier.synced), verifier.ready], [asked, false]);
+});
+
+test("a clock that is set back does not put off staleness", async (t) => {
+  let now = Date.now();
+  const { verifier } = await following(t, { now: () => now, maxStalenessMs: 1000 });
+  now -= 3_600_000;
+  await eventually(() => !verifier.ready);
+});
+
+for (const name of ["issuer", "audience"]) {
+  test(`another ${name} ends watches and readiness, until AMS has this one again`, async (t) => {
+    const { verifier, send, sign } = await following(t, { insecureIgnoreStaleness: true });
+    const { signal } = await verifier.watch(await sign());
+    await send({ [name]: "other" });
+    assert.ok(signal.aborted);
+    await assert.rejects(verifier.waitReady(), { code: "stale" });
+    await send({ version: 0 });
+    await assert.rejects(verifier.verify(await sign()), { code: "stale", message: RegExp(`token.${name} is "other"`) });
+    await send({ issuer: options.issuer, audience: options.audience });
+    assert.ok(verifier.ready);
+  });
+}
+
+test("a verifier of shared tokens alone follows a node of the plain audience", async (t) => {
+  const { verifier, send } = await following(t, { audience: "ams:shared" });
+  await send({ audience: "ams" });
+  assert.ok(verifier.ready);
 });

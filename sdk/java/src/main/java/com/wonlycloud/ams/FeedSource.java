@@ -8,6 +8,7 @@ import java.nio.charset.StandardCharsets;
 import java.time.Duration;
 import java.time.Instant;
 import java.util.Base64;
+import java.util.Optional;
 import java.util.concurrent.TimeUnit;
 
 /** Follows the feed by long polls. */
@@ -22,7 +23,8 @@ final class FeedSource implements Link.Source {
   private final Checker checker;
   private final Watches watches;
   private String cursor = "";
-  private boolean current;
+  /** Null unless the last page was current. */
+  private Moment synced;
   private long gapMillis;
   private Instant pruned = Instant.EPOCH;
 
@@ -39,24 +41,47 @@ final class FeedSource implements Link.Source {
   }
 
   @Override
-  public boolean ask(Round round, boolean urgent) throws IOException, InterruptedException {
+  public Optional<Moment> ask(Round round, boolean urgent) throws IOException, InterruptedException {
     if (!urgent) {
       round.pause(gapMillis);
     }
-    long wait = urgent || !current ? 0
-        : Math.min(LONG_POLL_MILLIS, TimeUnit.MILLISECONDS.convert(config.maxStaleness) / 3);
-    URI uri = URI.create(address + "?cursor=" + URLEncoder.encode(cursor, StandardCharsets.UTF_8)
-        + "&wait=" + (wait == 0 ? "0s" : wait + "ms"));
-    long start = System.nanoTime();
+    Duration third = config.maxStaleness.dividedBy(3);
+    // After a page that was read late, a long poll could outlast what is left of the staleness limit.
+    boolean behind = synced == null || synced.isOlderThan(third);
+    long wait = urgent || behind ? 0 : Math.min(LONG_POLL_MILLIS, TimeUnit.MILLISECONDS.convert(third));
+    URI uri = URI.create(address + "?issuer=" + encode(config.issuer) + "&audience=" + encode(config.audience)
+        + "&cursor=" + encode(cursor) + "&wait=" + (wait == 0 ? "0s" : wait + "ms"));
+    Moment sent = Moment.now(config.clock);
     Page page = read(round.get(HttpRequest.newBuilder(uri).header("Authorization", authorization),
         Duration.ofMillis(wait)));
+    checkIssuer(page);
     merge(page);
     // A node that answers at once with no news must not be asked in a tight loop.
-    boolean news = page.current() && !current || !page.entries().isEmpty() && !page.cursor().equals(cursor);
-    gapMillis = news ? 0 : IDLE_GAP_MILLIS - TimeUnit.NANOSECONDS.toMillis(System.nanoTime() - start);
+    boolean news = page.current() && synced == null || !page.entries().isEmpty() && !page.cursor().equals(cursor);
+    gapMillis = news ? 0 : IDLE_GAP_MILLIS - TimeUnit.NANOSECONDS.toMillis(System.nanoTime() - sent.steadyNanos());
     cursor = page.cursor();
-    current = page.current();
-    return current;
+    synced = page.current() ? sent.plusHeld(page.held()) : null;
+    return Optional.ofNullable(synced);
+  }
+
+  private static String encode(String value) {
+    return URLEncoder.encode(value, StandardCharsets.UTF_8);
+  }
+
+  /** Passes for a verifier of shared tokens alone, whose audience has the suffix. */
+  private void checkIssuer(Page page) throws IOException {
+    if (!page.issuer().isEmpty() && !config.issuer.equals(page.issuer())) {
+      throw mismatch("token.issuer", page.issuer(), config.issuer);
+    }
+    String audience = page.audience();
+    if (!audience.isEmpty() && !config.audience.equals(audience) && !config.audience.equals(audience + ":shared")) {
+      throw mismatch("token.audience", audience, config.audience);
+    }
+  }
+
+  private static IOException mismatch(String name, String theirs, String ours) {
+    String printable = theirs.replaceAll("\\p{Cntrl}", "?");
+    return new IOException(Link.MISMATCH + "its %s is \"%.200s\", not \"%s\"".formatted(name, printable, ours));
   }
 
   private static Page read(Round.Answer answer) throws IOException {

@@ -4,6 +4,8 @@ import java.io.IOException;
 import java.net.URI;
 import java.net.http.HttpRequest;
 import java.time.Duration;
+import java.time.InstantSource;
+import java.util.Optional;
 
 /** Polls a JWKS with its ETag. */
 final class JwksSource implements Link.Source {
@@ -11,19 +13,21 @@ final class JwksSource implements Link.Source {
   private static final long POLL_MILLIS = 750;
 
   private final URI address;
+  private final InstantSource clock;
   private final Checker checker;
   private final Watches watches;
   private String etag = "";
   private boolean asked;
 
-  JwksSource(String url, Checker checker, Watches watches) {
+  JwksSource(String url, InstantSource clock, Checker checker, Watches watches) {
     this.address = Round.address(url);
+    this.clock = clock;
     this.checker = checker;
     this.watches = watches;
   }
 
   @Override
-  public boolean ask(Round round, boolean urgent) throws IOException, InterruptedException {
+  public Optional<Moment> ask(Round round, boolean urgent) throws IOException, InterruptedException {
     if (asked && !urgent) {
       round.pause(POLL_MILLIS);
     }
@@ -32,9 +36,10 @@ final class JwksSource implements Link.Source {
     if (!etag.isEmpty()) {
       request.header("If-None-Match", etag);
     }
+    Moment sent = Moment.now(clock);
     Round.Answer answer = round.get(request, Duration.ZERO);
     if (answer.status() == 304 && !etag.isEmpty()) {
-      return true;
+      return Optional.of(sent);
     }
     if (answer.status() != 200) {
       throw new IOException("the JWKS has HTTP status " + answer.status());
@@ -43,6 +48,6 @@ final class JwksSource implements Link.Source {
       watches.reviewAll();
     }
     etag = answer.headers().firstValue("ETag").orElse("");
-    return true;
+    return Optional.of(sent);
   }
 }

@@ -15,6 +15,8 @@ import java.util.concurrent.TimeUnit;
 /** Runs rounds one after another. Since a refetch is a round too, an old key set can never overtake a newer one. */
 final class Link {
   static final String REFUSED = "AMS refuses this service; check its name, its secret and that it has the role verify";
+  /** Starts the message where AMS has another issuer or audience, and so has ended the tokens that would pass here. */
+  static final String MISMATCH = "AMS has other settings than this verifier: ";
 
   private static final Logger LOG = System.getLogger(Verifier.class.getName());
   private static final long REFETCH_COOLDOWN_MILLIS = 5000;
@@ -24,7 +26,9 @@ final class Link {
 
   private final Config config;
   private final HttpClient client;
-  private volatile Instant synced;
+  private volatile Moment synced;
+  /** Holds until the verifier is up to date again, also while AMS is away. */
+  private volatile String mismatch;
   private volatile String problem;
 
   // The monitor guards these.
@@ -37,10 +41,11 @@ final class Link {
   /** Where keys and revocations come from. */
   interface Source {
     /**
-     * Asks AMS once, and returns whether that left the verifier up to date. Unless it is urgent it may wait
-     * for a change first. An answer that it cannot read is an IllegalArgumentException.
+     * Asks AMS once, and returns as of when that left the verifier up to date, if it did. That counts from the
+     * request, since an answer may lie unread while this process is frozen. Unless it is urgent it may wait for a
+     * change first. An answer that it cannot read is an IllegalArgumentException.
      */
-    boolean ask(Round round, boolean urgent) throws IOException, InterruptedException;
+    Optional<Moment> ask(Round round, boolean urgent) throws IOException, InterruptedException;
   }
 
   Link(Config config) {
@@ -64,18 +69,17 @@ final class Link {
   }
 
   Optional<Instant> synced() {
-    return Optional.ofNullable(synced);
+    return Optional.ofNullable(synced).map(Moment::wall);
   }
 
   boolean isReady() {
-    Instant last = synced;
-    return last != null && (config.ignoreStaleness
-        || Duration.between(last, config.clock.instant()).compareTo(config.maxStaleness) <= 0);
+    Moment last = synced;
+    return last != null && mismatch == null && (config.ignoreStaleness || !last.isOlderThan(config.maxStaleness));
   }
 
   void requireReady() throws RefusedException {
     if (!isReady()) {
-      String why = problem;
+      String why = Optional.ofNullable(mismatch).orElse(problem);
       throw new RefusedException(Refusal.STALE,
           "cannot verify tokens: not up to date with AMS" + (why == null ? "" : ": " + why));
     }
@@ -84,7 +88,8 @@ final class Link {
   synchronized void awaitReady(Duration timeout) throws InterruptedException, RefusedException {
     long start = System.nanoTime();
     long limit = TimeUnit.NANOSECONDS.convert(timeout);
-    while (!isReady() && !closed && !REFUSED.equals(problem) && System.nanoTime() - start < limit) {
+    while (!isReady() && !closed && !REFUSED.equals(problem) && !isMismatch(problem)
+        && System.nanoTime() - start < limit) {
       TimeUnit.NANOSECONDS.timedWait(this, limit - (System.nanoTime() - start));
     }
     requireReady();
@@ -147,7 +152,7 @@ final class Link {
       report(source.ask(next, waiting != null || problem != null), null);
       return true;
     } catch (IOException | RuntimeException e) {
-      report(false, Objects.requireNonNullElse(e.getMessage(), e.toString()));
+      report(Optional.empty(), Objects.requireNonNullElse(e.getMessage(), e.toString()));
       return false;
     } finally {
       if (waiting != null) {
@@ -156,15 +161,22 @@ final class Link {
     }
   }
 
-  private void report(boolean current, String failure) {
-    if (failure != null && problem == null) {
+  private static boolean isMismatch(String failure) {
+    return failure != null && failure.startsWith(MISMATCH);
+  }
+
+  private void report(Optional<Moment> current, String failure) {
+    if (failure != null && problem == null || isMismatch(failure) && mismatch == null) {
       LOG.log(Level.WARNING, "cannot follow AMS; trying again: " + failure);
     } else if (failure == null && problem != null) {
       LOG.log(Level.INFO, "in touch with AMS again");
     }
     synchronized (this) {
-      if (current) {
-        synced = config.clock.instant();
+      if (current.isPresent()) {
+        synced = current.get();
+        mismatch = null;
+      } else if (isMismatch(failure)) {
+        mismatch = failure;
       }
       problem = failure;
       notifyAll();

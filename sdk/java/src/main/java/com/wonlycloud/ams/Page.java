@@ -1,11 +1,16 @@
 package com.wonlycloud.ams;
 
+import java.time.Duration;
 import java.util.List;
 import java.util.Map;
 import java.util.Set;
 
-/** One answer of the feed. Its keys and its scope are null where it leaves them as they are. */
-record Page(String cursor, boolean current, Map<String, Key> keys, Scope scope, List<Entry> entries) {
+/**
+ * One answer of the feed. Its keys and its scope are null where it leaves them as they are. Its issuer and audience
+ * are empty from a node of an earlier release.
+ */
+record Page(String cursor, boolean current, Duration held, String issuer, String audience,
+    Map<String, Key> keys, Scope scope, List<Entry> entries) {
   private static final int VERSION = 1;
 
   /** What an entry's id names. A RECORD concerns nodes alone, and revokes no token. */
@@ -51,7 +56,8 @@ record Page(String cursor, boolean current, Map<String, Key> keys, Scope scope, 
     if (version < 1 || page.string("cursor").isEmpty()) {
       throw new IllegalArgumentException("the answer is not a page of the feed");
     }
-    return new Page(page.string("cursor"), page.bool("current"),
+    return new Page(page.string("cursor"), page.bool("current"), Duration.ofMillis(page.integer("held_ms")),
+        page.string("issuer"), page.string("audience"),
         page.mentions("keys") ? Jwks.parse(page.object("keys")) : null,
         page.has("scope") ? scopeOf(page.object("scope")) : null,
         page.objects("entries").stream().map(Page::entryOf).toList());

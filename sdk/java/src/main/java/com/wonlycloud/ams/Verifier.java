@@ -49,7 +49,7 @@ public final class Verifier implements AutoCloseable {
    */
   public static Verifier fromJwks(String url, Config config) {
     var v = new Verifier(config, Map.of(), new Link(config));
-    v.link.start(new JwksSource(url, v.checker, v.watches));
+    v.link.start(new JwksSource(url, config.clock, v.checker, v.watches));
     return v;
   }
 
@@ -108,7 +108,8 @@ public final class Verifier implements AutoCloseable {
    * Waits until tokens can be judged.
    *
    * @param timeout how long to wait
-   * @throws RefusedException with the cause after the timeout, or at once where AMS refuses the service
+   * @throws RefusedException with the cause after the timeout, or at once where AMS refuses the service or
+   *     has another issuer or audience
    * @throws InterruptedException if the thread is interrupted
    */
   public void awaitReady(Duration timeout) throws RefusedException, InterruptedException {
@@ -142,6 +143,7 @@ public final class Verifier implements AutoCloseable {
         throw e;
       }
       link.refetch();
+      link.requireReady();
       signed = checker.check(token);
     }
     need.check(signed.claims());

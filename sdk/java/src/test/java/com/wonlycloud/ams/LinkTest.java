@@ -98,6 +98,41 @@ public final class LinkTest extends Following {
   }
 
   @Test
+  public void anotherIssuerOrAudienceEndsWatchesAndReadiness() throws Exception {
+    follow(config.insecureIgnoreStaleness());
+    for (String name : List.of("issuer", "audience")) {
+      Watch watch = verifier.watch(issuer.plain("a"), Need.READ);
+      node.page("", ",'" + name + "':'other'");
+      assertEquals(Refusal.STALE, watch.ended().toCompletableFuture().get().refusal());
+      assertThrows(RefusedException.class, () -> verifier.awaitReady(Duration.ofDays(1)));
+      node.answer(503, new byte[1]);
+      node.settle();
+      assertTrue(refused(issuer.plain("a")).getMessage().contains("token." + name + " is \"other\""));
+      node.page("", ",'issuer':'iss','audience':'ams'");
+      verifier.awaitReady(Duration.ofSeconds(30));
+    }
+  }
+
+  @Test
+  public void aVerifierOfSharedTokensAloneFollowsANodeOfThePlainAudience() throws Exception {
+    node.page("", ",'audience':'ams'");
+    verifier = Verifier.follow(node.url(), "door", "secret", new Config("iss", "ams:shared"));
+    verifier.awaitReady(Duration.ofSeconds(30));
+  }
+
+  @Test
+  public void eitherClockAgesAMomentAndTheHeldTimeIsBoundedByBoth() {
+    var asked = new Moment(now::get, Issuer.NOW, System.nanoTime() - Duration.ofHours(1).toNanos());
+    assertTrue("by the monotonic clock", asked.isOlderThan(Duration.ofMinutes(59)));
+    now.set(Issuer.NOW.plusSeconds(60));
+    assertEquals(Issuer.NOW.plusSeconds(20), asked.plusHeld(Duration.ofSeconds(20)).wall());
+    assertEquals(now.get(), asked.plusHeld(Duration.ofDays(1)).wall());
+    assertEquals(Issuer.NOW, asked.plusHeld(Duration.ofSeconds(-1)).wall());
+    now.set(Issuer.NOW.plus(Duration.ofDays(2)));
+    assertTrue("by the wall clock", asked.plusHeld(Duration.ofDays(2)).isOlderThan(Duration.ofDays(1)));
+  }
+
+  @Test
   public void anEntryIsDroppedOnlyOnceBothClocksHavePassedIt() throws Exception {
     Claims claims = Verifier.fromKeys(Issuer.json(issuer.jwks()), config).verify(issuer.plain("a"), Need.READ);
     var list = new Revocations();
