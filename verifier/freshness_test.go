@@ -130,7 +130,8 @@ func TestClockThatIsSetBackDoesNotPutOffStaleness(t *testing.T) {
 }
 
 func TestOtherIssuerOrAudienceEndsReadiness(t *testing.T) {
-	f := following(t, Config{Audience: "ams", InsecureIgnoreStaleness: true, StateFile: filepath.Join(t.TempDir(), "state")})
+	state := filepath.Join(t.TempDir(), "state")
+	f := following(t, Config{Audience: "ams", InsecureIgnoreStaleness: true, StateFile: state})
 	for _, name := range []string{"issuer", "audience"} {
 		alive, why := f.watch(), "token."+name+` is "other"`
 		query := f.send(`"` + name + `":"other"`)

@@ -126,7 +126,8 @@ func checkRollingUpgrade(t *testing.T, released, store string, wipe func()) {
 	u.live = nil
 	for _, n := range []*node{first, second} {
 		Eventually(t, "a write after the wipe", func() bool {
-			return n.asService("ums", http.MethodPut, "/v1/users/"+alice, `{"secret_key":"`+Secret(alice)+`"}`).status == http.StatusOK
+			body := `{"secret_key":"` + Secret(alice) + `"}`
+			return n.asService("ums", http.MethodPut, "/v1/users/"+alice, body).status == http.StatusOK
 		})
 		n.awaitReady(http.StatusOK)
 	}

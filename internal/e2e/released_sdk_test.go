@@ -90,7 +90,8 @@ func javaAPI(t *testing.T, classes string) (api []string) {
 	files, err := filepath.Glob(filepath.Join(classes, javaPackage, "*.class"))
 	Must(t, err)
 	class := ""
-	for line := range strings.Lines(runJavaTool(t, ".", nil, Program(t, "javap"), append([]string{"-protected"}, files...)...)) {
+	listing := runJavaTool(t, ".", nil, Program(t, "javap"), append([]string{"-protected"}, files...)...)
+	for line := range strings.Lines(listing) {
 		if strings.HasSuffix(line, "{\n") {
 			class = strings.TrimSpace(line)
 		}
@@ -115,7 +116,9 @@ func TestReleasedJavaSDK(t *testing.T) {
 		}
 
 		probe := compileJava(t, r.source(t)+"/sdk/java/src/test/java/"+javaPackage+"/Probe.java", released)
-		for name, classes := range map[string]string{"follows a new node": released, "its program runs with the new package": present} {
+		for name, classes := range map[string]string{
+			"follows a new node": released, "its program runs with the new package": present,
+		} {
 			t.Run(name, func(t *testing.T) {
 				t.Parallel()
 				path := strings.Join([]string{probe, classes, gsonJar}, ":")

@@ -87,7 +87,8 @@ func TestNodeSDKFollowsARealNode(t *testing.T) {
 func TestNodeSDKKnowsWhenItIsNotReady(t *testing.T) {
 	t.Parallel()
 	needNodeSDK(t)
-	knowsWhenItIsNotReady(t, probeFollower(func() *exec.Cmd { return nodeCommand(nodeSDK, "node", "build/test/probe.js") }))
+	probe := func() *exec.Cmd { return nodeCommand(nodeSDK, "node", "build/test/probe.js") }
+	knowsWhenItIsNotReady(t, probeFollower(probe))
 }
 
 func TestNodeSDKPackageWorksInAnEmptyFolder(t *testing.T) {

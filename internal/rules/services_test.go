@@ -28,8 +28,8 @@ func TestServiceNeedsItsOwnSecretAndTheRole(t *testing.T) {
 		signedIn       string
 		refusal        fault.Kind
 	}{
-		"a verifier":          {role: rules.RoleVerify, names: []string{"door"}, secrets: []string{"of-door"}, signedIn: "door"},
-		"the second spelling": {role: rules.RoleAdmin, names: []string{"u%6Ds", "ums"}, secrets: []string{"x", "of-ums"}, signedIn: "ums"},
+		"a verifier":          {rules.RoleVerify, []string{"door"}, []string{"of-door"}, "door", fault.KindOf(nil)},
+		"the second spelling": {rules.RoleAdmin, []string{"u%6Ds", "ums"}, []string{"x", "of-ums"}, "ums", fault.KindOf(nil)},
 
 		"a verifier as admin":       {rules.RoleAdmin, []string{"door"}, []string{"of-door"}, "", fault.Denied},
 		"an admin as verifier":      {rules.RoleVerify, []string{"ums"}, []string{"of-ums"}, "", fault.Denied},

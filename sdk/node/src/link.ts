@@ -55,7 +55,8 @@ export class Link {
   }
 
   staleness(): TokenError | undefined {
-    return this.freshForMs >= 0 ? undefined : new TokenError("stale", (this.#mismatch ?? this.#problem)?.message);
+    if (this.freshForMs >= 0) return undefined;
+    return new TokenError("stale", this.#mismatch?.message ?? this.#problem?.message);
   }
 
   async waitReady(signal?: AbortSignal): Promise<void> {
