@@ -22,7 +22,7 @@ version: 1
 #proxy_protocol: false  # trusted_proxies may start a connection to listen with a PROXY header
 #shutdown_delay: 0s     # after SIGTERM, fail /readyz and serve on for this long; at most 2m
 
-data_dir: data # the embedded store (restart)
+data_dir: data # the embedded store, or with a shared one the removals that this node has seen (restart)
 #cached_users: 1000000 # stored users whom a node checks from memory, at about 250 bytes each (restart)
 
 #token:
@@ -70,11 +70,11 @@ token.separate_shared: true
 #  # ys7_account_id get a token, and it is their sub-account's.
 #  sub_accounts_only: false
 
-#postgres: # (restart)
+#postgres: # (restart to turn it on or off, and for max_staleness)
 #  url: ""            # several nodes as one: postgres://USER:PASSWORD@HOST/DATABASE; prefer url_file
 #  max_staleness: 60s # how long a node goes on without PostgreSQL
 
-#redis: # (restart)
+#redis: # (restart to turn it on or off, and for max_staleness)
 #  url: ""            # in place of postgres.url: redis://HOST:6379/0
 #  max_staleness: 60s # how long a node goes on without Redis
 #  min_replicas: 0    # replicas that must have a write before it is answered

@@ -18,6 +18,15 @@ groups:
         expr: increase(ams_revocations_written_back_total[1h]) > 0 or increase(ams_rolled_back_total[1h]) > 0
         labels: {severity: page}
         annotations: {summary: The shared store lost acknowledged writes; the log names the users and lists to store again}
+      - alert: AmsRemovalsInDoubt
+        expr: ams_removals_in_doubt_since_seconds > 0
+        labels: {severity: page}
+        annotations: {summary: "The store may have gone back in time, so removed secrets and grants may be back; run ams status"}
+      - alert: AmsRemovalsNotKept
+        expr: ams_removals_not_kept == 1
+        for: 5m
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.instance }} cannot write its data_dir, so it forgets removals when it stops"}
       - alert: AmsUsersMissing
         expr: ams_users_missing == 1
         labels: {severity: page}
@@ -25,7 +34,7 @@ groups:
       - alert: AmsStoreIsNew
         expr: time() - ams_store_since_seconds < 3600
         labels: {severity: page}
-        annotations: {summary: "The store came up empty or its clock went back, so all earlier tokens are refused"}
+        annotations: {summary: "The store came up empty or went back in time, so all earlier tokens are refused"}
       - alert: AmsClockIsWrong
         expr: abs(ams_clock_skew_seconds) > 30
         for: 1m

@@ -13,11 +13,12 @@ x-node: &node
   restart: unless-stopped
   # The longest shutdown_delay, 10 s for the requests in flight, and 5 s to spare.
   stop_grace_period: 135s
-  volumes: ["settings:/var/lib/ams:ro,nocopy"]
   depends_on:
     postgres: {condition: service_healthy}
     guard: {condition: service_completed_successfully}
   environment: &settings
+    # Each node keeps the removals that it has seen in a volume of its own, and writes them back after a restore.
+    AMS_DATA_DIR: /var/lib/ams-node
     AMS_LISTEN: 0.0.0.0:10200
     AMS_INTERNAL_LISTEN: 0.0.0.0:10201
     AMS_ALLOW_PLAINTEXT: "true"
@@ -32,9 +33,11 @@ services:
   node1:
     <<: *node
     ports: ["127.0.0.1:10200:10200", "127.0.0.1:10201:10201"]
+    volumes: ["settings:/var/lib/ams:ro,nocopy", "node1:/var/lib/ams-node"]
   node2:
     <<: *node
     ports: ["127.0.0.1:10210:10200", "127.0.0.1:10211:10201"]
+    volumes: ["settings:/var/lib/ams:ro,nocopy", "node2:/var/lib/ams-node"]
   postgres:
     image: postgres:15
     restart: unless-stopped
@@ -102,6 +105,8 @@ networks:
 
 volumes:
   settings:
+  node1:
+  node2:
   postgres:
   redis:
   move:

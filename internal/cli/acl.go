@@ -60,6 +60,10 @@ func report[Subject, Reply any](cmd *cobra.Command, call admin.Call[admin.Ask[Su
 	if err != nil {
 		return err
 	}
+	return printReply(cmd, reply, table)
+}
+
+func printReply[Reply any](cmd *cobra.Command, reply Reply, table func(io.Writer, Reply)) error {
 	if asJSON, _ := cmd.Flags().GetBool("json"); asJSON {
 		out := json.NewEncoder(cmd.OutOrStdout())
 		out.SetIndent("", "  ")

@@ -29,7 +29,7 @@ var version string
 func Main() int {
 	root := group("ams", "Issue and check the access tokens of a smart door lock and camera cloud",
 		serveCommand(), agentCommand(), usersCommand(), aclCommand(), keysCommand(), tokenCommand(), revokeCommand(),
-		backupCommand(), restoreCommand(), auditCommand(), configCommand(), versionCommand())
+		backupCommand(), restoreCommand(), auditCommand(), statusCommand(), configCommand(), versionCommand())
 	root.SilenceErrors, root.SilenceUsage, root.Version = true, true, buildVersion()
 	root.PersistentFlags().String("config", "config.yaml", "the settings `file`")
 	_ = root.MarkPersistentFlagFilename("config", "yaml", "yml")

@@ -26,7 +26,7 @@ func usersCommand() *cobra.Command {
 	return group("users", "Manage the stored users", addUserCommand(), importCommand(), showUserCommand(),
 		command("list", "Print the stored users as CSV, without secrets", 0, 0, listUsers),
 		command("remove PHONE", "Erase a user with their tokens, lists and grants", 1, 1, removeUser),
-		command("recovered", "Declare that a store which lost its users has them again, so that unknown ones get 401", 0, 0, usersRecovered))
+		command("recovered", "Declare that a store which lost users or removals has them again", 0, 0, usersRecovered))
 }
 
 func usersRecovered(cmd *cobra.Command, _ []string) error {
@@ -37,7 +37,11 @@ func usersRecovered(cmd *cobra.Command, _ []string) error {
 	if noStore(c) {
 		return errNoStore(c)
 	}
-	if err = withStore(cmd, c, func(client *admin.Client) error { return client.Recovered(cmd.Context()) }); err == nil {
+	err = withStore(cmd, c, func(client *admin.Client) error {
+		_, err := admin.ClearDoubt(cmd.Context(), client, struct{}{})
+		return errors.Join(err, client.Recovered(cmd.Context()))
+	})
+	if err == nil {
 		say(cmd, "users who are not stored are told to log in")
 	}
 	return err

@@ -58,7 +58,4 @@ func BenchmarkPostgres(b *testing.B) {
 	large.stop()
 	large.addRevocations(1_000_000, time.Now().Add(time.Hour))
 	perRow("ams_revoked", "B/revocation")
-	start := time.Now()
-	large.start()
-	b.ReportMetric(since(start), "ms-to-ready")
 }

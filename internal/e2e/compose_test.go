@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -50,7 +51,7 @@ type project struct {
 func newProject(t *testing.T, issuer string) *project {
 	Program(t, "openssl")
 	p := &project{composeFile: readCompose(t), t: t, dir: t.TempDir(), postgres: StartPostgres(t).Address}
-	for _, volume := range []string{"settings", "redis", "move"} {
+	for _, volume := range []string{"settings", "node1", "node2", "redis", "move"} {
 		Must(t, os.Mkdir(p.path(volume), 0o700))
 	}
 	Must(t, os.WriteFile(p.path("make-env.sh"), []byte(read(t, root+"/deploy/make-env.sh")), 0o600))
@@ -88,7 +89,7 @@ func (p *project) expand(text string) string {
 func (p *project) command(name string, replace ...string) *exec.Cmd {
 	service, dir := p.Services[name], p.dir
 	Must(p.t, os.WriteFile(p.path("from-redis.yaml"), []byte(strings.ReplaceAll(read(p.t, root+"/deploy/from-redis.yaml"), "redis:6379", p.redis)), 0o600))
-	for _, volume := range service.Volumes {
+	for _, volume := range slices.Backward(service.Volumes) { // a later one's path may start with an earlier one's
 		parts := strings.Split(volume, ":")
 		if replace = append(replace, parts[1], p.path(parts[0])); parts[1] == "/var/lib/ams" {
 			dir = p.path(parts[0])
@@ -153,6 +154,11 @@ func TestComposeFile(t *testing.T) {
 	Contains(t, p.expand(settings["AMS_POSTGRES_URL"]), ":"+p.expand(p.Services["postgres"].Environment["POSTGRES_PASSWORD"])+"@")
 
 	first, second := p.up("node1"), p.up("node2")
+	for _, volume := range []string{"node1", "node2"} {
+		kept, err := os.ReadDir(p.path(volume + "/removals"))
+		Must(t, err)
+		Equal(t, "files of removals in the volume "+volume, len(kept), 1)
+	}
 	add := p.command("node1")
 	add.Args = []string{binary, "users", "add", bob}
 	secret, err := run(add)

@@ -105,6 +105,9 @@ func (l *Revocations) Pseudonyms() pseudonym.Ring { return *l.pseudonyms.Load() 
 // Renewed returns s with a new lifetime, in which no token so far passes.
 func (l *Revocations) Renewed(s State) State {
 	s.Scope = revocation.Scope{Stores: []string{storeID()}, Since: l.Latest().Unix() + 1}
+	if s.Users == UsersNew {
+		s.Users = UsersWhole // a token of another lifetime no longer shows that this store took a lost one's place
+	}
 	return s
 }
 

@@ -69,7 +69,7 @@ func serverOf(c *config.Config, log *logging.Log) (shared.Server, shared.Options
 	}
 	options, err := redisOptions(c)
 	if err != nil {
-		return nil, shared.Options{}, err
+		return nil, shared.Options{Name: "Redis"}, err
 	}
 	server, err := redisstore.New(options, log)
 	return server, shared.Options{Name: "Redis", MaxStaleness: c.Redis.MaxStaleness}, err

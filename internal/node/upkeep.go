@@ -65,6 +65,7 @@ func (n *node) register() {
 	m.Counter("ams_rolled_back_total", "Users and lists that the store had rolled back.", n.repaired.Load)
 	if n.shared != nil {
 		m.Counter("ams_revocations_written_back_total", "Revocations that the store had lost and this node gave back.", n.shared.WrittenBack)
+		m.Flag("ams_removals_not_kept", "1 while the node cannot keep its removals in data_dir.", n.shared.Forgetful)
 	}
 	m.Gauge("ams_revocations", "Entries in the revocation list.", func() float64 { return float64(service.Ledger.List.Len()) })
 	m.Flag("ams_users_missing", "1 while the store has no users or has lost them, so that unknown ones get 503.", func() bool {

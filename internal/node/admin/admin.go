@@ -4,6 +4,7 @@ import (
 	"context"
 	"log/slog"
 
+	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/rules"
@@ -36,6 +37,18 @@ var (
 	})
 	recovered = optional(define("recovered", func(ctx context.Context, s *rules.Service, _ done) (done, error) {
 		return done{}, s.Users.Recovered(ctx, operator)
+	}))
+	// ClearDoubt declares that the removals which a restored store may lack have been made again.
+	ClearDoubt = optional(define("clear_doubt", func(ctx context.Context, s *rules.Service, _ struct{}) (done, error) {
+		had := s.Ledger.State().Doubt != ledger.Doubt{}
+		err := s.Revocations.UpdateState(ctx, func(state *ledger.State) bool {
+			state.Doubt = ledger.Doubt{}
+			return had
+		})
+		if err == nil && had {
+			s.Log.Audit("removals_recovered", logging.By(operator))
+		}
+		return done{}, err
 	}))
 	// EraseUser erases a user, and reports whether they were stored.
 	EraseUser = define("erase_user", func(ctx context.Context, s *rules.Service, username string) (bool, error) {

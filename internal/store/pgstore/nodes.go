@@ -23,11 +23,22 @@ func (s *Server) Peers(ctx context.Context) (peers map[string]shared.Peer, err e
 }
 
 // Renew implements shared.Roster. It runs beside the reading of the log, which a full pool must not hold up for long.
+// A slow statement is left to finish, since to cancel it would close its connection.
 func (s *Server) Renew(ctx context.Context, name, keys string, now time.Time, anew bool) error {
+	const renew = `WITH set AS (INSERT INTO ams_key_sets VALUES ($2, $4) ON CONFLICT (keys) DO UPDATE SET since = excluded.since WHERE $5)
+		INSERT INTO ams_nodes VALUES ($1, $3, $2) ON CONFLICT (name) DO UPDATE SET renewed = excluded.renewed, keys = excluded.keys`
+	done := make(chan error, 1)
+	go func() {
+		done <- s.tidy(context.WithoutCancel(ctx), renew, name, keys, now.Unix(), now.UnixMicro(), anew)
+	}()
 	ctx, cancel := context.WithTimeout(ctx, shared.Timeout/8)
 	defer cancel()
-	return s.tidy(ctx, `WITH set AS (INSERT INTO ams_key_sets VALUES ($2, $4) ON CONFLICT (keys) DO UPDATE SET since = excluded.since WHERE $5)
-		INSERT INTO ams_nodes VALUES ($1, $3, $2) ON CONFLICT (name) DO UPDATE SET renewed = excluded.renewed, keys = excluded.keys`, name, keys, now.Unix(), now.UnixMicro(), anew)
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 // Unlist implements shared.Roster.

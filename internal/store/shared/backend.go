@@ -105,6 +105,13 @@ func (b *Backend) Loaded() <-chan struct{} { return b.loaded }
 // WrittenBack counts the entries that the server had lost and this node gave back.
 func (b *Backend) WrittenBack() uint64 { return b.writtenBack.Load() }
 
+// Forgetful reports whether the node cannot keep its removals in data_dir.
+func (b *Backend) Forgetful() bool {
+	b.memory.mu.Lock()
+	defer b.memory.mu.Unlock()
+	return b.memory.failing
+}
+
 // Close stops following.
 func (b *Backend) Close() error {
 	b.leave()

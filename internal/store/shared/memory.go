@@ -18,8 +18,8 @@ import (
 )
 
 const (
-	// MemoryDir is the folder of the removals, in data_dir.
-	MemoryDir     = "removals"
+	// memoryDir is the folder of the removals, in data_dir.
+	memoryDir     = "removals"
 	nodePrefix    = "node-"
 	commandPrefix = "command-"
 	// gapSuffix marks a file that its node could not go on writing.
@@ -51,7 +51,7 @@ type memory struct {
 func newMemory(dataDir string, list *revocation.List, log *logging.Log) *memory {
 	m := &memory{list: list, log: log, taken: map[string]int64{}, aside: map[string]*source{}}
 	if dataDir != "" {
-		m.dir = filepath.Join(dataDir, MemoryDir)
+		m.dir = filepath.Join(dataDir, memoryDir)
 	}
 	return m
 }

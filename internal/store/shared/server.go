@@ -140,6 +140,9 @@ type Opened struct {
 	Last         Item
 }
 
+// IsCopy reports whether a state that was read from the server was last used in another database.
+func (o Opened) IsCopy(state ledger.State) bool { return state.Home != "" && state.Home != o.Home }
+
 // News is the answer to a Read.
 type News struct {
 	// Intact says that the log still has the item that was given, in a format that this AMS reads.

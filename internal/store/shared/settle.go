@@ -71,7 +71,7 @@ func includes(state ledger.State, stores []string) bool {
 
 // unsettled reports whether the server may have gone back in time, and no node has dealt with that yet.
 func (q *inquiry) unsettled(state ledger.State) bool {
-	return (state.Home != "" && state.Home != q.found.Home) || (q.changed && state.Settled <= q.seen.Settled)
+	return q.found.IsCopy(state) || (q.changed && state.Settled <= q.seen.Settled)
 }
 
 // claimHome records where the data is, in a state that does not say. After a failure it is tried again later.

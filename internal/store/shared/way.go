@@ -60,6 +60,7 @@ func (b *Backend) watchAddress(ctx context.Context) {
 		attempt, cancel := context.WithTimeout(ctx, Timeout)
 		server := b.server()
 		if found, err := server.Peek(attempt); err == nil && b.following.Load() && found.Run != *b.run.Load() {
+			b.log.Warn(b.options.Name + "'s address leads to another server now; connecting anew")
 			server.Reconnect()
 		}
 		cancel()
