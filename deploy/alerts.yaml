@@ -64,7 +64,7 @@ groups:
       - alert: AmsRotationOverdue
         expr: ams_key_rotation_overdue_seconds > 600
         labels: {severity: ticket}
-        annotations: {summary: The next signing key could not be stored; the present one goes on}
+        annotations: {summary: "The next signing key could not be stored, or a wrong clock postponed it; the present one goes on"}
       - alert: AmsKeysDiffer
         expr: ams_keys_differ == 1
         for: 10m

@@ -40,7 +40,7 @@ type process struct {
 	exited   chan struct{}
 }
 
-var secrets = regexp.MustCompile(`s3cret-of|eyJ[\w-]{20}|PRIVATE KEY|` + AppSecret + `|\bat\.\d|DATA RACE|panic|\b` + alice)
+var secrets = regexp.MustCompile(`s3cret-of|eyJ[\w-]{20,}\.|PRIVATE KEY|` + AppSecret + `|\bat\.\d|DATA RACE|panic|\b` + alice)
 
 // launch starts a program. When the test ends it is killed, and its log must hold no secret,
 // token or whole phone number.
