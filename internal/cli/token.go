@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/wonlycloud/ams/internal/node/admin"
 	"github.com/wonlycloud/ams/internal/protocol/bearer"
 	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings/keyfile"
 	"github.com/wonlycloud/ams/internal/settings/keyfile/keyread"
 	"github.com/wonlycloud/ams/internal/util/outbound"
 	"github.com/wonlycloud/ams/internal/util/smallfile"
@@ -52,6 +54,8 @@ func tokenCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		revoked := keyfile.Revoked(c) // which a published set may still have
+		ring = slices.DeleteFunc(ring, func(k jwtutil.Key) bool { return slices.Contains(revoked, k.ID()) })
 		c.Token.Issuer, c.Token.Audience = cmp.Or(issuer, c.Token.Issuer), cmp.Or(audience, c.Token.Audience)
 		claims, err := checkerOf(c).Check(token, ring, time.Now())
 		if err != nil {
