@@ -11,6 +11,7 @@ version: 1
 #internal_listen: 127.0.0.1:10201 # metrics and the routes for services; keep it private (restart)
 #internal_url: ""                 # where services reach internal_listen, for discovery to name
 #failure_body: false              # true gives a failed message "body": {}, which old apps need
+strict_acl: true                  # refuse a grant with an unknown field, which may be meant as a limit
 
 #tls:
 #  cert_file: ""      # turns HTTPS on (restart); a renewed certificate needs none
@@ -90,7 +91,7 @@ token.separate_shared: true
 #services:
 #  - name: ""
 #    secret: "" # prefer secret_file
-#    roles: []  # verify, admin or both
+#    roles: []  # one or more of verify, admin and exchange
 
 #limits: # per node; 0 turns one off
 #  issue_per_minute: 60    # tokens per user

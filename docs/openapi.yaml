@@ -165,7 +165,7 @@ paths:
     post:
       tags: [internal, agent]
       operationId: check
-      summary: Checks a token that came in JSON. The outcome is in the answer, not in the HTTP status.
+      summary: Checks a token that came in JSON. The outcome is in the answer, not in the HTTP status. Any query is refused.
       requestBody:
         required: true
         content:
@@ -198,6 +198,48 @@ paths:
                   expire_time: {$ref: "#/components/schemas/Milliseconds"}
                   owner: {$ref: "#/components/schemas/Phone"}
                   resource: {type: string}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/exchange:
+    post:
+      tags: [internal]
+      operationId: exchange
+      summary: >-
+        Trades a guest's plain token for the shared token that their ADD would get. That token ends with its grant
+        and with the plain token. The outcome is in the answer, not in the HTTP status. Needs the role exchange.
+      security: [{service: []}]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              required: [token, owner, resource, attitude]
+              properties:
+                token: {type: string}
+                owner: {$ref: "#/components/schemas/Phone"}
+                resource: {type: string, minLength: 1, maxLength: 128}
+                attitude: {$ref: "#/components/schemas/Attitude"}
+      responses:
+        "200":
+          description: As that of /v1/check, and on success with the shared token.
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [http_code, return_string]
+                properties:
+                  http_code: {type: string, enum: ["200", "400", "401", "403", "404", "429", "503"]}
+                  return_string: {type: string}
+                  return_message: {type: string}
+                  username: {$ref: "#/components/schemas/Phone"}
+                  attitude: {$ref: "#/components/schemas/Attitude"}
+                  expire_time: {$ref: "#/components/schemas/Milliseconds"}
+                  owner: {$ref: "#/components/schemas/Phone"}
+                  resource: {type: string}
+                  token: {type: string}
+        "401": {$ref: "#/components/responses/Unauthorized"}
         default: {$ref: "#/components/responses/Error"}
   /v1/introspect:
     post:
@@ -232,6 +274,7 @@ paths:
                   resource: {type: string}
                   grant: {type: string}
                   lists_epoch: {type: integer}
+                  max_attitude: {$ref: "#/components/schemas/Attitude"}
                   store: {type: string}
         "401": {$ref: "#/components/responses/Unauthorized"}
         default: {$ref: "#/components/responses/Error"}
@@ -314,9 +357,24 @@ paths:
                 required: [username, result]
                 properties:
                   username: {$ref: "#/components/schemas/Phone"}
-                  result: {type: string, enum: [revoked, added, changed, unchanged, erased]}
+                  result: {type: string, enum: [revoked, added, changed, unchanged, erased, blocked, unblocked]}
+                  warning: {type: string, description: "After a block, says that nodes of an earlier release are running."}
         "401": {$ref: "#/components/responses/Unauthorized"}
         default: {$ref: "#/components/responses/Error"}
+  /v1/users/{username}/block:
+    parameters: [{$ref: "#/components/parameters/Username"}]
+    put:
+      tags: [internal]
+      operationId: blockUser
+      summary: End a user's tokens, and refuse their secret until they are unblocked or erased. Needs the role admin.
+      security: [{service: []}]
+      responses: *userResponses
+    delete:
+      tags: [internal]
+      operationId: unblockUser
+      summary: Lift a block. Needs the role admin.
+      security: [{service: []}]
+      responses: *userResponses
   /v1/users/{username}:
     parameters: [{$ref: "#/components/parameters/Username"}]
     get:
@@ -341,6 +399,7 @@ paths:
                   ys7_account_id: {type: string}
                   revoked_time: {$ref: "#/components/schemas/Milliseconds"}
                   erased_time: {$ref: "#/components/schemas/Milliseconds"}
+                  blocked_time: {$ref: "#/components/schemas/Milliseconds"}
                   owned: {type: array, items: {$ref: "#/components/schemas/List"}}
                   granted: {type: array, description: Each has the user's own grant alone., items: {$ref: "#/components/schemas/List"}}
         "401": {$ref: "#/components/responses/Unauthorized"}
@@ -396,6 +455,39 @@ paths:
           content:
             application/json:
               schema: {$ref: "#/components/schemas/Error"}
+        default: {$ref: "#/components/responses/Error"}
+    put:
+      tags: [internal]
+      operationId: putList
+      summary: >-
+        Replace one of an owner's lists, as their ACL_SET would. A stale version, or an owner who is not stored, gets 409.
+        Needs the role admin.
+      security: [{service: []}]
+      parameters:
+        - {name: resource, in: query, required: true, schema: {type: string, minLength: 1, maxLength: 128}}
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              required: [acl]
+              properties:
+                acl: {$ref: "#/components/schemas/Acl"}
+                version: {type: string}
+      responses:
+        "200":
+          description: Done, and durable.
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [version]
+                properties:
+                  version: {type: string}
+        "401": {$ref: "#/components/responses/Unauthorized"}
         default: {$ref: "#/components/responses/Error"}
     delete:
       tags: [internal]
@@ -518,6 +610,7 @@ components:
       properties:
         owner: {$ref: "#/components/schemas/Phone"}
         resource: {type: string}
+        owner_blocked: {type: boolean, description: The guests keep their grants.}
         acl:
           type: array
           minItems: 1
@@ -530,7 +623,7 @@ components:
               attitude: {$ref: "#/components/schemas/Attitude"}
               start_time: {$ref: "#/components/schemas/Milliseconds"}
               expire_time: {$ref: "#/components/schemas/Milliseconds"}
-              state: {type: string, enum: [active, not_started, expired, void, owner_not_stored, guest_not_stored]}
+              state: {type: string, enum: [active, not_started, expired, void, guest_blocked, owner_not_stored, guest_not_stored]}
               allows: {type: string, enum: [read, write], description: "Of an active grant: its attitude within both users' max_attitude."}
     Request:
       type: object
@@ -595,6 +688,7 @@ components:
                     - RETURN_INVALID_TOKEN_STRING
                     - RETURN_TOKEN_NOT_EXISTS_STRING
                     - RETURN_PERMISSION_DENIED_STRING
+                    - RETRUN_KICKED_USER_STRING
                     - RETURN_CONFLICT_STRING
                     - RETURN_TOO_MANY_REQUESTS_STRING
                     - RETURN_INTERNAL_ERROR_STRING

@@ -5,12 +5,15 @@ import (
 	"errors"
 	"net/url"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/gofiber/fiber/v2"
+	"github.com/valyala/fastjson"
 
 	"github.com/wonlycloud/ams/internal/people/acl"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
+	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/internal/rules/access"
 	"github.com/wonlycloud/ams/internal/util/jsontext"
 )
@@ -50,6 +53,22 @@ func (s *server) showLists(c *fiber.Ctx) error {
 		return err
 	}
 	return sendJSON(c, lists)
+}
+
+func (s *server) putList(c *fiber.Ctx) error {
+	args, err := strictQuery(c, "resource")
+	f := openBody(c, new(fastjson.Parser), &err)
+	f.only("acl", "version")
+	grants, version := readList(f, true)
+	if err != nil {
+		return err
+	}
+	caller := rules.Caller{Service: actor(c), Address: s.clientAddress(c)}
+	name := acl.Name{Owner: pathOwner(c), Resource: args.Get("resource")}
+	if version, err = s.service.PutList(context.Background(), caller, name, grants, version); err != nil {
+		return err
+	}
+	return send(c, jsontext.Object(nil, "version", strconv.FormatInt(version, 10)))
 }
 
 func (s *server) removeGrants(c *fiber.Ctx) error {

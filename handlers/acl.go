@@ -35,18 +35,27 @@ type granted struct {
 	revoking
 }
 
-func setACL(ctx context.Context, s *rules.Service, c *call) error {
+// readList returns the acl and the version of a request. With strict, an entry may have no unknown field.
+func readList(body fields, strict bool) (grants []acl.Grant, version int64) {
 	const aTime = "Unix milliseconds, or left out"
-	name := listName(c.body)
-	version := c.body.integer("version", 0, acl.AnyVersion, "one that an earlier answer gave")
-	var grants []acl.Grant
-	for _, item := range c.body.list("acl") {
-		item.refuseLostLimits()
+	version = body.integer("version", 0, acl.AnyVersion, "one that an earlier answer gave")
+	for _, item := range body.list("acl") {
+		if strict {
+			item.only(entryFields...)
+		} else {
+			item.refuseLostLimits()
+		}
 		grants = append(grants, acl.Grant{
 			Username: item.phone("username"), Attitude: jwtutil.Attitude(item.word("attitude")),
 			Start: item.integer("start_time", 1, 0, aTime), Expire: item.integer("expire_time", 1, 0, aTime),
 		})
 	}
+	return grants, version
+}
+
+func setACL(ctx context.Context, s *rules.Service, c *call) error {
+	name := listName(c.body)
+	grants, version := readList(c.body, s.Policy().StrictACL)
 	if c.err != nil {
 		return c.err
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/gofiber/fiber/v2"
 	"github.com/valyala/fastjson"
 
+	"github.com/wonlycloud/ams/internal/metrics"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/internal/util/jsontext"
@@ -19,10 +20,15 @@ var parsers fastjson.ParserPool
 // check answers as the app protocol does, with HTTP 200, so that a service can pass the outcome on.
 func (s *server) check(c *fiber.Ctx) error {
 	claims, err := s.checkBody(c)
-	kind := fault.KindOf(err)
-	if kind == fault.BadRequest {
+	if fault.KindOf(err) == fault.BadRequest {
 		s.auditBadRequest(c, checkRefused)
 	}
+	return s.sendVerdict(c, s.checks, claims, "", err)
+}
+
+// sendVerdict answers with the outcome, and on success with the claims and any new token.
+func (s *server) sendVerdict(c *fiber.Ctx, requests *metrics.Requests, claims jwtutil.Claims, token string, err error) error {
+	kind := fault.KindOf(err)
 	answer := jsontext.Strings([]byte{'{'}, "http_code", strconv.Itoa(outcomes[kind].code), "return_string", outcomes[kind].returnString)
 	if err != nil {
 		answer = jsontext.Strings(answer, "return_message", s.explain(err).Message)
@@ -31,30 +37,35 @@ func (s *server) check(c *fiber.Ctx) error {
 		if claims.Resource != "" {
 			answer = jsontext.Strings(answer, "owner", claims.Owner, "resource", claims.Resource)
 		}
+		if token != "" {
+			answer = jsontext.Strings(answer, "token", token)
+		}
 	}
-	s.checks.Observe(kind, time.Since(c.Context().Time()))
+	requests.Observe(kind, time.Since(c.Context().Time()))
 	return send(c, append(answer, '}'))
+}
+
+// openDemand is openBody for a token and what is demanded of it. It refuses a query, since a demand
+// that was put there would be dropped.
+func openDemand(c *fiber.Ctx, parser *fastjson.Parser, err *error) fields {
+	if len(c.Request().URI().QueryString()) > 0 {
+		*err = fault.New(fault.BadRequest, "this route takes no query; put the demand in the body")
+	}
+	f := openBody(c, parser, err)
+	if !f.has("token") {
+		f.fail("token", "is missing")
+	}
+	return f
 }
 
 // checkBody refuses an unknown field, since a demand that a typing error had dropped would open a door.
 func (s *server) checkBody(c *fiber.Ctx) (claims jwtutil.Claims, err error) {
-	data, err := body(c)
-	if err != nil {
-		return claims, err
-	}
 	parser := parsers.Get()
 	defer parsers.Put(parser)
-	root, err := parseJSON(parser, data)
-	if err != nil {
-		return claims, err
-	}
-	f := fields{err: &err}.open("the body", root, "")
+	f := openDemand(c, parser, &err)
 	f.only("token", "attitude", "resource", "owner", "plain")
 	token := strings.TrimSpace(f.exact("token"))
 	d := demand{attitude: f.exact("attitude"), resource: f.exact("resource"), owner: f.phone("owner"), plain: f.word("plain"), namesOwner: f.object.Get("owner") != nil}
-	if !f.has("token") {
-		f.fail("token", "is missing")
-	}
 	if err != nil {
 		return claims, err
 	}

@@ -24,6 +24,7 @@ var outcomes = [fault.Kinds]struct {
 	fault.InvalidToken: {401, "RETURN_INVALID_TOKEN_STRING", "invalid_token"},
 	fault.TokenGone:    {404, "RETURN_TOKEN_NOT_EXISTS_STRING", "invalid_token"},
 	fault.Denied:       {403, "RETURN_PERMISSION_DENIED_STRING", "access_denied"},
+	fault.Blocked:      {403, "RETRUN_KICKED_USER_STRING", "access_denied"},
 	fault.Conflict:     {409, "RETURN_CONFLICT_STRING", "conflict"},
 	fault.TooMany:      {429, "RETURN_TOO_MANY_REQUESTS_STRING", "slow_down"},
 	fault.Internal:     {500, "RETURN_INTERNAL_ERROR_STRING", "server_error"},

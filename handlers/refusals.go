@@ -17,9 +17,10 @@ import (
 )
 
 const (
-	authRefused  = "auth_refused"
-	checkRefused = "check_refused"
-	maxDetail    = 200
+	authRefused     = "auth_refused"
+	checkRefused    = "check_refused"
+	exchangeRefused = "exchange_refused"
+	maxDetail       = 200
 )
 
 // causeOf names the verdict on a token. Genuine says that its signature, issuer and audience were good.
@@ -85,6 +86,9 @@ func (s *server) auditVerdict(c *fiber.Ctx, event, token string, need jwtutil.Ne
 		// What no list could name may be anything, of any length.
 		if resource := cmp.Or(need.Resource, h.Resource); acl.ValidateResource(resource) == nil {
 			attrs = append(attrs, slog.String("resource", resource))
+		}
+		if service := actor(c); service != "" {
+			attrs = append(attrs, logging.By(service))
 		}
 		detail := err.Error()
 		return append(attrs, slog.String("address", address.String()), slog.String("detail", detail[:min(len(detail), maxDetail)]))

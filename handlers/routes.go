@@ -73,12 +73,16 @@ var routes = []route{
 	{fiber.MethodGet, "/metrics", internal | agent, anyone, "", (*server).showMetrics},
 	{fiber.MethodPost, "/v1/introspect", internal, rules.RoleVerify, "introspect", (*server).introspect},
 	{fiber.MethodGet, "/v1/revocations", internal, rules.RoleVerify, "feed", (*server).feed},
+	{fiber.MethodPost, "/v1/exchange", internal, rules.RoleExchange, "", (*server).exchange},
 	{fiber.MethodPost, "/v1/revoke", internal, rules.RoleAdmin, "revoke", (*server).revoke},
 	{fiber.MethodPost, "/v1/users/:username/revoke", internal, rules.RoleAdmin, "user_revoke", (*server).revokeUser},
+	{fiber.MethodPut, "/v1/users/:username/block", internal, rules.RoleAdmin, "user_block", (*server).blockUser},
+	{fiber.MethodDelete, "/v1/users/:username/block", internal, rules.RoleAdmin, "user_unblock", (*server).unblockUser},
 	{fiber.MethodPut, "/v1/users/:username", internal, rules.RoleAdmin, "user_put", (*server).putUser},
 	{fiber.MethodDelete, "/v1/users/:username", internal, rules.RoleAdmin, "user_erase", (*server).eraseUser},
 	{fiber.MethodGet, "/v1/users/:username", internal, rules.RoleAdmin, "user_show", (*server).showUser},
 	{fiber.MethodGet, "/v1/acl/:owner", internal, rules.RoleAdmin, "acl_show", (*server).showLists},
+	{fiber.MethodPut, "/v1/acl/:owner", internal, rules.RoleAdmin, "acl_put", (*server).putList},
 	{fiber.MethodDelete, "/v1/acl/:owner", internal, rules.RoleAdmin, "acl_remove", (*server).removeGrants},
 }
 
@@ -94,7 +98,8 @@ type server struct {
 	logRate  *rate.Limiter
 	metrics  *metrics.Registry
 	messages map[string]*messageType
-	checks   *metrics.Requests
+	// These two count their own outcomes, which are not in the HTTP status.
+	checks, exchanges *metrics.Requests
 }
 
 func newServer(registry *metrics.Registry, log *logging.Log) *server {
@@ -105,6 +110,7 @@ func newServer(registry *metrics.Registry, log *logging.Log) *server {
 func Node(stopping context.Context, service *rules.Service, registry *metrics.Registry) (publicApp, internalApp *fiber.App) {
 	s := newServer(registry, service.Log)
 	s.service, s.ready, s.stopping, s.messages = service, service.Ready, stopping, messageTypes(registry)
+	s.exchanges = registry.Requests("exchange")
 	s.verify = func(token string, need jwtutil.Need) (jwtutil.Claims, error) {
 		claims, err := service.VerifyToken(token)
 		if err == nil {

@@ -1,6 +1,7 @@
 package handlers
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"strconv"
@@ -45,6 +46,17 @@ func (s *server) feed(c *fiber.Ctx) error {
 	return sendJSON(c, page)
 }
 
+// openBody returns the fields of a service's JSON body, which are none once err is set.
+func openBody(c *fiber.Ctx, parser *fastjson.Parser, err *error) fields {
+	var root *fastjson.Value
+	data, problem := body(c)
+	if problem == nil {
+		root, problem = parseJSON(parser, data)
+	}
+	*err = cmp.Or(*err, problem)
+	return fields{err: err}.open("the body", root, "")
+}
+
 func pathUsername(c *fiber.Ctx) string { return strings.Clone(c.Params("username")) }
 
 func (s *server) revokeUser(c *fiber.Ctx) error {
@@ -52,6 +64,28 @@ func (s *server) revokeUser(c *fiber.Ctx) error {
 		return err
 	}
 	return sendResult(c, "revoked")
+}
+
+func (s *server) blockUser(c *fiber.Ctx) error {
+	warning, err := s.service.Block(context.Background(), actor(c), pathUsername(c))
+	switch {
+	case err != nil:
+		return err
+	case warning != "":
+		return send(c, jsontext.Object(nil, "username", c.Params("username"), "result", "blocked", "warning", warning))
+	}
+	return sendResult(c, "blocked")
+}
+
+func (s *server) unblockUser(c *fiber.Ctx) error {
+	was, err := s.service.Users.Unblock(context.Background(), actor(c), pathUsername(c))
+	switch {
+	case err != nil:
+		return err
+	case was:
+		return sendResult(c, "unblocked")
+	}
+	return sendResult(c, "unchanged")
 }
 
 func (s *server) eraseUser(c *fiber.Ctx) error {
@@ -84,15 +118,7 @@ func sendResult(c *fiber.Ctx, result string) error {
 
 // decodeUser refuses unknown fields: a misspelt max_attitude would leave the user with write.
 func decodeUser(c *fiber.Ctx) (in users.Input, err error) {
-	data, err := body(c)
-	if err != nil {
-		return in, err
-	}
-	root, err := parseJSON(new(fastjson.Parser), data)
-	if err != nil {
-		return in, err
-	}
-	f := fields{err: &err}.open("the body", root, "")
+	f := openBody(c, new(fastjson.Parser), &err)
 	f.only("username", "secret_key", "max_attitude", "ys7_account_id")
 	optional := func(name string) *string {
 		if !f.has(name) {

@@ -57,6 +57,12 @@ type Claims struct {
 	Grant    string `json:"grant,omitempty"`
 	// ListsEpoch is to a shared token and revocation.Lists what Epoch is to a user's revocations.
 	ListsEpoch int64 `json:"lists_epoch,omitempty"`
+
+	// MaxAttitude is the user's max_attitude, in a plain token of a user whom UMS checked. It allows nothing.
+	MaxAttitude Attitude `json:"max_attitude,omitempty"`
+	// Exchange is random in a shared token that was exchanged for a plain one, whose ID it has. It keeps
+	// two such tokens from being the same message, and is not read back.
+	Exchange string `json:"-"`
 }
 
 // appendJSON appends a token's payload.
@@ -69,6 +75,12 @@ func (c *Claims) appendJSON(dst []byte) []byte {
 	}
 	if c.Store != "" {
 		dst = jsontext.Strings(dst, "store", c.Store)
+	}
+	if c.MaxAttitude != "" {
+		dst = jsontext.Strings(dst, "max_attitude", string(c.MaxAttitude))
+	}
+	if c.Exchange != "" {
+		dst = jsontext.Strings(dst, "exchange", c.Exchange)
 	}
 	dst = jsontext.Int(dst, "iat", c.IssuedAt)
 	dst = jsontext.Int(dst, "exp", c.ExpiresAt)

@@ -38,7 +38,8 @@ type payload struct {
 	Attitude               Attitude
 	Epoch                  int64
 	Owner, Resource, Grant string
-	ListsEpoch             int64 `json:"lists_epoch"`
+	ListsEpoch             int64    `json:"lists_epoch"`
+	MaxAttitude            Attitude `json:"max_attitude"`
 }
 
 // seconds is a time of RFC 7519, which may have a fraction.
@@ -85,7 +86,8 @@ func ownPayload(text string) (p payload, ok bool) {
 	p.Iss, p.Aud, p.Sub = r.String("iss"), jwt.ClaimStrings{r.String("aud")}, r.String("sub")
 	p.Username, p.Attitude, _, p.Jti = r.String("username"), Attitude(r.String("attitude")), r.String("scope"), r.String("jti")
 	p.Owner, p.Resource, p.Grant, p.ListsEpoch = r.String("owner"), r.String("resource"), r.String("grant"), r.Int("lists_epoch")
-	p.Store, p.Iat, p.Exp, p.Epoch = r.String("store"), seconds(r.Int("iat")), seconds(r.Int("exp")), r.Int("epoch")
+	p.Store, p.MaxAttitude = r.String("store"), Attitude(r.String("max_attitude"))
+	p.Iat, p.Exp, p.Epoch = seconds(r.Int("iat")), seconds(r.Int("exp")), r.Int("epoch")
 	p.Ver = claimsVersion
 	return p, r.Int("ver") == claimsVersion && r.Whole() && p.Aud[0] != ""
 }
@@ -148,6 +150,7 @@ func parse(token string, keys Ring, issuer, audience string) (signed, error) {
 		Issuer: issuer, Audience: audience, Username: username, Attitude: Attitude(attitude),
 		IssuedAt: p.Iat.unix(), ExpiresAt: p.Exp.unix(), ID: id, Epoch: p.Epoch, Store: unique.Make(p.Store).Value(),
 		Owner: strings.Clone(p.Owner), Resource: strings.Clone(p.Resource), Grant: strings.Clone(p.Grant), ListsEpoch: p.ListsEpoch,
+		MaxAttitude: unique.Make(p.MaxAttitude).Value(),
 	}}, nil
 }
 

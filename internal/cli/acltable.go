@@ -37,6 +37,9 @@ func printUser(w io.Writer, u access.User) {
 	if u.Stored {
 		fmt.Fprintf(w, "max_attitude\t%s\nys7_account_id\t%s\n", u.MaxAttitude, cmp.Or(textCell(u.YS7AccountID), "-"))
 	}
+	if u.Blocked != 0 {
+		fmt.Fprintf(w, "blocked\tsince %s\n", timeCell(u.Blocked))
+	}
 	fmt.Fprintf(w, "last revoked\t%s\n", cmp.Or(timeCell(u.Revoked), "not in the last 31 days"))
 	if u.Erased != 0 {
 		fmt.Fprintf(w, "last erased\t%s\n", timeCell(u.Erased))
@@ -53,13 +56,16 @@ func printGrants(w io.Writer, title string, lists []access.List) {
 	}
 	fmt.Fprintf(w, "%s:\nOWNER\tGUEST\tSTATE\tATTITUDE\tFROM\tUNTIL\tRESOURCE\n", title)
 	for _, l := range lists {
-		resource := textCell(l.Resource)
+		owner, resource := l.Owner, textCell(l.Resource)
+		if l.OwnerBlocked {
+			owner += " (blocked)"
+		}
 		for _, g := range l.Grants {
 			attitude := string(g.Attitude)
 			if g.State == access.Active && g.Allows != g.Attitude {
 				attitude = fmt.Sprintf("%s (granted %s)", g.Allows, g.Attitude)
 			}
-			fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\n", l.Owner, g.Username, g.State, attitude,
+			fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\n", owner, g.Username, g.State, attitude,
 				cmp.Or(timeCell(g.Start), "-"), cmp.Or(timeCell(g.Expire), "-"), resource)
 		}
 	}

@@ -26,6 +26,8 @@ func usersCommand() *cobra.Command {
 	return group("users", "Manage the stored users", addUserCommand(), importCommand(), showUserCommand(),
 		command("list", "Print the stored users as CSV, without secrets", 0, 0, listUsers),
 		command("remove PHONE", "Erase a user with their tokens, lists and grants", 1, 1, removeUser),
+		command("block PHONE", "End a user's tokens and refuse their secret, as for a lost phone", 1, 1, blockUser),
+		command("unblock PHONE", "Lift a block", 1, 1, unblockUser),
 		command("recovered", "Declare that a store which lost users or removals has them again", 0, 0, usersRecovered))
 }
 

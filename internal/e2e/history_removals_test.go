@@ -67,6 +67,13 @@ var removalKinds = []removalKind{
 		command: func(s *subject) []string { return []string{"users", "remove", s.user} },
 	},
 	{
+		name:    "blocked user",
+		guest:   true,
+		ends:    func(s *subject) []*wayIn { return []*wayIn{s.plainToken, s.secret, s.sharedToken, s.sharing} },
+		request: func(a *api, s *subject) bool { return a.tryUser(http.MethodPut, s.user+"/block", "") },
+		command: func(s *subject) []string { return []string{"users", "block", s.user} },
+	},
+	{
 		name:    "removed grant",
 		guest:   true,
 		ends:    func(s *subject) []*wayIn { return []*wayIn{s.sharedToken, s.sharing} },
@@ -141,7 +148,7 @@ func signInAccess(what string, ask func(*api) answer) *wayIn {
 		switch got := ask(a); {
 		case got.is(ok):
 			return admitted
-		case got.is(needLogin), got.is(denied):
+		case got.is(needLogin), got.is(denied), got.is(kicked):
 			return turnedAway
 		}
 		return unanswered

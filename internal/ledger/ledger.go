@@ -41,6 +41,8 @@ type change struct {
 type Revocations struct {
 	// List is for reading: entries come in through Apply, or before a Restart.
 	List revocation.List
+	// OlderNodes counts the running nodes of earlier releases, as far as they list themselves.
+	OlderNodes atomic.Int32
 
 	now          func() time.Time
 	maxStaleness time.Duration

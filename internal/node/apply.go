@@ -21,6 +21,7 @@ func (n *node) apply(s *Settings) error {
 	service, old, previous := n.Service, n.settings.Load(), n.Service.Policy()
 	p := rules.Settings{
 		TTL: s.Token.TTL, SeparateShared: s.Token.SeparateShared, InternalURL: s.InternalURL, FailureBody: s.FailureBody,
+		StrictACL:       s.StrictACL,
 		AsksUMS:         s.UMS.URL != "",
 		SubAccountsOnly: s.YS7.SubAccountsOnly, Accounts: s.Services, TrustedProxies: s.TrustedProxies,
 	}

@@ -47,7 +47,7 @@ var errNotRead = errors.New("the sealed keys are not read from the store yet")
 func (n *node) keyRing(s *Settings) rules.KeyRing {
 	k, now := &n.keys, n.Service.Now()
 	listed := n.unrevoked(k.listed)
-	ring := rules.KeyRing{Keys: listed, Incomplete: k.refused}
+	ring := rules.KeyRing{Keys: listed, Private: listed, Incomplete: k.refused}
 	for _, w := range k.wanted {
 		if !w.SignFrom.After(now) && (w.RetireAt.IsZero() || w.RetireAt.After(now)) {
 			ring.Missing = fault.Wrap(fault.Unavailable, "a listed key whose turn has come is not loaded; the log says why", w.Cause)
@@ -62,6 +62,7 @@ func (n *node) keyRing(s *Settings) rules.KeyRing {
 	}
 	if err == nil {
 		ring.Keys = k.sealed.Ring(keyvault.Settings{Config: s.Config, Listed: listed}, now, n.Service.Ledger.Earliest())
+		ring.Private = slices.Concat(listed, k.sealed.Private())
 	} else {
 		if ring.Incomplete = true; n.Service.Policy() != nil {
 			ring.Keys = n.Service.Policy().Keys

@@ -32,6 +32,7 @@ func (n *node) upkeep(ctx context.Context) {
 func (n *node) repair(ctx context.Context) {
 	var loaded <-chan struct{}
 	var retry <-chan time.Time
+	var writtenBack uint64
 	if n.shared != nil {
 		loaded = n.shared.Loaded()
 	} else {
@@ -46,6 +47,12 @@ func (n *node) repair(ctx context.Context) {
 		}
 		count, err := n.Service.Repair(ctx)
 		n.repaired.Add(uint64(count))
+		if err == nil && n.shared != nil && n.shared.WrittenBack() > writtenBack {
+			now := n.shared.WrittenBack()
+			if err = n.Service.Users.RevokeBlocked(ctx); err == nil {
+				writtenBack = now
+			}
+		}
 		if retry = nil; err != nil {
 			retry = time.After(5 * time.Second)
 		}

@@ -15,6 +15,8 @@ import (
 // KeyRing is a node's keys, and how far they can be relied on.
 type KeyRing struct {
 	Keys jwtutil.Ring
+	// Private has the private halves of those keys, also of one whose turn is over. It may have more keys.
+	Private jwtutil.Ring
 	// Incomplete says that other nodes may have a key which this one lacks.
 	Incomplete bool
 	// Missing is a fault while the turn of such a key has come. The node is then not ready.

@@ -78,7 +78,7 @@ func TestSetOfAnOwnerWhoWasErasedMeanwhileFails(t *testing.T) {
 	_, err := s.Service.Users.Erase(t.Context(), "test", people[0])
 	Must(t, err)
 	list := acl.List{Name: acl.Name{Owner: people[0], Resource: "lock"}, OwnerMax: jwtutil.Write, Grants: []acl.Grant{{Username: people[1], Attitude: jwtutil.Read}}}
-	_, err = s.Service.Lists.Set(t.Context(), list, acl.Conditions{Version: acl.AnyVersion})
+	_, err = s.Service.Lists.Set(t.Context(), "", list, acl.Conditions{Version: acl.AnyVersion})
 	Fails(t, err, "revoked during the request")
 }
 
@@ -190,7 +190,7 @@ func BenchmarkErase(b *testing.B) {
 					Name:     acl.Name{Owner: fmt.Sprint(13900000000 + worker), Resource: fmt.Sprint(i)},
 					OwnerMax: jwtutil.Write, Grants: []acl.Grant{{Username: people[0], Attitude: jwtutil.Read}},
 				}
-				if _, err := s.Service.Lists.Set(b.Context(), list, acl.Conditions{Version: acl.AnyVersion}); err != nil {
+				if _, err := s.Service.Lists.Set(b.Context(), "", list, acl.Conditions{Version: acl.AnyVersion}); err != nil {
 					b.Error(err)
 				}
 			}

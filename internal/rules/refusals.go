@@ -19,6 +19,9 @@ func (s *Service) refuse(event string, c Caller, list acl.Name, err error) error
 		if list != (acl.Name{}) {
 			attrs = append(attrs, logging.Owner(list.Owner), slog.String("resource", list.Resource))
 		}
+		if c.Service != "" {
+			attrs = append(attrs, logging.By(c.Service))
+		}
 		return attrs
 	})
 	return err

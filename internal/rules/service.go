@@ -52,6 +52,7 @@ type Settings struct {
 	TrustedProxies []netip.Prefix
 	InternalURL    string
 	FailureBody    bool
+	StrictACL      bool
 }
 
 // Limits are the counts of a policy's rate limits.
@@ -109,10 +110,12 @@ func (s *Service) SetPolicy(p *Policy) {
 	s.Ledger.Wake()
 }
 
-// Caller is an app's claim to be a user.
+// Caller is an app's claim to be a user, or a service that acts for one.
 type Caller struct {
 	Username, Secret string
 	Address          netip.Addr
+	// Service names the service for the audit, and is empty for an app.
+	Service string
 }
 
 func (s *Service) signIn(ctx context.Context, p *Policy, c Caller) (id users.Identity, err error) {
@@ -132,6 +135,9 @@ func (s *Service) signIn(ctx context.Context, p *Policy, c Caller) (id users.Ide
 		id, err = p.Source.Authenticate(ctx, c.Username, c.Secret)
 		return err
 	})
+	if err == nil && s.Ledger.BlockedAt(c.Username) != 0 { // only now, so that a stranger does not learn of it
+		id, err = users.Identity{}, users.ErrBlocked
+	}
 	return id, s.refuse("sign_in_refused", c, acl.Name{}, err)
 }
 

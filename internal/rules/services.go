@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"crypto/subtle"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net/netip"
 	"slices"
@@ -18,13 +19,14 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
-// Role is what a service may call. Neither role includes the other.
+// Role is what a service may call. No role includes another.
 type Role string
 
 // The roles.
 const (
-	RoleVerify Role = "verify"
-	RoleAdmin  Role = "admin"
+	RoleVerify   Role = "verify"
+	RoleAdmin    Role = "admin"
+	RoleExchange Role = "exchange"
 )
 
 // Authorize returns the service with the first of the names that any has. It fails with a NeedLogin
@@ -69,7 +71,10 @@ func (s *Service) Authorize(address netip.Addr, role Role, names, secrets []stri
 // VerifyToken verifies anyone's token. It fails as jwtutil.Checker.Check does, or with an
 // Unavailable fault where the node may have missed a deletion.
 func (s *Service) VerifyToken(token string) (jwtutil.Claims, error) {
-	p := s.Policy()
+	return s.verifyFresh(s.Policy(), token)
+}
+
+func (s *Service) verifyFresh(p *Policy, token string) (jwtutil.Claims, error) {
 	if err := s.fresh(p); err != nil {
 		return jwtutil.Claims{}, err
 	}
@@ -80,6 +85,9 @@ func (s *Service) verifyWith(p *Policy, token string) (jwtutil.Claims, error) {
 	claims, err := p.Checker.Check(token, p.Keys, s.Now())
 	if err != nil && claims.Store != "" && errors.Is(err, jwtutil.ErrRevoked) && !s.Ledger.List.Scope().Includes(claims.Store, 0) {
 		s.MetOtherStore.Store(true)
+	}
+	if err == nil && s.Ledger.BlockedAt(claims.Username) != 0 { // a node that knows no blocks has issued it
+		err = jwtutil.ErrRevoked
 	}
 	return claims, err
 }
@@ -130,6 +138,15 @@ func (s *Service) PutUser(ctx context.Context, by string, in users.Input) (users
 		return users.Tally{}, fault.New(fault.Conflict, "ums.url is set, so a stored user would have no effect; revoke the user instead")
 	}
 	return s.Users.Put(ctx, by, []users.Input{in}, false)
+}
+
+// Block blocks a user, and returns a warning if not all nodes will refuse them.
+func (s *Service) Block(ctx context.Context, by, username string) (warning string, err error) {
+	if older := s.Ledger.OlderNodes.Load(); older > 0 {
+		warning = fmt.Sprintf("running nodes of an earlier release: %d. They do not know blocks, and still give "+
+			"this user tokens; upgrade them, and then block the user again", older)
+	}
+	return warning, s.Users.Block(ctx, by, username)
 }
 
 // Feed returns the next page for a follower, as ledger.Revocations.Feed does.

@@ -87,13 +87,40 @@ func (s *Service) SetList(ctx context.Context, c Caller, name acl.Name, grants [
 		return 0, err
 	}
 	name.Owner = id.Username
-	if !p.sets.Allow(id.Username) {
-		return 0, s.refuse("list_refused", c, name, fault.Because("set_limit", fault.New(fault.TooMany, "this user has set too many lists; wait a minute")))
+	return s.setList(ctx, p, c, acl.List{Name: name, OwnerMax: id.MaxAttitude, Grants: grants}, version, id.Epoch)
+}
+
+// PutList is SetList for a service, which acts for the list's owner. The caller's Service and Address are set.
+func (s *Service) PutList(ctx context.Context, c Caller, name acl.Name, grants []acl.Grant, version int64) (int64, error) {
+	if !phone.Valid(name.Owner) {
+		return 0, fault.New(fault.BadUsername, "owner must be %s", phone.Rule)
 	}
-	done, err := s.Lists.Set(ctx, acl.List{Name: name, OwnerMax: id.MaxAttitude, Grants: grants},
-		acl.Conditions{Version: version, OwnerEpoch: id.Epoch, NoNewGrants: p.endedGrants.Spent(id.Username)})
-	p.endedGrants.Count(id.Username, done.Revoked)
-	return done.Version, s.refuse("list_refused", c, name, err)
+	p := s.Policy()
+	if err := cmp.Or(acl.ValidateResource(name.Resource), acl.ValidateGrants(grants), s.Ledger.Fresh()); err != nil {
+		return 0, err
+	}
+	c.Username = name.Owner
+	list, epoch := acl.List{Name: name, Grants: grants}, s.Ledger.List.Epoch(revocation.User, name.Owner)
+	if !p.AsksUMS && len(grants) > 0 { // UMS tells an owner's max_attitude only when they sign in
+		var err error
+		if list.OwnerMax, err = p.Source.Ceiling(ctx, name.Owner); err != nil {
+			return 0, err
+		}
+		if list.OwnerMax == "" {
+			return 0, fault.New(fault.Conflict, "the owner is not stored, and the list would pass to whoever gets that number; store the user first")
+		}
+	}
+	return s.setList(ctx, p, c, list, version, epoch)
+}
+
+func (s *Service) setList(ctx context.Context, p *Policy, c Caller, list acl.List, version, ownerEpoch int64) (int64, error) {
+	if !p.sets.Allow(list.Owner) {
+		return 0, s.refuse("list_refused", c, list.Name, fault.Because("set_limit", fault.New(fault.TooMany, "this user has set too many lists; wait a minute")))
+	}
+	done, err := s.Lists.Set(ctx, c.Service, list,
+		acl.Conditions{Version: version, OwnerEpoch: ownerEpoch, NoNewGrants: p.endedGrants.Spent(list.Owner)})
+	p.endedGrants.Count(list.Owner, done.Revoked)
+	return done.Version, s.refuse("list_refused", c, list.Name, err)
 }
 
 // GetList returns one of the caller's lists, which is empty if they have none for the resource.

@@ -1,8 +1,10 @@
 package rules
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"time"
 
@@ -16,6 +18,7 @@ import (
 )
 
 var (
+	errSigning    = errors.New("signing failed")
 	errNoToken    = fault.New(fault.BadRequest, "token is missing")
 	errOtherUsers = fault.New(fault.InvalidToken, "token is invalid: it was not issued to this user")
 	errIssueLimit = fault.Because("issue_limit", fault.New(fault.TooMany, "this user has asked for too many tokens; wait a minute"))
@@ -23,10 +26,7 @@ var (
 
 // Add issues a token, which is a shared one where share is not zero. It writes nothing.
 func (s *Service) Add(ctx context.Context, c Caller, attitude jwtutil.Attitude, share acl.Name) (string, error) {
-	if !attitude.Allows(jwtutil.Read) {
-		return "", fault.New(fault.BadRequest, "attitude must be read or write")
-	}
-	if err := checkShare(share); err != nil {
+	if err := cmp.Or(checkAttitude(attitude), checkShare(share)); err != nil {
 		return "", err
 	}
 	// Read before the user is, the scope ends a token if the store is replaced while it is issued.
@@ -38,36 +38,66 @@ func (s *Service) Add(ctx context.Context, c Caller, attitude jwtutil.Attitude, 
 	if scope == nil {
 		return "", fault.New(fault.Unavailable, "the store was only just loaded; try again")
 	}
-	if !id.MaxAttitude.Allows(attitude) {
-		return "", s.refuse("token_refused", c, share, denied("wider_than_user", "this user's max_attitude is "+string(id.MaxAttitude)))
-	}
 	now := s.Now()
-	if err := s.Ledger.MayIssue(now); err != nil {
-		return "", err
-	}
-	if !p.issues.Allow(id.Username) {
-		return "", s.refuse("token_refused", c, share, errIssueLimit)
-	}
 	claims := jwtutil.Claims{
 		Issuer: p.Checker.Issuer, Audience: p.Checker.Audience, Username: id.Username, Attitude: attitude,
 		IssuedAt: now.Unix(), ExpiresAt: now.Add(p.TTL).Unix(), ID: randid.New(),
 		Epoch: s.Ledger.TokenEpoch(id.Epoch, now), Store: scope.Stores[0],
 	}
-	if share != (acl.Name{}) {
-		if err := s.narrow(ctx, p, &claims, share, now); err != nil {
-			return "", s.refuse("token_refused", c, share, err)
+	if p.AsksUMS && share == (acl.Name{}) {
+		claims.MaxAttitude = id.MaxAttitude
+	}
+	return s.issue(ctx, p, order{c, id.MaxAttitude, share, p.Keys, now}, &claims)
+}
+
+func checkAttitude(attitude jwtutil.Attitude) error {
+	if !attitude.Allows(jwtutil.Read) {
+		return fault.New(fault.BadRequest, "attitude must be read or write")
+	}
+	return nil
+}
+
+// order is a request for a token, from a user who has proved who they are.
+type order struct {
+	Caller
+	// ceiling is the user's max_attitude.
+	ceiling jwtutil.Attitude
+	// share is zero for a plain token.
+	share acl.Name
+	keys  jwtutil.Ring
+	now   time.Time
+}
+
+// issue holds the claims to the user's limits and to their grant, then signs and audits the token.
+func (s *Service) issue(ctx context.Context, p *Policy, o order, claims *jwtutil.Claims) (string, error) {
+	refuse := func(err error) (string, error) { return "", s.refuse("token_refused", o.Caller, o.share, err) }
+	if !o.ceiling.Allows(claims.Attitude) {
+		return refuse(denied("wider_than_user", "this user's max_attitude is "+cmp.Or(string(o.ceiling), "unknown")))
+	}
+	if err := s.Ledger.MayIssue(o.now); err != nil {
+		return "", err
+	}
+	if !p.issues.Allow(claims.Username) {
+		return refuse(errIssueLimit)
+	}
+	if o.share != (acl.Name{}) {
+		if err := s.narrow(ctx, p, claims, o.share, o.now); err != nil {
+			return refuse(err)
 		}
 	}
-	token, err := p.Keys.Sign(claims, now)
+	token, err := o.keys.Sign(*claims, o.now)
 	if errors.Is(err, jwtutil.ErrNoSigner) {
 		return "", errNoSigner
 	}
 	if err != nil {
 		s.SignFailures.Add(1)
-		return "", fault.Wrap(fault.Unavailable, "the signing key is out of reach; try again", err)
+		return "", fault.Wrap(fault.Unavailable, "the signing key is out of reach; try again", fmt.Errorf("%w: %w", errSigning, err))
 	}
-	attrs := appendToken(make([]slog.Attr, 0, 6), claims, slog.String("attitude", string(attitude)))
-	s.Log.AuditToken("token_issued", append(attrs, slog.Int64("expire_time", claims.ExpiresAt*1000))...)
+	attrs := appendToken(make([]slog.Attr, 0, 7), *claims, slog.String("attitude", string(claims.Attitude)))
+	if attrs = append(attrs, slog.Int64("expire_time", claims.ExpiresAt*1000)); o.Service != "" {
+		attrs = append(attrs, logging.By(o.Service))
+	}
+	s.Log.AuditToken("token_issued", attrs...)
 	return token, nil
 }
 

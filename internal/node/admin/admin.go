@@ -58,6 +58,14 @@ var (
 	RevokeUser = define("revoke_user", func(ctx context.Context, s *rules.Service, username string) (done, error) {
 		return done{}, s.Users.Revoke(ctx, operator, username)
 	})
+	// BlockUser blocks a user, and returns a warning or nothing.
+	BlockUser = define("block_user", func(ctx context.Context, s *rules.Service, username string) (string, error) {
+		return s.Block(ctx, operator, username)
+	})
+	// UnblockUser lifts a block, and reports whether there was one.
+	UnblockUser = define("unblock_user", func(ctx context.Context, s *rules.Service, username string) (bool, error) {
+		return s.Users.Unblock(ctx, operator, username)
+	})
 	// RevokeToken revokes the token with these claims.
 	RevokeToken = define("revoke_token", func(ctx context.Context, s *rules.Service, claims jwtutil.Claims) (done, error) {
 		return done{}, s.Revoke(ctx, operator, claims)

@@ -24,7 +24,12 @@ type merging struct {
 
 var (
 	merge  = define("merge", mergeChunk)
-	repair = define("repair", func(ctx context.Context, s *rules.Service, _ done) (int, error) { return s.Repair(ctx) })
+	repair = define("repair", func(ctx context.Context, s *rules.Service, _ done) (int, error) {
+		if err := s.Users.RevokeBlocked(ctx); err != nil {
+			return 0, err
+		}
+		return s.Repair(ctx)
+	})
 )
 
 // mergeChunk counts what later changes kept out.
@@ -82,8 +87,8 @@ func (c *Client) liftChanges(ctx context.Context, saved *backup.Summary, overlap
 		}
 		for _, e := range chunk.Revocations {
 			username, changed := users.Changed(e)
-			ofStoredUser := changed && stored[username]
-			if e.Kind == revocation.Record && overlap.Has(e.Epoch) && !ofStoredUser && e.Epoch != saved.Floor(e.ID) {
+			stays := (changed && stored[username]) || ledger.IsUnblocking(e)
+			if e.Kind == revocation.Record && overlap.Has(e.Epoch) && !stays && e.Epoch != saved.Floor(e.ID) {
 				lift(e.ID)
 			}
 		}

@@ -1,6 +1,7 @@
 package acl
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -102,10 +103,11 @@ type Written struct {
 	Revoked int
 }
 
-// Set replaces the grants of a list.
-func (sl *StoredLists) Set(ctx context.Context, next List, c Conditions) (Written, error) {
+// Set replaces the grants of a list, for the owner unless by names someone else. Without an OwnerMax the
+// list keeps its own, and a new one has no limit.
+func (sl *StoredLists) Set(ctx context.Context, by string, next List, c Conditions) (Written, error) {
 	signedIn := revocation.Entry{Kind: revocation.User, ID: next.Owner, Epoch: c.OwnerEpoch + 1}
-	return sl.edit(ctx, []Name{next.Name}, byOwner, []revocation.Entry{signedIn}, func(old List) (List, error) {
+	return sl.edit(ctx, []Name{next.Name}, cmp.Or(by, byOwner), []revocation.Entry{signedIn}, func(old List) (List, error) {
 		live := sl.live(old)
 		isNew := func(g Grant) bool {
 			was, ok := live.Grant(g.Username)
@@ -120,7 +122,9 @@ func (sl *StoredLists) Set(ctx context.Context, next List, c Conditions) (Writte
 			return old, fault.Because("ended_grants_limit",
 				fault.New(fault.TooMany, "this user has ended too many grants today; for now, grants can be removed, and not added or narrowed"))
 		}
-		return next, nil
+		set := next
+		set.OwnerMax = cmp.Or(next.OwnerMax, old.OwnerMax, jwtutil.Write)
+		return set, nil
 	})
 }
 

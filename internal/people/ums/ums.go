@@ -130,6 +130,9 @@ func (c *Client) ask(ctx context.Context, username, secret string) (users.Identi
 		if err != nil {
 			return users.Identity{}, err
 		}
+	} else if profile.MaxAttitude != jwtutil.Write {
+		// A service may have made a list for this owner since. After a failure the next answer tries again.
+		_ = c.options.Lists.Cap(ctx, username, profile.MaxAttitude)
 	}
 	if lowered {
 		if err := c.options.Users.Revoke(ctx, "ums", username); err != nil {

@@ -26,7 +26,7 @@ func (su *StoredUsers) revocation(username string) (revoking ledger.Revoking) {
 	return revoking
 }
 
-// Erase removes a user with their tokens, lists and grants, and reports whether they
+// Erase removes a user with their tokens, lists, grants and block, and reports whether they
 // were stored. After an error, repeat it.
 func (su *StoredUsers) Erase(ctx context.Context, by, username string) (stored bool, err error) {
 	if !phone.Valid(username) {
@@ -47,6 +47,7 @@ func (su *StoredUsers) Erase(ctx context.Context, by, username string) (stored b
 		revoking.Raise(void)
 		revoking.Revoke = append(revoking.Revoke, su.ledger.Erasure(username, void.Epoch),
 			su.ledger.Entry(revocation.Record, secretPrefix+username, void.Epoch))
+		su.ledger.Unblocking(username, &revoking) // the number may go to someone else
 		return su.store.SwapUsers(ctx, []Swap{swap}, revoking)
 	})
 	if err != nil {

@@ -19,6 +19,7 @@ const (
 	InvalidToken
 	TokenGone
 	Denied
+	Blocked
 	Conflict
 	TooMany
 	Internal
@@ -31,7 +32,7 @@ const (
 
 var names = [Kinds]string{
 	"ok", "bad_request", "bad_username", "need_login", "invalid_token", "token_gone",
-	"denied", "conflict", "too_many", "internal", "vendor", "unavailable",
+	"denied", "blocked", "conflict", "too_many", "internal", "vendor", "unavailable",
 }
 
 // String is the outcome's label in metrics and logs.

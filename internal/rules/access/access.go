@@ -63,7 +63,8 @@ func (d Desk) User(ctx context.Context, username string) (User, error) {
 		Username: username, AsksUMS: d.asksUMS, Stored: stored, MaxAttitude: profile.MaxAttitude, YS7AccountID: profile.YS7AccountID,
 		// An epoch is the microsecond of its entry, by the time that the nodes share.
 		Revoked: s.Ledger.List.Epoch(revocation.User, username) / 1000, Erased: s.Ledger.ErasedAt(username) / 1000,
-		Owned: lists[:len(owned)], Granted: lists[len(owned):],
+		Blocked: s.Ledger.BlockedAt(username) / 1000,
+		Owned:   lists[:len(owned)], Granted: lists[len(owned):],
 	}, nil
 }
 
@@ -159,7 +160,7 @@ func (d Desk) describe(ctx context.Context, stored ...acl.Stored) ([]List, error
 			return jwtutil.Write // UMS tells a user's max_attitude only when they sign in
 		}
 		return profiles[username].MaxAttitude
-	}}
+	}, func(username string) bool { return d.service.Ledger.BlockedAt(username) != 0 }}
 	lists := make([]List, len(stored))
 	for i, l := range stored {
 		lists[i] = j.list(l)

@@ -32,7 +32,7 @@ func shareLock(t *testing.T) (*rules.Service, acl.List) {
 	for _, guest := range guests {
 		list.Grants = append(list.Grants, acl.Grant{Username: guest, Attitude: jwtutil.Write})
 	}
-	_, err = core.Service.Lists.Set(t.Context(), list, acl.Conditions{Version: acl.AnyVersion})
+	_, err = core.Service.Lists.Set(t.Context(), "", list, acl.Conditions{Version: acl.AnyVersion})
 	Must(t, err)
 	list, err = core.Service.Lists.Get(t.Context(), lock)
 	Must(t, err)

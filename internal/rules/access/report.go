@@ -19,6 +19,8 @@ const (
 	Expired State = "expired"
 	// NotStarted is a grant before its start_time.
 	NotStarted State = "not_started"
+	// GuestBlocked is a grant that counts once its guest is unblocked.
+	GuestBlocked State = "guest_blocked"
 	// OwnerNotStored is a grant that counts once its owner is stored.
 	OwnerNotStored State = "owner_not_stored"
 	// GuestNotStored is a grant that counts once its guest is stored.
@@ -42,6 +44,8 @@ type Grant struct {
 type List struct {
 	acl.Name
 	Grants []Grant `json:"acl"`
+	// OwnerBlocked takes nothing from the guests.
+	OwnerBlocked bool `json:"owner_blocked,omitempty"`
 }
 
 // Lists are an owner's lists, in the order of their resources.
@@ -64,8 +68,10 @@ type User struct {
 	YS7AccountID string           `json:"ys7_account_id,omitempty"`
 	// Revoked is when all the user's tokens were last revoked, and Erased when the user was.
 	// Both are forgotten after 31 days.
-	Revoked int64  `json:"revoked_time,string,omitempty"`
-	Erased  int64  `json:"erased_time,string,omitempty"`
+	Revoked int64 `json:"revoked_time,string,omitempty"`
+	Erased  int64 `json:"erased_time,string,omitempty"`
+	// Blocked is when the user was blocked, and zero unless they still are.
+	Blocked int64  `json:"blocked_time,string,omitempty"`
 	Owned   []List `json:"owned"`
 	// Granted has lists with the user's own grant alone.
 	Granted []List `json:"granted"`
@@ -75,6 +81,7 @@ type User struct {
 type judge struct {
 	now     time.Time
 	ceiling func(username string) jwtutil.Attitude
+	blocked func(username string) bool
 }
 
 func (j judge) list(l acl.Stored) List {
@@ -85,7 +92,7 @@ func (j judge) list(l acl.Stored) List {
 			grants[i].Allows = least(g.Attitude, l.OwnerMax, j.ceiling(l.Owner), j.ceiling(g.Username))
 		}
 	}
-	return List{l.Name, grants}
+	return List{l.Name, grants, j.blocked(l.Owner)}
 }
 
 func (j judge) state(l acl.Stored, g acl.Grant) State {
@@ -96,6 +103,8 @@ func (j judge) state(l acl.Stored, g acl.Grant) State {
 		return Expired
 	case j.now.UnixMilli() < g.Start:
 		return NotStarted
+	case j.blocked(g.Username):
+		return GuestBlocked
 	case j.ceiling(l.Owner) == "":
 		return OwnerNotStored
 	case j.ceiling(g.Username) == "":

@@ -28,6 +28,7 @@ type Config struct {
 	// InternalURL is where services reach InternalListen, without a slash at its end, or empty.
 	InternalURL    string
 	FailureBody    bool
+	StrictACL      bool
 	TLS            TLS
 	AllowPlaintext bool
 	TrustedProxies []netip.Prefix

@@ -76,7 +76,7 @@ func (r *reader) readAll() {
 		TTL: r.duration("token.ttl"), Leeway: r.duration("token.leeway"),
 		SeparateShared: r.flag("token.separate_shared"),
 	}
-	c.FailureBody = r.flag("failure_body")
+	c.FailureBody, c.StrictACL = r.flag("failure_body"), r.flag("strict_acl")
 	r.readKeys()
 	r.readKeyRotation()
 	r.readUpstreams()
@@ -256,7 +256,7 @@ func (r *reader) readServices() {
 			r.warn("%s.secret has fewer than 16 characters, and could be guessed", item)
 		}
 		if len(s.Roles) == 0 || slices.ContainsFunc(s.Roles, func(role string) bool { return !slices.Contains(declared(item+".roles").choices, role) }) {
-			r.fail(item+".roles", "must list verify, admin or both, not %.20q", s.Roles)
+			r.fail(item+".roles", "must list one or more of verify, admin and exchange, not %.20q", s.Roles)
 		}
 		c.Services = append(c.Services, s)
 	}

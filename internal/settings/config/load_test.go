@@ -98,7 +98,7 @@ func TestProblemsNameTheirCauseAndNoSecret(t *testing.T) {
 		"ys7:\n  app_secret: {hunter2}":                     "must be a single value",
 		"ys7: {app_secret: a, app_secret_file: secret.txt}": "keep one",
 		"ums: {url: 'ftp://a:hunter2@b'}":                   "https://",
-		"services: [{name: a, secret: b, roles: [root]}]":   "verify, admin or both",
+		"services: [{name: a, secret: b, roles: [root]}]":   "verify, admin and exchange",
 		"a: &a [*a, *a]":                                    "nested too deeply",
 	} {
 		_, err := load(t, text)

@@ -26,6 +26,10 @@ var settings = []setting{
 		meaning: "Whether the answer to a failed message carries an empty `body`.",
 	},
 	{
+		name: "strict_acl", fallback: "false",
+		meaning: "Whether `ACL_SET` refuses every unknown field of an entry.",
+	},
+	{
 		name: "tls.cert_file", atStart: func(c *Config) string { return strconv.FormatBool(c.TLS.CertFile != "") },
 		meaning: "The certificate that turns HTTPS on for both listeners.",
 	},
@@ -214,7 +218,7 @@ var settings = []setting{
 		meaning: "The secret with which the service signs in.",
 	},
 	{
-		name: "services[].roles", choices: []string{"verify", "admin"},
+		name: "services[].roles", choices: []string{"verify", "admin", "exchange"},
 		meaning: "The roles of the service, which decide the routes that it may call.",
 	},
 	{

@@ -3,6 +3,7 @@ package keyvault
 import (
 	"cmp"
 	"context"
+	"maps"
 	"slices"
 	"time"
 
@@ -150,6 +151,9 @@ func (v *Vault) Ring(c Settings, now, earliest time.Time) jwtutil.Ring {
 	}
 	return ring
 }
+
+// Private returns the vault's keys, in no order and whatever their turn.
+func (v *Vault) Private() jwtutil.Ring { return slices.Collect(maps.Values(v.parsed)) }
 
 // Snapshot returns a vault for Ring alone, which stays as this one is now.
 func (v *Vault) Snapshot() *Vault { return &Vault{known: v.known, parsed: v.parsed} }

@@ -96,12 +96,17 @@ func (b *Backend) hearPeers(ctx context.Context, peers map[string]Peer) {
 		return
 	}
 	sets := ledger.KeySets{}
-	for _, p := range peers {
+	var older int32
+	for name, p := range peers {
+		if !strings.Contains(name, ".") && b.ledger.Shared().Sub(time.Unix(p.Renewed, 0)) <= lapseAfter {
+			older++
+		}
 		if p.Keys != "" {
 			sets[p.Keys] = max(sets[p.Keys], p.KeysSince)
 		}
 	}
 	b.seen.roster = peers
+	b.ledger.OlderNodes.Store(older)
 	b.ledger.HearKeySets(sets)
 }
 

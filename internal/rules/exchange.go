@@ -1,0 +1,84 @@
+package rules
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/people/acl"
+	"github.com/wonlycloud/ams/internal/protocol/fault"
+	"github.com/wonlycloud/ams/internal/util/randid"
+	"github.com/wonlycloud/ams/jwtutil"
+)
+
+// The app gets a new token after this outcome, and the new one will do.
+var errUnfitToken = fault.Because("unfit_token", fault.New(fault.TokenGone, "this token cannot be exchanged; ask for a new one"))
+
+// Exchange returns the shared token that the holder of a plain token would get from Add. The caller's
+// Service and Address are set, and it writes nothing. It fails as VerifyToken does, or with a fault.
+//
+// Verifiers of every release must end that token with the plain one. So it has the same ID, epoch, store and key.
+func (s *Service) Exchange(ctx context.Context, c Caller, token string, attitude jwtutil.Attitude, share acl.Name) (jwtutil.Claims, string, error) {
+	if share == (acl.Name{}) {
+		return jwtutil.Claims{}, "", fault.New(fault.BadRequest, "owner and resource are missing")
+	}
+	if err := cmp.Or(checkAttitude(attitude), checkShare(share)); err != nil {
+		return jwtutil.Claims{}, "", err
+	}
+	p := s.Policy()
+	plain, err := s.verifyFresh(p, token)
+	if err == nil {
+		err = jwtutil.Need{}.Check(plain) // a guest cannot pass a grant on
+	}
+	if err != nil {
+		return jwtutil.Claims{}, "", err
+	}
+	c.Username = plain.Username
+	claims, now := plain, s.Now()
+	claims.Attitude, claims.MaxAttitude, claims.IssuedAt = attitude, "", now.Unix()
+	claims.ExpiresAt, claims.Exchange = min(plain.ExpiresAt, now.Add(p.TTL).Unix()), randid.New()
+	if claims.ExpiresAt <= now.Unix() { // it passed by the leeway, which a shared token does not get
+		return jwtutil.Claims{}, "", jwtutil.ErrExpired
+	}
+	ceiling, err := s.ceilingOf(ctx, p, plain, attitude)
+	key, canSign := p.keyOf(token)
+	if err == nil && !canSign {
+		err = errUnfitToken
+	}
+	if err != nil {
+		return jwtutil.Claims{}, "", s.refuse("token_refused", c, share, err)
+	}
+	shared, err := s.issue(ctx, p, order{c, ceiling, share, jwtutil.Ring{key}, now}, &claims)
+	if signer, _ := p.Keys.Signer(now); signer.ID() != key.ID() && errors.Is(err, errSigning) {
+		err = errUnfitToken // an ssh-agent may have dropped a key whose turn is over
+	}
+	return claims, shared, err
+}
+
+// ceilingOf returns the max_attitude of a token's holder, or as much of it as the attitude needs. UMS
+// tells it only to the user's secret, so the token carries it.
+func (s *Service) ceilingOf(ctx context.Context, p *Policy, plain jwtutil.Claims, attitude jwtutil.Attitude) (jwtutil.Attitude, error) {
+	switch {
+	case !p.AsksUMS:
+		return p.Source.Ceiling(ctx, plain.Username)
+	case plain.MaxAttitude != "":
+		return plain.MaxAttitude, nil
+	case plain.Attitude.Allows(attitude):
+		return plain.Attitude, nil
+	}
+	return "", errUnfitToken
+}
+
+// keyOf returns the key of a token that was verified, without its times, if this node can sign with it.
+func (p *Policy) keyOf(token string) (key jwtutil.Key, ok bool) {
+	kid := jwtutil.KeyID(token)
+	i := slices.IndexFunc(p.Private, func(k jwtutil.Key) bool { return k.ID() == kid && k.CanSign() })
+	if i < 0 {
+		return key, false
+	}
+	key = p.Private[i]
+	key.SignFrom, key.RetireAt = time.Time{}, time.Time{}
+	return key, true
+}
