@@ -25,7 +25,7 @@ func load(t *testing.T, text string) (*Config, error) {
 func TestShippedFileStatesTheDefaults(t *testing.T) {
 	shipped, err := Load("../../../config.yaml", false)
 	Must(t, err)
-	defaults, err := shipped.WithText("token.separate_shared: true")
+	defaults, err := shipped.WithText("token.separate_shared: true\nstrict_acl: true")
 	Must(t, err)
 	shipped.Text, shipped.Files = defaults.Text, Files{}
 	if !reflect.DeepEqual(shipped, defaults) {

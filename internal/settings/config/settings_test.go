@@ -41,6 +41,9 @@ func TestWhatIsDeclaredIsWhatIsRead(t *testing.T) {
 	}
 }
 
+// shippedOn are off by default, as in the releases before them, and on in config.yaml.
+var shippedOn = []string{"token.separate_shared", "strict_acl"}
+
 func TestShippedFileShowsEverySettingWithItsDefault(t *testing.T) {
 	leaves, err := flatten(regexp.MustCompile(`(?m)^#([a-z]|  [a-z#-]|    [a-z])`).ReplaceAllString(project(t, "config.yaml"), "$1"))
 	Must(t, err)
@@ -49,7 +52,7 @@ func TestShippedFileShowsEverySettingWithItsDefault(t *testing.T) {
 		s := declared(l.path)
 		if inFile[s.name] = true; s.name == "" {
 			t.Errorf("config.yaml names %s, which is no setting", l.path)
-		} else if l.text != s.fallback && s.name != "token.separate_shared" {
+		} else if l.text != s.fallback && !slices.Contains(shippedOn, s.name) {
 			t.Errorf("config.yaml gives %s as %q, and its default is %q", l.path, l.text, s.fallback)
 		}
 	}
@@ -134,7 +137,7 @@ func TestEveryBlockOfTheManualCanBeAppended(t *testing.T) {
 
 func TestEverySectionCanBeAppended(t *testing.T) {
 	for _, s := range settings {
-		if s.name == "version" || s.name == "data_dir" || s.name == "token.separate_shared" {
+		if s.name == "version" || s.name == "data_dir" || slices.Contains(shippedOn, s.name) {
 			continue
 		}
 		block := strings.NewReplacer("[].", ":\n  - ", ".", ":\n  ").Replace(s.name) + ": x\n"
