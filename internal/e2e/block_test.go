@@ -11,9 +11,9 @@ import (
 	"github.com/wonlycloud/ams/verifier"
 )
 
-func (n *node) awaitAdd(username, outcome string) {
+func (n *node) awaitBobsAdd(outcome string) {
 	n.t.Helper()
-	Eventually(n.t, "ADD says "+outcome, func() bool { return n.add(username, "read").is(outcome) })
+	Eventually(n.t, "ADD says "+outcome, func() bool { return n.add(bob, "read").is(outcome) })
 }
 
 func TestBlockShutsAUserOutEverywhere(t *testing.T) {
@@ -28,13 +28,13 @@ func TestBlockShutsAUserOutEverywhere(t *testing.T) {
 		n.addUsers()
 		n.putList("lock", grant(bob, "write"))
 		n.set(bob, "gate", grant(carol, "write")).want(ok)
-		other.awaitAdd(bob, ok)
+		other.awaitBobsAdd(ok)
 		agent, follower, plain := other.startAgent(), other.follower(), other.appToken(bob)
 		shared, guests := n.trade(plain, "write", "lock").want(ok).Body.Token, n.addShared(carol, "write", bob, "gate").want(ok).Body.Token
 
 		n.admin(http.MethodPut, "/v1/users/"+bob+"/block", "")
 		n.add(bob, "read").want(kicked)
-		other.awaitAdd(bob, kicked)
+		other.awaitBobsAdd(kicked)
 		agent.awaitRefusal(plain, "")
 		awaitVerdict(t, follower, shared, verifier.ErrRevoked)
 		for _, a := range []answer{
@@ -55,7 +55,7 @@ func TestBlockShutsAUserOutEverywhere(t *testing.T) {
 		other.awaitAudit(`"sign_in_refused"`, `"cause":"blocked"`)
 
 		Contains(t, other.ams("users", "unblock", bob), "unblocked")
-		n.awaitAdd(bob, ok)
+		n.awaitBobsAdd(ok)
 		n.query(bob, plain).want(gone)
 		n.trade(n.appToken(bob), "write", "lock").want(ok)
 		Contains(t, n.asService("ums", http.MethodDelete, "/v1/users/"+bob+"/block", "").body, "unchanged")
@@ -95,7 +95,7 @@ func TestOnlyUnblockingOrErasingLiftsABlock(t *testing.T) {
 
 		n.ams("users", "remove", bob)
 		n.addUsers()
-		n.awaitAdd(bob, ok)
+		n.awaitBobsAdd(ok)
 	})
 }
 
@@ -127,7 +127,7 @@ func TestBlockBesideANodeOfAnEarlierRelease(t *testing.T) {
 			Must(t, err)
 			Contains(t, string(out), "nodes of an earlier release: 1")
 			old.awaitRefusal(token, "")
-			n.awaitAdd(bob, kicked)
+			n.awaitBobsAdd(kicked)
 
 			token = old.appToken(bob)
 			Equal(t, "what the earlier release issued since", n.auth(token, "").status, http.StatusUnauthorized)
