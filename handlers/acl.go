@@ -12,17 +12,17 @@ import (
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
-type revoking struct {
+type terms struct {
 	Attitude jwtutil.Attitude `json:"attitude"`
 	Start    int64            `json:"start_time,string,omitempty"`
 	Expire   int64            `json:"expire_time,string,omitempty"`
 }
 
-func termsOf(g acl.Grant) revoking { return revoking{g.Attitude, g.Start, g.Expire} }
+func termsOf(g acl.Grant) terms { return terms{g.Attitude, g.Start, g.Expire} }
 
 type entry struct {
 	Username string `json:"username"`
-	revoking
+	terms
 }
 
 type owned struct {
@@ -32,7 +32,7 @@ type owned struct {
 
 type granted struct {
 	acl.Name
-	revoking
+	terms
 }
 
 // readList returns the acl and the version of a request. With strict, an entry may have no unknown field.
