@@ -108,6 +108,7 @@ func makeCases(t *testing.T) []sharedCase {
 	m.forgeries()
 	m.claims()
 	m.needs()
+	m.doors()
 	m.feeds()
 	return m.cases
 }
@@ -214,6 +215,34 @@ func (m *maker) needs() {
 		for i, token := range tokens {
 			verdict := map[byte]string{'y': "ok", 'n': "forbidden"}[c.passes[i]]
 			m.add(verdict, fmt.Sprintf("%s for %+v", token[0], c.need), sharedCase{Token: m.key.sign(m.t, "", token[1]), Need: c.need})
+		}
+	}
+}
+
+func (m *maker) doors() {
+	tokens := [][2]string{
+		{"plain read", ""}, {"plain write", `"attitude":"write"`},
+		{"shared read", shared + `,"attitude":"read"`}, {"shared write", shared},
+	}
+	// passes has a letter for each of the tokens.
+	for _, c := range []struct{ door, passes string }{
+		{`{"lock":"门 1","owner":"18800000001"}`, "yynn"},
+		{`{"lock":"门 1","owner":"13900000002"}`, "nnny"},
+		{`{"lock":"门 2","owner":"13900000002"}`, "nnnn"},
+		{`{"lock":"门 1","owner":null}`, "nnnn"},
+		{`{"lock":"门 1","owner":""}`, "nnnn"},
+		{`{"lock":"门 1","owner":" "}`, "nnnn"},
+		{`{"lock":null,"owner":"18800000001"}`, "nnnn"},
+		{`{"lock":"","owner":"18800000001"}`, "nnnn"},
+		{`{"lock":" \t","owner":"18800000001"}`, "nnnn"},
+		{`{"lock":"","owner":"13900000002"}`, "nnnn"},
+		{`{"lock":null,"owner":null}`, "nnnn"},
+	} {
+		var door caseDoor
+		Must(m.t, json.Unmarshal([]byte(c.door), &door))
+		for i, token := range tokens {
+			verdict := map[byte]string{'y': "ok", 'n': "forbidden"}[c.passes[i]]
+			m.add(verdict, token[0]+" at the door "+c.door, sharedCase{Token: m.key.sign(m.t, "", token[1]), Door: &door})
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package verifier
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"flag"
@@ -29,6 +30,7 @@ type sharedCase struct {
 	Pages        []string    `json:"pages,omitempty"`
 	Token        string      `json:"token"`
 	Need         caseNeed    `json:"need"`
+	Door         *caseDoor   `json:"door,omitempty"`
 	Verdict      string      `json:"verdict"`
 	ReturnString string      `json:"return_string,omitempty"`
 	Claims       *caseClaims `json:"claims,omitempty"`
@@ -39,6 +41,16 @@ type caseNeed struct {
 	Resource string `json:"resource,omitempty"`
 	Owner    string `json:"owner,omitempty"`
 	Plain    string `json:"plain,omitempty"`
+}
+
+// caseDoor has nil for what a look-up did not find.
+type caseDoor struct {
+	Lock  *string `json:"lock"`
+	Owner *string `json:"owner"`
+}
+
+func (d caseDoor) need() Need {
+	return DoorNeed(*cmp.Or(d.Lock, new(string)), *cmp.Or(d.Owner, new(string)))
 }
 
 type caseClaims struct {
@@ -90,6 +102,9 @@ func TestSharedCases(t *testing.T) {
 			}
 			need := Need{Resource: c.Need.Resource, Owner: c.Need.Owner, AllowPlain: c.Need.Plain == "allow", PlainRead: c.Need.Plain == "read"}
 			Must(t, json.Unmarshal([]byte(strconv.Quote(c.Need.Attitude)), &need.Attitude))
+			if c.Door != nil {
+				need = c.Door.need()
+			}
 			claims, err := v.Verify(t.Context(), c.Token, need)
 			if !errors.Is(err, verdicts[c.Verdict]) || errors.Is(err, ErrUnknownKey) != (c.Verdict == "unknown_key") {
 				t.Fatalf("got %v, want %s", err, c.Verdict)

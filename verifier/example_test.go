@@ -1,7 +1,6 @@
 package verifier_test
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -54,10 +53,10 @@ func ExampleVerifier_RequireFunc() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	owners := map[string]string{"lock-1": "13900000001"}
+	owners := map[string]string{"lock-1": "13900000001", "lock-2": "13900000001"}
 	guard := v.RequireFunc(func(r *http.Request) verifier.Need {
 		lock := r.PathValue("lock")
-		return verifier.Need{Attitude: verifier.Write, Resource: lock, Owner: cmp.Or(owners[lock], "nobody"), PlainRead: true}
+		return verifier.DoorNeed(lock, owners[lock])
 	})
 	mux := http.NewServeMux()
 	mux.Handle("POST /locks/{lock}/open", guard(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -65,7 +64,7 @@ func ExampleVerifier_RequireFunc() {
 		fmt.Fprintln(w, "opened for", claims.Username)
 	})))
 
-	for _, lock := range []string{"lock-1", "lock-2"} {
+	for _, lock := range []string{"lock-1", "lock-2", "unlisted"} {
 		w, r := httptest.NewRecorder(), httptest.NewRequest(http.MethodPost, "/locks/"+lock+"/open", nil)
 		r.Header.Set("Authorization", "Bearer "+sharedToken)
 		mux.ServeHTTP(w, r)
@@ -74,6 +73,7 @@ func ExampleVerifier_RequireFunc() {
 	// Output:
 	// 200 opened for 18888888888
 	// 403 token does not allow this: it is shared for another resource
+	// 403 token does not allow this: the lock or its owner is missing
 }
 
 // A connection that stays open is cut the moment that its token ends.
@@ -83,8 +83,7 @@ func ExampleVerifier_Watch() {
 		log.Fatal(err)
 	}
 	serve := func(ctx context.Context, token string, closed <-chan struct{}) string {
-		door := verifier.Need{Attitude: verifier.Write, Resource: "lock-1", Owner: "18888888888", PlainRead: true}
-		_, alive, stop, err := v.Watch(ctx, token, door)
+		_, alive, stop, err := v.Watch(ctx, token, verifier.DoorNeed("lock-1", "18888888888"))
 		if err != nil {
 			return verifier.ReturnString(err)
 		}

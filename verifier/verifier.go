@@ -23,7 +23,7 @@ type (
 	// Claims are the contents of a valid token.
 	Claims = jwtutil.Claims
 	// Need is what a service demands of a token. The zero value accepts any plain token
-	// and no shared one.
+	// and no shared one. An empty field demands nothing, so for a door use DoorNeed.
 	Need = jwtutil.Need
 )
 
@@ -155,7 +155,7 @@ func (v *Verifier) Verify(ctx context.Context, token string, need Need) (Claims,
 		claims, err = v.checker.Check(token, *v.keys.Load(), now)
 	}
 	if err == nil {
-		err = need.Check(claims)
+		err = check(need, claims)
 	}
 	if err != nil {
 		return Claims{}, err

@@ -26,8 +26,8 @@ export interface Claims {
 /**
  * What a service demands of a valid token. `{}` accepts any plain token and no shared one.
  *
- * A misspelt member refuses every token, and so does an `owner` or `resource` that is there but
- * empty or undefined: a failed look-up must not drop a demand.
+ * A failed look-up must not drop a demand. So every token is refused by a need that is no object or has
+ * a misspelt member, and by an `attitude`, `owner` or `resource` that is there but empty or undefined.
  */
 export interface Need {
   /** The least attitude; "read" by default. */
@@ -43,9 +43,24 @@ export interface Need {
   plain?: "allow" | "read";
 }
 
+/**
+ * A door's rule: the owner's plain token of any attitude, or a token that the owner shared for this lock
+ * with "write". AMS does not know who owns a lock, so take the owner from your records. If the lock or
+ * the owner is missing or blank, no token meets the need.
+ */
+export function doorNeed(lock: string | null | undefined, owner: string | null | undefined): Need {
+  const named = (name: unknown) => (typeof name === "string" && name.trim() ? name : "");
+  return { attitude: "write", resource: named(lock), owner: named(owner), plain: "read" };
+}
+
 const members = new Set(["attitude", "resource", "owner", "plain"]);
 const attitudes = new Set([undefined, "read", "write"]);
 const plains = new Set([undefined, "allow", "read"]);
+
+/** The need among a call's arguments. A default value would also replace the undefined of a failed look-up. */
+export function givenNeed<Given>(rest: [need?: Given]): Given | Need {
+  return rest.length === 0 ? {} : (rest[0] as Given);
+}
 
 export function checkNeed(need: Need, claims: Claims): void {
   const why = flawOf(need) ?? unmet(need, claims);
@@ -54,8 +69,11 @@ export function checkNeed(need: Need, claims: Claims): void {
 
 function flawOf(need: Need): string | undefined {
   if (need instanceof Promise) return "the need is a promise; await it first";
-  if (!Object.keys(need).every((name) => members.has(name))) return "the need has an unknown member";
+  if (Object.prototype.toString.call(need) !== "[object Object]") return "the need is missing, or is no object";
+  // Object.keys would find nothing wrong with Object.prototype, which a look-up of "__proto__" returns.
+  if (!Object.getOwnPropertyNames(need).every((name) => members.has(name))) return "the need has an unknown member";
   if (!attitudes.has(need.attitude) || !plains.has(need.plain)) return "the need's attitude or plain is unknown";
+  if ("attitude" in need && !need.attitude) return "the need's attitude is empty";
   if ("owner" in need && !need.owner) return "the need's owner is empty";
   if ("resource" in need && !need.resource) return "the need's resource is empty";
   return undefined;

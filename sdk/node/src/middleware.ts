@@ -1,4 +1,4 @@
-import type { Claims, Need } from "./claims.js";
+import { givenNeed, type Claims, type Need } from "./claims.js";
 import { TokenError } from "./errors.js";
 import type { Verifier } from "./verifier.js";
 
@@ -21,10 +21,13 @@ const admitted = new WeakMap<HttpRequest, Claims>();
  */
 export function requireToken<Request extends HttpRequest>(
   verifier: Verifier,
-  need: Need | ((request: Request) => Need | Promise<Need>) = {},
+  ...rest: [need?: Need | ((request: Request) => Need | Promise<Need>)]
 ): (request: Request, response: HttpResponse, next: (error?: unknown) => void) => void {
+  const need = givenNeed(rest);
   const admit = async (request: Request, token: string) => {
-    admitted.set(request, await verifier.verify(token, typeof need === "function" ? await need(request) : need));
+    const found = typeof need === "function" ? await need(request) : need;
+    // Wrapped, so that a function found by a look-up of "constructor" is refused, not called.
+    admitted.set(request, await verifier.verify(token, () => found));
   };
   return (request, response, next) => {
     const token = bearerToken(request);

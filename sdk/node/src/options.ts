@@ -5,7 +5,7 @@ export interface Logger {
   warn(message: string): void;
 }
 
-/** Every default is the safe one. */
+/** Every default is the safe one. An unknown option is an error, since a misspelt limit would not hold. */
 export interface Options {
   /** AMS's setting `token.issuer`. */
   issuer: string;
@@ -30,7 +30,13 @@ export interface Settings extends Required<Options> {
   steady: () => number;
 }
 
+const names: readonly string[] = [
+  "issuer", "audience", "leewayMs", "maxStalenessMs", "insecureIgnoreStaleness", "fetch", "logger", "now",
+] satisfies (keyof Options)[];
+
 export function settle(options: Options): Settings {
+  const unknown = Object.keys(options).find((name) => !names.includes(name));
+  if (unknown !== undefined) throw new TypeError(`unknown option ${unknown}; the options are ${names.join(", ")}`);
   const { issuer, audience, leewayMs = 0, maxStalenessMs = 300_000 } = options;
   if (!issuer || !audience) {
     throw new TypeError("issuer and audience are needed; use AMS's token.issuer and token.audience");

@@ -1,6 +1,6 @@
 import { readFileSync } from "node:fs";
 import { Checker } from "./checker.js";
-import { checkNeed, type Claims, type Need } from "./claims.js";
+import { checkNeed, givenNeed, type Claims, type Need } from "./claims.js";
 import { TokenError } from "./errors.js";
 import { feedRound, type Change } from "./feed.js";
 import { jwksRound } from "./jwks.js";
@@ -88,20 +88,21 @@ export class Verifier {
 
   /**
    * Returns the claims of a valid token that meets the need, or rejects with a `TokenError`. The
-   * token may be any value from a client's JSON.
+   * token may be any value from a client's JSON. With no need, any plain token passes; with one that
+   * is undefined, none does.
    *
    * A token of an unknown key makes it ask AMS for the keys and wait up to 2 s for them: one
    * request that all callers share, at most every 5 s.
    */
-  async verify(token: unknown, need: Demand = {}): Promise<Claims> {
-    return this.#judge(await this.#read(token), need);
+  async verify(token: unknown, ...need: [need?: Demand]): Promise<Claims> {
+    return this.#judge(await this.#read(token), givenNeed(need));
   }
 
   /** Is `verify`, and then tells the moment that the token ends. */
-  async watch(token: unknown, need: Demand = {}): Promise<Watch> {
+  async watch(token: unknown, ...need: [need?: Demand]): Promise<Watch> {
     const signed = await this.#read(token);
     // Nothing is awaited between the verdict and the watch, so no deletion can slip in.
-    return { claims: this.#judge(signed, need), ...this.#watches.add(signed) };
+    return { claims: this.#judge(signed, givenNeed(need)), ...this.#watches.add(signed) };
   }
 
   /** Stops all requests to AMS, which lets the process exit. The verifier then goes stale as in an outage. */

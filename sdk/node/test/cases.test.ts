@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { test, type TestContext } from "node:test";
-import { Verifier, type Need, type Options } from "../src/index.js";
+import { doorNeed, Verifier, type Need, type Options } from "../src/index.js";
 import { eventually, listen, options } from "./kit.js";
 
 /** See sdk/testdata/README.md. */
@@ -13,7 +13,8 @@ interface Case {
   keys?: string;
   pages?: string[];
   token: string;
-  need?: Need;
+  need: Need;
+  door?: { lock: string | null; owner: string | null };
   verdict: string;
   return_string?: string;
   claims?: Record<string, string>;
@@ -46,8 +47,9 @@ for (const c of cases) {
       return;
     }
     const verifier = c.keys === undefined ? await follow(t, c.pages ?? [], settings) : Verifier.fromKeys(c.keys, settings);
+    const need = c.door ? doorNeed(c.door.lock, c.door.owner) : c.need;
     // The second check finds the signature remembered.
-    for (const check of [() => verifier.verify(c.token, c.need), async () => (await verifier.watch(c.token, c.need)).claims]) {
+    for (const check of [() => verifier.verify(c.token, need), async () => (await verifier.watch(c.token, need)).claims]) {
       if (c.verdict === "ok") {
         const { username, attitude, owner, resource } = await check();
         assert.deepEqual({ username, attitude, owner, resource }, { owner: "", resource: "", ...c.claims });

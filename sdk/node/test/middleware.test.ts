@@ -4,7 +4,7 @@ import { get, type IncomingMessage } from "node:http";
 import { text } from "node:stream/consumers";
 import { test } from "node:test";
 import express, { type Request } from "express";
-import { claimsOf, requireToken } from "../src/index.js";
+import { claimsOf, requireToken, type Need } from "../src/index.js";
 import { following, listen, shared } from "./kit.js";
 
 test("Express routes answer as RFC 6750 says", async (t) => {
@@ -18,6 +18,10 @@ test("Express routes answer as RFC 6750 says", async (t) => {
     (request, response) => response.send(claimsOf(request).owner),
   );
   app.get("/broken", requireToken(verifier, () => Promise.reject(new Error("no database"))), (_, response) => response.send("in"));
+  const needs: Record<string, Need> = { open: {} };
+  const lookUp = (request: Request<{ id: string }>) => needs[request.params.id] as Need;
+  app.get("/needs/:id", requireToken(verifier, lookUp), (_, response) => response.send("in"));
+  app.get("/unset", requireToken(verifier, needs.unset), (_, response) => response.send("in"));
   const url = await listen(t, app);
   const ask = async (path: string, ...values: string[]) => {
     const headers = ["Host", "door.test", ...values.flatMap((value) => ["Authorization", value])];
@@ -35,6 +39,10 @@ test("Express routes answer as RFC 6750 says", async (t) => {
     assert.match(await ask("/status", ...values), /^401 Bearer realm="ams" the request needs/);
   }
   assert.match(await ask("/broken", plain), /^500 /);
+  assert.equal(await ask("/needs/open", plain), "200 - in");
+  for (const path of ["/needs/unknown", "/needs/__proto__", "/needs/constructor", "/unset"]) {
+    assert.match(await ask(path, plain), /^403 /, path);
+  }
   now += 301_000;
   assert.equal(await ask("/status", plain), "503 - cannot verify tokens: not up to date with AMS\n");
 });

@@ -23,6 +23,25 @@ test("a slip in a need refuses the token instead of dropping the demand", async 
   }
 });
 
+test("a need that a look-up did not find refuses the token", async () => {
+  const { jwks, sign } = await newSigner();
+  const [verifier, token] = [Verifier.fromKeys(JSON.stringify(jwks), options), await sign()];
+  assert.equal(await verdict(verifier.verify(token)), "ok");
+  const found = [undefined, null, false, true, 0, "", [], new Map(), Object.prototype, { attitude: undefined }];
+  for (const [i, need] of (found as Need[]).entries()) {
+    for (const demand of [need, () => need]) {
+      assert.equal(await verdict(verifier.verify(token, demand)), "forbidden", `verify ${i}`);
+      assert.equal(await verdict(verifier.watch(token, demand)), "forbidden", `watch ${i}`);
+    }
+  }
+});
+
+test("an unknown option is refused", async () => {
+  const keys = JSON.stringify((await newSigner()).jwks);
+  const misspelt = { ...options, maxStaleness: 1000 };
+  assert.throws(() => Verifier.fromKeys(keys, misspelt), /unknown option maxStaleness; .*maxStalenessMs/);
+});
+
 test("whatever a client's JSON holds in place of a token is invalid", async () => {
   const { jwks, sign } = await newSigner();
   const verifier = Verifier.fromKeys(JSON.stringify(jwks), options);

@@ -3,8 +3,8 @@ package com.wonlycloud.ams;
 import java.util.Objects;
 
 /**
- * What a service demands of a valid token. Start from {@link #READ} or {@link #WRITE}. A null is
- * thrown out, so that a missing parameter cannot drop a demand.
+ * What a service demands of a valid token. For a door use {@link #door}; otherwise start from {@link #READ} or
+ * {@link #WRITE}. Only the constructor takes an empty string as no demand, so give it nothing that was looked up.
  *
  * @param attitude the least attitude
  * @param resource demands a token shared for exactly this; while it is empty, shared tokens are refused
@@ -16,6 +16,10 @@ public record Need(Attitude attitude, String resource, String owner, Plain plain
   public static final Need READ = new Need(Attitude.READ, "", "", Plain.REFUSE);
   /** A plain token with {@code write}. */
   public static final Need WRITE = new Need(Attitude.WRITE, "", "", Plain.REFUSE);
+
+  /** Stands for a resource or an owner that was not given. No token has it, since names are printable. */
+  private static final String MISSING = "\tmissing";
+  private static final Need READ_WITHOUT_RESOURCE = READ.withResource("");
 
   /** Whoever lets plain tokens pass must check that the user owns the resource, say with {@link #withOwner}. */
   public enum Plain {
@@ -43,21 +47,35 @@ public record Need(Attitude attitude, String resource, String owner, Plain plain
   }
 
   /**
+   * A door's rule: the owner's plain token of any attitude, or a token that the owner shared for this lock with
+   * {@code write}.
+   *
+   * @param lock the lock, as the owner names it when sharing
+   * @param owner the owner in your own records, since AMS does not know who owns a lock
+   * @return a need that no token meets if the lock or the owner is null, empty or blank
+   */
+  public static Need door(String lock, String owner) {
+    boolean named = lock != null && !lock.isBlank() && owner != null && !owner.isBlank();
+    return new Need(Attitude.WRITE, named ? lock : MISSING, named ? owner : MISSING, Plain.READ);
+  }
+
+  /**
    * {@return this need, for tokens shared for one resource}
    *
-   * @param name the resource
+   * @param name the resource. If it is empty no token meets the need, except that {@code READ.withResource("")}
+   *     with no other demand means {@link #READ}
    */
   public Need withResource(String name) {
-    return new Need(attitude, name, owner, plain);
+    return new Need(attitude, name.isEmpty() ? MISSING : name, owner, plain);
   }
 
   /**
    * {@return this need, for tokens that come from one owner}
    *
-   * @param username the owner
+   * @param username the owner. If it is empty no token meets the need
    */
   public Need withOwner(String username) {
-    return new Need(attitude, resource, username, plain);
+    return new Need(attitude, resource, username.isEmpty() ? MISSING : username, plain);
   }
 
   /**
@@ -72,7 +90,12 @@ public record Need(Attitude attitude, String resource, String owner, Plain plain
   void check(Claims claims) throws RefusedException {
     boolean shared = claims.shared();
     String why;
-    if (attitude == Attitude.WRITE && claims.attitude() != Attitude.WRITE && (shared || plain != Plain.READ)) {
+    if (equals(READ_WITHOUT_RESOURCE)) {
+      READ.check(claims); // callers write this for a request that names no resource
+      return;
+    } else if (MISSING.equals(resource) || MISSING.equals(owner)) {
+      why = "the resource or its owner is missing";
+    } else if (attitude == Attitude.WRITE && claims.attitude() != Attitude.WRITE && (shared || plain != Plain.READ)) {
       why = "its attitude is read";
     } else if (shared && resource.isEmpty()) {
       why = "it is shared for one resource, and the request names none";

@@ -29,7 +29,7 @@ public final class Probe {
 
   private static void answer(Verifier verifier, String[] words) {
     String id = words[1];
-    Need need = Need.READ.withResource(words.length > 3 ? words[3] : "");
+    Need need = words.length > 3 ? Need.READ.withResource(words[3]) : Need.READ;
     try {
       if ("watch".equals(words[0])) {
         Watch watch = verifier.watch(words[2], need);

@@ -58,7 +58,7 @@ public final class SharedCasesTest {
   private void judge(Verifier verifier) {
     String token = c.string("token");
     try {
-      Claims got = verifier.verify(token, c.has("need") ? needOf(c.object("need")) : Need.READ);
+      Claims got = verifier.verify(token, c.has("door") ? doorOf(c.object("door")) : needOf(c.object("need")));
       assertEquals(c.string("verdict"), "ok");
       assertEquals(Stream.of("username", "attitude", "owner", "resource").map(c.object("claims")::string).toList(),
           List.of(got.username(), got.attitude().name().toLowerCase(Locale.ROOT), got.owner(), got.resource()));
@@ -67,6 +67,10 @@ public final class SharedCasesTest {
       assertEquals(c.string("return_string"), e.refusal().returnString());
       assertFalse(token.length() > 20 && e.getMessage().contains(token));
     }
+  }
+
+  private static Need doorOf(Json door) {
+    return Need.door(door.has("lock") ? door.string("lock") : null, door.has("owner") ? door.string("owner") : null);
   }
 
   private static Need needOf(Json need) {

@@ -1,0 +1,31 @@
+package verifier
+
+import (
+	"fmt"
+	"strings"
+)
+
+// missing stands for a lock or an owner that was not given. No token has it, since names are printable.
+const missing = "\x00missing"
+
+var errNoDoor = fmt.Errorf("%w: the lock or its owner is missing", ErrForbidden)
+
+// DoorNeed returns a door's rule: the owner's plain token of any attitude, or a token that the owner
+// shared for this lock with Write. AMS does not know who owns a lock, so take the owner from your records.
+//
+// If the lock or the owner is empty or blank, as after a failed look-up, no token meets the need. In a
+// Need that is written out, an empty field demands nothing.
+func DoorNeed(lock, owner string) Need {
+	if strings.TrimSpace(lock) == "" || strings.TrimSpace(owner) == "" {
+		lock, owner = missing, missing
+	}
+	return Need{Attitude: Write, Resource: lock, Owner: owner, PlainRead: true}
+}
+
+// check is Need.Check, which would blame the token for a missing lock or owner.
+func check(need Need, claims Claims) error {
+	if need.Owner == missing {
+		return errNoDoor
+	}
+	return need.Check(claims)
+}
