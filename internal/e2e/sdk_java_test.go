@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -81,6 +82,21 @@ func TestJavaVerifier(t *testing.T) {
 		knowsWhenItIsNotReady(t, probeFollower(probe))
 	})
 
+	// Debian has only Gson 2.10, so the least version that the README names is kept by this list.
+	t.Run("calls only what Gson 2.8.5 has", func(t *testing.T) {
+		known := strings.Fields(`"<init>" close entrySet getAdapter getAsBoolean getAsJsonArray getAsJsonObject
+			getAsJsonPrimitive getAsString isBoolean isJsonArray isJsonNull isJsonObject isJsonPrimitive isNumber
+			isString peek read spliterator`)
+		classes, err := filepath.Glob(filepath.Join(target, "classes", javaPackage, "*.class"))
+		Must(t, err)
+		listing := runJavaTool(t, ".", nil, Program(t, "javap"), append([]string{"-v", "-p"}, classes...)...)
+		calls := captures(`(?:Method|Field)ref .*// +com/google/gson/[\w/$]+\.([^:]+)`, listing)
+		Equal(t, "calls were found", len(calls) > 0, true)
+		for _, call := range calls {
+			Equal(t, call+" is known to be in Gson 2.8.5", slices.Contains(known, call), true)
+		}
+	})
+
 	t.Run("the README's program runs in an empty folder", func(t *testing.T) {
 		dir := t.TempDir()
 		program := regexp.MustCompile("(?s)```java\n(.*?)```").FindStringSubmatch(read(t, "../../sdk/java/README.md"))[1]
@@ -88,12 +104,15 @@ func TestJavaVerifier(t *testing.T) {
 			Must(t, os.WriteFile(filepath.Join(dir, name), []byte(data), 0o600))
 		}
 		n := startNode(t, noLimits, "ys7.base_url: http://"+Address(t))
-		for user, want := range map[string]string{alice: "open for " + alice, bob: "RETURN_PERMISSION_DENIED_STRING"} {
+		const refusal = "RETURN_PERMISSION_DENIED_STRING"
+		for _, c := range []struct{ owner, user, want string }{
+			{alice, alice, "open for " + alice}, {alice, bob, refusal}, {"", bob, refusal},
+		} {
 			env := []string{
 				"AMS_URL=" + n.internal, "AMS_ISSUER=" + n.issuer, "AMS_SERVICE_SECRET=" + serviceSecret,
-				"OWNER=" + alice, "TOKEN=" + n.token(user),
+				"OWNER=" + c.owner, "TOKEN=" + n.token(c.user),
 			}
-			Equal(t, "what it prints", runJavaTool(t, dir, env, java, "-cp", jar+":gson.jar", "Door.java"), want+"\n")
+			Equal(t, "what it prints", runJavaTool(t, dir, env, java, "-cp", jar+":gson.jar", "Door.java"), c.want+"\n")
 		}
 	})
 }

@@ -13,6 +13,7 @@ import java.util.List;
 import java.util.Map;
 import java.util.TreeMap;
 import java.util.stream.Stream;
+import java.util.stream.StreamSupport;
 
 /**
  * A JSON object, read as the Go verifier reads one: names match in any case, a missing or null member is
@@ -36,6 +37,9 @@ final class Json {
       return new Json(element);
     } catch (IOException | JsonParseException | IllegalStateException | NumberFormatException e) {
       throw new IllegalArgumentException("the text is not JSON");
+    } catch (StackOverflowError e) {
+      // An older Gson reads by recursion, and anyone can send a token of nothing but brackets.
+      throw new IllegalArgumentException("the text is nested too deeply");
     }
   }
 
@@ -94,7 +98,8 @@ final class Json {
 
   private Stream<JsonElement> list(String name) {
     require(isList(name), name, "a list");
-    return members.get(name).getAsJsonArray().asList().stream();
+    // JsonArray.asList would need Gson 2.10, and frameworks pin older ones.
+    return StreamSupport.stream(members.get(name).getAsJsonArray().spliterator(), false);
   }
 
   private String digits(String name) {

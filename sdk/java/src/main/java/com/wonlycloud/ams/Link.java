@@ -1,7 +1,6 @@
 package com.wonlycloud.ams;
 
 import java.io.IOException;
-import java.lang.System.Logger;
 import java.lang.System.Logger.Level;
 import java.net.http.HttpClient;
 import java.time.Duration;
@@ -11,6 +10,7 @@ import java.util.Optional;
 import java.util.concurrent.CountDownLatch;
 import java.util.concurrent.ThreadLocalRandom;
 import java.util.concurrent.TimeUnit;
+import java.util.concurrent.locks.LockSupport;
 
 /** Runs rounds one after another. Since a refetch is a round too, an old key set can never overtake a newer one. */
 final class Link {
@@ -18,14 +18,14 @@ final class Link {
   /** Starts the message where AMS has another issuer or audience, and so has ended the tokens that would pass here. */
   static final String MISMATCH = "AMS has other settings than this verifier: ";
 
-  private static final Logger LOG = System.getLogger(Verifier.class.getName());
   private static final long REFETCH_COOLDOWN_MILLIS = 5000;
   private static final long REFETCH_WAIT_MILLIS = 2000;
   private static final long FIRST_RETRY_MILLIS = 50;
   private static final long MAX_RETRY_MILLIS = 1000;
 
   private final Config config;
-  private final HttpClient client;
+  /** Only the link's thread uses it. Null until the first round, and where the settings have a client. */
+  private OwnClient own;
   private volatile Moment synced;
   /** Holds until the verifier is up to date again, also while AMS is away. */
   private volatile String mismatch;
@@ -50,16 +50,11 @@ final class Link {
 
   Link(Config config) {
     this.config = config;
-    client = Objects.requireNonNullElseGet(config.httpClient, () -> HttpClient.newBuilder()
-        .version(HttpClient.Version.HTTP_1_1).followRedirects(HttpClient.Redirect.NEVER)
-        .connectTimeout(Duration.ofSeconds(5)).build());
-    round = new Round(client);
+    round = new Round(this::client);
   }
 
   void start(Source source) {
-    var thread = new Thread(() -> run(source), "ams-link");
-    thread.setDaemon(true);
-    thread.start();
+    Threads.daemon(() -> run(source), "ams-link").start();
   }
 
   synchronized void close() {
@@ -120,10 +115,40 @@ final class Link {
     }
   }
 
+  private HttpClient client() {
+    if (config.httpClient != null) {
+      return config.httpClient;
+    }
+    if (own != null && own.isBroken()) {
+      own.close();
+      own = null;
+    }
+    if (own == null) {
+      own = new OwnClient();
+    }
+    return own.client;
+  }
+
   private void run(Source source) {
+    while (true) {
+      try {
+        askUntilClosed(source);
+        break;
+      } catch (RuntimeException | Error e) {
+        // Even reporting a failed round can fail, when memory has run out.
+        Threads.log(Level.ERROR, "cannot follow AMS; trying again", e);
+        LockSupport.parkNanos(TimeUnit.MILLISECONDS.toNanos(MAX_RETRY_MILLIS));
+      }
+    }
+    if (own != null) {
+      own.close();
+    }
+  }
+
+  private void askUntilClosed(Source source) {
     long retry = FIRST_RETRY_MILLIS;
     while (true) {
-      var next = new Round(client);
+      var next = new Round(this::client);
       CountDownLatch waiting;
       synchronized (this) {
         if (closed) {
@@ -141,7 +166,7 @@ final class Link {
           retry = Math.min(2 * retry, MAX_RETRY_MILLIS);
         }
       } catch (InterruptedException e) {
-        LOG.log(Level.TRACE, "a round gave way to a refetch, or to close");
+        Threads.log(Level.TRACE, "a round gave way to a refetch, or to close", null);
       }
     }
   }
@@ -153,6 +178,9 @@ final class Link {
       return true;
     } catch (IOException | RuntimeException e) {
       report(Optional.empty(), Objects.requireNonNullElse(e.getMessage(), e.toString()));
+      return false;
+    } catch (Error e) {
+      report(Optional.empty(), e.toString());
       return false;
     } finally {
       if (waiting != null) {
@@ -167,9 +195,9 @@ final class Link {
 
   private void report(Optional<Moment> current, String failure) {
     if (failure != null && problem == null || isMismatch(failure) && mismatch == null) {
-      LOG.log(Level.WARNING, "cannot follow AMS; trying again: " + failure);
+      Threads.log(Level.WARNING, "cannot follow AMS; trying again: " + failure, null);
     } else if (failure == null && problem != null) {
-      LOG.log(Level.INFO, "in touch with AMS again");
+      Threads.log(Level.INFO, "in touch with AMS again", null);
     }
     synchronized (this) {
       if (current.isPresent()) {

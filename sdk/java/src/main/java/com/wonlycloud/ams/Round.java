@@ -14,19 +14,20 @@ import java.util.concurrent.CountDownLatch;
 import java.util.concurrent.ExecutionException;
 import java.util.concurrent.TimeUnit;
 import java.util.concurrent.TimeoutException;
+import java.util.function.Supplier;
 
 /** One turn of asking AMS. Another thread may cut it short, and its waits then throw an InterruptedException. */
 final class Round {
   private static final Duration TIMEOUT = Duration.ofSeconds(5);
   private static final int MAX_ANSWER_BYTES = 32 << 20;
 
-  private final HttpClient client;
+  private final Supplier<HttpClient> client;
   private final CountDownLatch cut = new CountDownLatch(1);
   private final CompletableFuture<Answer> answer = new CompletableFuture<>();
 
   record Answer(int status, HttpHeaders headers, byte[] body) {}
 
-  Round(HttpClient client) {
+  Round(Supplier<HttpClient> client) {
     this.client = client;
   }
 
@@ -65,7 +66,7 @@ final class Round {
         body.writeBytes(bytes);
       }
     }));
-    var exchange = client.sendAsync(request.build(), handler);
+    var exchange = client.get().sendAsync(request.build(), handler);
     exchange.whenComplete((response, failure) -> {
       if (failure == null) {
         answer.complete(new Answer(response.statusCode(), response.headers(), body.toByteArray()));

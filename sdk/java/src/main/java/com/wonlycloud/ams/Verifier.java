@@ -123,7 +123,10 @@ public final class Verifier implements AutoCloseable {
     return link == null ? Optional.empty() : link.synced();
   }
 
-  /** Stops all requests to AMS. The verifier then goes stale as in an outage, which ends its watches. */
+  /**
+   * Stops all requests to AMS, and ends the threads of the HTTP client unless it came from the settings. The
+   * verifier then goes stale as in an outage, which ends its watches.
+   */
   @Override
   public void close() {
     if (link != null) {

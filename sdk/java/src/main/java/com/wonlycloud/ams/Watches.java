@@ -1,5 +1,6 @@
 package com.wonlycloud.ams;
 
+import java.lang.System.Logger.Level;
 import java.util.Comparator;
 import java.util.HashMap;
 import java.util.HashSet;
@@ -27,9 +28,12 @@ final class Watches {
   private final NavigableSet<Watch> plain = new TreeSet<>(BY_EXPIRY);
   private final NavigableSet<Watch> shared = new TreeSet<>(BY_EXPIRY);
   private final ThreadPoolExecutor listeners = new ThreadPoolExecutor(LISTENER_THREADS, LISTENER_THREADS,
-      5, TimeUnit.SECONDS, new LinkedBlockingQueue<>(), job -> daemon(job, "ams-listener"));
+      5, TimeUnit.SECONDS, new LinkedBlockingQueue<>(), job -> Threads.daemon(job, "ams-listener"));
   private long serial;
   private boolean ticking;
+  private boolean failing;
+  /** Stays set if an Error cuts a review short, since AMS does not tell of a lost key or store twice. */
+  private boolean reviewDue;
 
   /** The link is null where the keys are fixed. */
   Watches(Checker checker, Link link) {
@@ -46,7 +50,7 @@ final class Watches {
       bySubject.computeIfAbsent(subject, s -> new HashSet<>(2)).add(watch);
     }
     if (!ticking) {
-      daemon(this::keepTime, "ams-watches").start();
+      Threads.daemon(this::keepTime, "ams-watches").start();
       ticking = true;
     }
     return watch;
@@ -69,15 +73,16 @@ final class Watches {
 
   /** Is for the loss of a key or a store, which can end any token. */
   synchronized void reviewAll() {
+    reviewDue = true;
     Stream.concat(plain.stream(), shared.stream()).toList().forEach(this::endIfOver);
+    reviewDue = false;
   }
 
   /** Polls the clock, which may step, and stops when no watch is left. */
   private synchronized void keepTime() {
     try {
       while (!bySubject.isEmpty()) {
-        endDue(plain);
-        endDue(shared);
+        tick();
         wait(TICK_MILLIS);
       }
     } catch (InterruptedException e) {
@@ -85,6 +90,22 @@ final class Watches {
       Stream.concat(plain.stream(), shared.stream()).toList().forEach(watch -> end(watch, cause));
     } finally {
       ticking = false;
+    }
+  }
+
+  private void tick() {
+    try {
+      if (reviewDue) {
+        reviewAll();
+      }
+      endDue(plain);
+      endDue(shared);
+      failing = false;
+    } catch (RuntimeException | Error e) {
+      if (!failing) {
+        Threads.log(Level.ERROR, "cannot end watches; trying again", e);
+      }
+      failing = true;
     }
   }
 
@@ -110,21 +131,20 @@ final class Watches {
     } catch (RefusedException cause) {
       end(watch, cause);
       return true;
+    } catch (RuntimeException | Error e) {
+      // A token that cannot be judged may have ended.
+      end(watch, new RefusedException(Refusal.STALE, "cannot watch the token: " + e));
+      return true;
     }
   }
 
   private void end(Watch watch, RefusedException cause) {
-    remove(watch);
+    // In this order, a watch is tried again if no thread can be started for its listeners.
     watch.end.completeAsync(() -> cause, listeners);
+    remove(watch);
   }
 
   private NavigableSet<Watch> queueOf(Watch watch) {
     return watch.claims().shared() ? shared : plain;
-  }
-
-  private static Thread daemon(Runnable job, String name) {
-    var thread = new Thread(job, name);
-    thread.setDaemon(true);
-    return thread;
   }
 }

@@ -17,6 +17,12 @@ import org.junit.Test;
 /** What the verifier checks for itself, whatever the JDK does. */
 public final class KeyTest {
   @Test
+  public void deeplyNestedJsonIsRefusedLikeAnyOtherJunk() {
+    byte[] nested = Issuer.json("[".repeat(200_000));
+    assertThrows(IllegalArgumentException.class, () -> Json.parse(nested));
+  }
+
+  @Test
   public void bothHalvesOfAnEcdsaSignatureMustBeInRange() {
     String one = "%064x".formatted(1);
     assertTrue(Key.isInRange(HexFormat.of().parseHex(one + one)));

@@ -1,0 +1,36 @@
+package com.wonlycloud.ams;
+
+import java.net.http.HttpClient;
+import java.time.Duration;
+import java.util.concurrent.ExecutorService;
+import java.util.concurrent.Executors;
+
+/**
+ * The HTTP client that a verifier makes where it is given none. Java 17 cannot close a client, so this keeps hold
+ * of its threads: the workers, and the selector, which closes the connections and ends when it is interrupted.
+ */
+final class OwnClient {
+  private final ExecutorService workers = Executors.newCachedThreadPool(job -> Threads.daemon(job, "ams-http"));
+  final HttpClient client = HttpClient.newBuilder().executor(workers).version(HttpClient.Version.HTTP_1_1)
+      .followRedirects(HttpClient.Redirect.NEVER).connectTimeout(Duration.ofSeconds(5)).build();
+  /** Null on a JDK that names it otherwise. It then ends when the client is garbage collected. */
+  private final Thread selector = selectorOf(client);
+
+  /** An Error can end the selector, and no request is answered after that. */
+  boolean isBroken() {
+    return selector != null && !selector.isAlive();
+  }
+
+  void close() {
+    if (selector != null) {
+      selector.interrupt();
+    }
+    workers.shutdown();
+  }
+
+  /** The JDK ends a client's text with its number in parentheses, and names the selector after that number. */
+  private static Thread selectorOf(HttpClient client) {
+    String name = client.toString().replaceFirst(".*\\((\\d+)\\)$", "HttpClient-$1-SelectorManager");
+    return Thread.getAllStackTraces().keySet().stream().filter(t -> name.equals(t.getName())).findAny().orElse(null);
+  }
+}

@@ -1,0 +1,87 @@
+package com.wonlycloud.ams;
+
+import static org.junit.Assert.assertEquals;
+import static org.junit.Assert.assertFalse;
+import static org.junit.Assert.assertTrue;
+
+import java.net.URI;
+import java.net.http.HttpClient;
+import java.net.http.HttpRequest;
+import java.net.http.HttpResponse;
+import java.time.Duration;
+import java.util.List;
+import java.util.Set;
+import java.util.concurrent.Semaphore;
+import org.junit.Test;
+
+/** The verifier's threads outlive an Error, and end when it is closed. */
+public final class ThreadsTest extends Following {
+  private final Semaphore errors = new Semaphore(0);
+  private final Set<Thread> before = Thread.getAllStackTraces().keySet();
+
+  /** Has a clock that throws in one thread, once for each permit. */
+  private Config failingIn(String thread) {
+    return config.withClock(() -> {
+      if (thread.equals(Thread.currentThread().getName()) && errors.tryAcquire()) {
+        throw new NoSuchMethodError("from the test");
+      }
+      return now.get();
+    });
+  }
+
+  private List<Thread> newThreads() {
+    return Thread.getAllStackTraces().keySet().stream()
+        .filter(thread -> !before.contains(thread) && thread.getName().matches("HttpClient-.*|ams-(link|http)"))
+        .toList();
+  }
+
+  @Test(timeout = 15_000)
+  public void theFeedGoesOnAfterAnError() throws Exception {
+    follow(failingIn("ams-link"));
+    Watch watch = verifier.watch(issuer.plain("a"), Need.READ);
+    errors.release(3);
+    node.settle();
+    assertEquals(0, errors.availablePermits());
+    node.page("{'kind':'token','id':'a','expires':1900000000}", "");
+    assertEquals(Refusal.REVOKED, watch.ended().toCompletableFuture().get().refusal());
+  }
+
+  @Test(timeout = 15_000)
+  public void aWatchThatCannotBeJudgedEndsAndTheOthersGoOn() throws Exception {
+    follow(failingIn("ams-watches"));
+    Watch first = verifier.watch(issuer.plain("a"), Need.READ);
+    Watch second = verifier.watch(issuer.plain("b"), Need.READ);
+    errors.release();
+    assertEquals(Refusal.STALE, first.ended().toCompletableFuture().get().refusal());
+    now.set(Issuer.NOW.plusSeconds(60));
+    assertEquals(Refusal.EXPIRED, second.ended().toCompletableFuture().get().refusal());
+  }
+
+  @Test(timeout = 15_000)
+  public void aClientWhoseSelectorHasDiedIsReplaced() throws Exception {
+    follow(config);
+    newThreads().stream().filter(thread -> thread.getName().endsWith("SelectorManager")).forEach(Thread::interrupt);
+    node.settle();
+  }
+
+  @Test(timeout = 15_000)
+  public void closeEndsTheThreadsOfItsOwnClient() throws Exception {
+    follow(config);
+    List<Thread> threads = newThreads();
+    assertTrue(threads.toString(), threads.size() >= 3);
+    verifier.close();
+    for (Thread thread : threads) {
+      thread.join(4000);
+      assertFalse(thread.getName(), thread.isAlive());
+    }
+  }
+
+  @Test
+  public void closeLeavesTheCallersClientWorking() throws Exception {
+    HttpClient client = HttpClient.newHttpClient();
+    follow(config.withHttpClient(client));
+    verifier.close();
+    var request = HttpRequest.newBuilder(URI.create(node.url())).timeout(Duration.ofSeconds(30)).build();
+    assertEquals(200, client.send(request, HttpResponse.BodyHandlers.discarding()).statusCode());
+  }
+}
