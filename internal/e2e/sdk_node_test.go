@@ -121,6 +121,40 @@ func TestNodeSDKPackageWorksInAnEmptyFolder(t *testing.T) {
 	}
 }
 
+func TestNodeSDKReadmeWorksUnderStrictTypeScript(t *testing.T) {
+	t.Parallel()
+	needNodeSDK(t)
+	n := startNode(t)
+	sdk, err := filepath.Abs(nodeSDK)
+	Must(t, err)
+	dir := t.TempDir()
+	for name, target := range map[string]string{
+		"@wonlycloud/ams-verifier": "", "express": "node_modules/express",
+		"@types/express": "node_modules/@types/express", "@types/node": "node_modules/@types/node",
+		"@types/socket.io": "example/node_modules/@types/socket.io",
+	} {
+		link := filepath.Join(dir, "node_modules", name)
+		Must(t, errors.Join(os.MkdirAll(filepath.Dir(link), 0o700), os.Symlink(filepath.Join(sdk, target), link)))
+	}
+	usage := snippets(t, "sdk/node/README.md", "ts")[0]
+	usage = strings.NewReplacer("http://127.0.0.1:10201", n.internal, "http://127.0.0.1:10200", n.issuer).Replace(usage)
+	Must(t, os.WriteFile(filepath.Join(dir, "usage.mts"), []byte(usage), 0o600))
+	runNode(t, dir, sdk+"/node_modules/.bin/tsc", "--strict", "--skipLibCheck", "--module", "node16", "usage.mts")
+
+	cmd := nodeCommand(dir, "node", "--input-type=module", "-e", `import { whoUnlocks } from "./usage.mjs";
+		for (const lock of ["lock-1", "unlisted"]) {
+			console.log(await whoUnlocks(process.env.TOKEN, lock).catch((error) => error.code));
+		}
+		process.exit();`)
+	cmd.Env = append(cmd.Env, "AMS_SERVICE_SECRET="+serviceSecret, "TOKEN="+n.token(alice))
+	out, err := run(cmd)
+	Must(t, err)
+	Equal(t, "what it prints", out, alice+"\nforbidden")
+}
+
+// doorService continues the list of services, so it must be a node's first line of settings.
+const doorService = `  - {name: door, secret: "` + serviceSecret + `", roles: [verify, exchange]}`
+
 // doorRig is the example service, where alice owns the door "front", and the phones that talk to it.
 type doorRig struct {
 	t             *testing.T
@@ -133,10 +167,10 @@ func startDoor(t *testing.T, n *node, env ...string) *doorRig {
 	_, port, err := net.SplitHostPort(address)
 	Must(t, err)
 	service := nodeCommand(nodeSDK+"/example", "node", "build/src/main.js")
-	service.Env = slices.Concat(service.Env, env, []string{
+	service.Env = slices.Concat(service.Env, []string{
 		"AMS_INTERNAL_URL=" + n.internal, "AMS_ISSUER=" + n.issuer, "AMS_SERVICE_SECRET=" + serviceSecret,
-		"HOST=127.0.0.1", "PORT=" + port, "DOORS=front=" + alice,
-	})
+		"HOST=127.0.0.1", "PORT=" + port, "DOORS=front=" + alice, "AMS_SERVICE_NAME=door",
+	}, env)
 	d := &doorRig{t: t, service: launch(t, service)}
 	Eventually(t, "the door listens", func() bool { return strings.Contains(d.service.out.String(), "listening") })
 	apps := nodeCommand(nodeSDK+"/example", "node", "build/test/app.js", "http://"+address)
@@ -209,7 +243,7 @@ const needAuth = "401 RETRUN_NEED_AUTH_STRING"
 func TestNodeSDKDoorOpensForOwnersAndWriteGuests(t *testing.T) {
 	t.Parallel()
 	needNodeSDK(t)
-	n := startNode(t, noLimits, "token.separate_shared: true")
+	n := startNode(t, doorService, noLimits, "token.separate_shared: true")
 	d := startDoor(t, n)
 	n.set(alice, "front", grant(bob, "write"), grant(carol, "read")).want(ok)
 	n.set(carol, "front", grant(bob, "write")).want(ok)
@@ -235,8 +269,9 @@ func TestNodeSDKDoorOpensForOwnersAndWriteGuests(t *testing.T) {
 	stranger.signIn(bob, shared(bob, "write", carol), denied)
 	stranger.signIn(bob, n.token(bob), ok)
 	stranger.unlock("front", shared(bob, "write", carol), denied)
-	stranger.unlock("front", n.token(bob), denied)
 	stranger.unlock("front", owners, invalidToken)
+	stranger.signIn(carol, n.token(carol), ok)
+	stranger.unlock("front", n.token(carol), denied)
 
 	n.set(alice, "front", grant(carol, "read")).want(ok)
 	writer.hears(rsp("AUTH", gone), "cut")
@@ -249,7 +284,7 @@ func TestNodeSDKDoorOpensForOwnersAndWriteGuests(t *testing.T) {
 func TestNodeSDKDoorHasAnExpiredTokenRenewed(t *testing.T) {
 	t.Parallel()
 	needNodeSDK(t)
-	n := startNode(t, noLimits)
+	n := startNode(t, doorService, noLimits)
 	d := startDoor(t, n)
 	guest := d.phone("guest")
 	guest.ask("HEARTBEAT", nil, false, needAuth) // connects before the token's few seconds start
@@ -273,7 +308,7 @@ func TestNodeSDKDoorHasAnExpiredTokenRenewed(t *testing.T) {
 func TestNodeSDKDoorPacesRefusalsAndOutlastsAnOutage(t *testing.T) {
 	t.Parallel()
 	needNodeSDK(t)
-	n := startNode(t, noLimits)
+	n := startNode(t, doorService, noLimits)
 	d := startDoor(t, n, "MAX_STALENESS_MS=5000")
 	n.set(carol, "front", grant(bob, "write")).want(ok)
 	token, owner := n.token(alice), d.phone("owner")
