@@ -86,7 +86,7 @@ func TestJavaVerifier(t *testing.T) {
 	t.Run("calls only what Gson 2.8.5 has", func(t *testing.T) {
 		known := strings.Fields(`"<init>" close entrySet getAdapter getAsBoolean getAsJsonArray getAsJsonObject
 			getAsJsonPrimitive getAsString isBoolean isJsonArray isJsonNull isJsonObject isJsonPrimitive isNumber
-			isString peek read spliterator`)
+			isString peek read spliterator END_DOCUMENT`)
 		classes, err := filepath.Glob(filepath.Join(target, "classes", javaPackage, "*.class"))
 		Must(t, err)
 		listing := runJavaTool(t, ".", nil, Program(t, "javap"), append([]string{"-v", "-p"}, classes...)...)

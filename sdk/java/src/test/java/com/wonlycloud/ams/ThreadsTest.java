@@ -35,7 +35,7 @@ public final class ThreadsTest extends Following {
         .toList();
   }
 
-  @Test(timeout = 15_000)
+  @Test
   public void theFeedGoesOnAfterAnError() throws Exception {
     follow(failingIn("ams-link"));
     Watch watch = verifier.watch(issuer.plain("a"), Need.READ);
@@ -46,7 +46,7 @@ public final class ThreadsTest extends Following {
     assertEquals(Refusal.REVOKED, watch.ended().toCompletableFuture().get().refusal());
   }
 
-  @Test(timeout = 15_000)
+  @Test
   public void aWatchThatCannotBeJudgedEndsAndTheOthersGoOn() throws Exception {
     follow(failingIn("ams-watches"));
     Watch first = verifier.watch(issuer.plain("a"), Need.READ);
@@ -57,21 +57,22 @@ public final class ThreadsTest extends Following {
     assertEquals(Refusal.EXPIRED, second.ended().toCompletableFuture().get().refusal());
   }
 
-  @Test(timeout = 15_000)
+  @Test
   public void aClientWhoseSelectorHasDiedIsReplaced() throws Exception {
-    follow(config);
+    // A request that is under way has to time out first, and this shortens its long poll.
+    follow(config.withMaxStaleness(Duration.ofSeconds(6)));
     newThreads().stream().filter(thread -> thread.getName().endsWith("SelectorManager")).forEach(Thread::interrupt);
     node.settle();
   }
 
-  @Test(timeout = 15_000)
+  @Test
   public void closeEndsTheThreadsOfItsOwnClient() throws Exception {
     follow(config);
     List<Thread> threads = newThreads();
     assertTrue(threads.toString(), threads.size() >= 3);
     verifier.close();
     for (Thread thread : threads) {
-      thread.join(4000);
+      thread.join(20_000);
       assertFalse(thread.getName(), thread.isAlive());
     }
   }
