@@ -242,7 +242,8 @@ func (m *maker) doors() {
 		Must(m.t, json.Unmarshal([]byte(c.door), &door))
 		for i, token := range tokens {
 			verdict := map[byte]string{'y': "ok", 'n': "forbidden"}[c.passes[i]]
-			m.add(verdict, token[0]+" at the door "+c.door, sharedCase{Token: m.key.sign(m.t, "", token[1]), Door: &door})
+			signed := m.key.sign(m.t, "", token[1])
+			m.add(verdict, token[0]+" at the door "+c.door, sharedCase{Token: signed, Door: &door})
 		}
 	}
 }

@@ -48,8 +48,9 @@ for (const c of cases) {
     }
     const verifier = c.keys === undefined ? await follow(t, c.pages ?? [], settings) : Verifier.fromKeys(c.keys, settings);
     const need = c.door ? doorNeed(c.door.lock, c.door.owner) : c.need;
+    const watch = async () => (await verifier.watch(c.token, need)).claims;
     // The second check finds the signature remembered.
-    for (const check of [() => verifier.verify(c.token, need), async () => (await verifier.watch(c.token, need)).claims]) {
+    for (const check of [() => verifier.verify(c.token, need), watch]) {
       if (c.verdict === "ok") {
         const { username, attitude, owner, resource } = await check();
         assert.deepEqual({ username, attitude, owner, resource }, { owner: "", resource: "", ...c.claims });
