@@ -115,7 +115,11 @@ func TestReleasedJavaSDK(t *testing.T) {
 			}
 		}
 
-		probe := compileJava(t, r.source(t)+"/sdk/java/src/test/java/"+javaPackage+"/Probe.java", released)
+		// The release took withResource("") for no demand, which let strangers in. Its probe relied on that in one line.
+		program := filepath.Join(t.TempDir(), "Probe.java")
+		Must(t, os.WriteFile(program, []byte(strings.Replace(read(t, r.source(t)+"/sdk/java/src/test/java/"+javaPackage+"/Probe.java"),
+			`Need.READ.withResource(words.length > 3 ? words[3] : "")`, `words.length > 3 ? Need.READ.withResource(words[3]) : Need.READ`, 1)), 0o600))
+		probe := compileJava(t, program, released)
 		for name, classes := range map[string]string{
 			"follows a new node": released, "its program runs with the new package": present,
 		} {

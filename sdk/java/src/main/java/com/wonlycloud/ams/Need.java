@@ -19,7 +19,6 @@ public record Need(Attitude attitude, String resource, String owner, Plain plain
 
   /** Stands for a resource or an owner that was not given. No token has it, since names are printable. */
   private static final String MISSING = "\tmissing";
-  private static final Need READ_WITHOUT_RESOURCE = READ.withResource("");
 
   /** Whoever lets plain tokens pass must check that the user owns the resource, say with {@link #withOwner}. */
   public enum Plain {
@@ -62,8 +61,7 @@ public record Need(Attitude attitude, String resource, String owner, Plain plain
   /**
    * {@return this need, for tokens shared for one resource}
    *
-   * @param name the resource. If it is empty no token meets the need, except that {@code READ.withResource("")}
-   *     with no other demand means {@link #READ}
+   * @param name the resource. If it is empty no token meets the need
    */
   public Need withResource(String name) {
     return new Need(attitude, name.isEmpty() ? MISSING : name, owner, plain);
@@ -90,10 +88,7 @@ public record Need(Attitude attitude, String resource, String owner, Plain plain
   void check(Claims claims) throws RefusedException {
     boolean shared = claims.shared();
     String why;
-    if (equals(READ_WITHOUT_RESOURCE)) {
-      READ.check(claims); // callers write this for a request that names no resource
-      return;
-    } else if (MISSING.equals(resource) || MISSING.equals(owner)) {
+    if (MISSING.equals(resource) || MISSING.equals(owner)) {
       why = "the resource or its owner is missing";
     } else if (attitude == Attitude.WRITE && claims.attitude() != Attitude.WRITE && (shared || plain != Plain.READ)) {
       why = "its attitude is read";

@@ -18,7 +18,8 @@ public final class NeedTest {
   public void anEmptyOwnerOrResourceRefusesEveryToken() throws Exception {
     Need open = Need.WRITE.withPlain(Need.Plain.READ);
     for (Need need : List.of(open.withResource("lock").withOwner(""), open.withOwner("").withResource("lock"),
-        open.withResource("").withOwner("user-a"), Need.WRITE.withResource(""), Need.READ.withOwner(""),
+        open.withResource("").withOwner("user-a"), Need.WRITE.withResource(""),
+        Need.READ.withOwner(""), Need.READ.withResource(""),
         Need.READ.withResource("").withPlain(Need.Plain.ALLOW), Need.READ.withResource("").withOwner("user-a"))) {
       for (String token : List.of(issuer.plain("a"), issuer.shared("a", "g"))) {
         var e = assertThrows(need.toString(), RefusedException.class, () -> verifier.verify(token, need));
@@ -26,13 +27,5 @@ public final class NeedTest {
         assertTrue(e.getMessage(), e.getMessage().endsWith("is missing"));
       }
     }
-  }
-
-  @Test
-  public void readWithAnEmptyResourceAloneIsRead() throws Exception {
-    Need need = Need.READ.withResource("");
-    assertEquals("user-a", verifier.verify(issuer.plain("a"), need).username());
-    String shared = issuer.shared("a", "g");
-    assertThrows(RefusedException.class, () -> verifier.verify(shared, need));
   }
 }
