@@ -55,6 +55,20 @@ func (s *Service) lacksKey(p *Policy, token string, err error) bool {
 		slices.ContainsFunc(s.Ledger.State().Keys, func(sealed ledger.SealedKeys) bool { return slices.Contains(sealed.IDs, kid) })
 }
 
+// keyJustRevoked reports whether the store has revoked a token's key, and the policy has yet to follow.
+func (s *Service) keyJustRevoked(p *Policy, token string) bool {
+	sealed := s.Ledger.State().Keys
+	for i := range p.Keys {
+		kid := p.Keys[i].ID()
+		revoked := s.Ledger.KeyRevoked(kid) ||
+			slices.ContainsFunc(sealed, func(keys ledger.SealedKeys) bool { return slices.Contains(keys.Revoked, kid) })
+		if revoked && kid == jwtutil.KeyID(token) {
+			return true
+		}
+	}
+	return false
+}
+
 // publishedKeys is a key set that holds from one retirement to the next.
 type publishedKeys struct {
 	ledger.Keys

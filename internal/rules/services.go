@@ -82,6 +82,9 @@ func (s *Service) verifyFresh(p *Policy, token string) (jwtutil.Claims, error) {
 }
 
 func (s *Service) verifyWith(p *Policy, token string) (jwtutil.Claims, error) {
+	if s.keyJustRevoked(p, token) {
+		return jwtutil.Claims{}, jwtutil.ErrUnknownKey
+	}
 	claims, err := p.Checker.Check(token, p.Keys, s.Now())
 	if err != nil && claims.Store != "" && errors.Is(err, jwtutil.ErrRevoked) && !s.Ledger.List.Scope().Includes(claims.Store, 0) {
 		s.MetOtherStore.Store(true)

@@ -138,3 +138,25 @@ func TestStaleNodeVouchesForNothing(t *testing.T) {
 		Fails(t, err, "out of reach")
 	}
 }
+
+// The node's policy follows the store a moment later, when the command has already said that the key is revoked.
+func TestKeyEndsWithTheWriteThatRevokesIt(t *testing.T) {
+	for name, revoke := range map[string]func(s *system, kid string) error{
+		"listed": func(s *system, kid string) error {
+			return s.Service.Revocations.Revoke(t.Context(), ledger.KeyRevocation(kid))
+		},
+		"sealed": func(s *system, kid string) error {
+			return s.Store.UpdateState(t.Context(), func(state *ledger.State) bool {
+				state.Keys = []ledger.SealedKeys{{Format: 1, Revoked: []string{kid}}}
+				return true
+			})
+		},
+	} {
+		s := newPeopledSystem(t)
+		token := s.issue(people[0], jwtutil.Read, acl.Name{})
+		Must(t, revoke(s, "another"))
+		Must(t, s.verdict(token))
+		Must(t, revoke(s, jwtutil.KeyID(token)))
+		Equal(t, name+": refused", errors.Is(s.verdict(token), jwtutil.ErrUnknownKey), true)
+	}
+}
