@@ -55,11 +55,13 @@ func readList(body fields, strict bool) (grants []acl.Grant, version int64) {
 
 func setACL(ctx context.Context, s *rules.Service, c *call) error {
 	name := listName(c.body)
-	grants, version := readList(c.body, s.Policy().StrictACL)
 	if c.err != nil {
 		return c.err
 	}
-	version, err := s.SetList(ctx, c.caller, name, grants, version)
+	version, err := s.SetList(ctx, c.caller, name, func() ([]acl.Grant, int64, error) {
+		grants, version := readList(c.body, s.Policy().StrictACL)
+		return grants, version, c.err
+	})
 	c.out = jsontext.Object(c.out, "version", strconv.FormatInt(version, 10))
 	return err
 }

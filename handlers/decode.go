@@ -112,7 +112,13 @@ func (f fields) asText(name string, v *fastjson.Value) []byte {
 }
 
 // word returns a string in lower case and without the spaces around it.
-func (f fields) word(name string) string { return strings.ToLower(strings.TrimSpace(f.exact(name))) }
+func (f fields) word(name string) string {
+	word := strings.TrimSpace(f.exact(name))
+	if len(word) > 64 { // it is refused in any case, and a stranger should not make us convert it
+		return word
+	}
+	return strings.ToLower(word)
+}
 
 // digits returns a string, or a number as it was written.
 func (f fields) digits(name string) string {

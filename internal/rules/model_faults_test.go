@@ -84,7 +84,7 @@ func (m *model) Clear(t *rapid.T) {
 	name := listNames.Draw(t, "list")
 	m.put(name.Owner, jwtutil.Write)
 	m.most[name.Owner], m.userless = jwtutil.Write, false
-	_, err := m.Service.SetList(t.Context(), as(name.Owner), name, nil, acl.AnyVersion)
+	_, err := m.Service.SetList(t.Context(), as(name.Owner), name, listOf(nil))
 	Must(m.t, err)
 	m.kill(func(k *token) bool { return k.share == name })
 	m.lists[name], m.set[name] = map[string]acl.Grant{}, true

@@ -130,7 +130,7 @@ func (m *model) Set(t *rapid.T) {
 		}
 		grants, next[guest] = append(grants, g), g
 	}
-	_, err := m.Service.SetList(t.Context(), as(name.Owner), name, grants, acl.AnyVersion)
+	_, err := m.Service.SetList(t.Context(), as(name.Owner), name, listOf(grants))
 	if !m.expect(t, name.Owner, err, fault.None) {
 		return
 	}

@@ -27,7 +27,7 @@ func TestNoTokenSurvivesAChangeThatItRaced(t *testing.T) {
 	defer s.close()
 	owner, guest, name := people[0], people[1], acl.Name{Owner: people[0], Resource: "lock"}
 	set := func(grants ...acl.Grant) error {
-		_, err := s.Service.SetList(t.Context(), as(owner), name, grants, acl.AnyVersion)
+		_, err := s.Service.SetList(t.Context(), as(owner), name, listOf(grants))
 		return err
 	}
 	put := func(in users.Input) error {
@@ -93,7 +93,7 @@ func TestOneOwnerCannotFillTheRevocationList(t *testing.T) {
 		for i := range grants {
 			grants[i] = acl.Grant{Username: fmt.Sprint(13000000000 + first + i), Attitude: jwtutil.Read}
 		}
-		_, err := s.Service.SetList(t.Context(), as(people[0]), acl.Name{Resource: "lock"}, grants, acl.AnyVersion)
+		_, err := s.Service.SetList(t.Context(), as(people[0]), acl.Name{Resource: "lock"}, listOf(grants))
 		return fault.KindOf(err)
 	}
 	Equal(t, "two lists of other guests, a third, and a removal", fmt.Sprint(set(0, 200), set(200, 200), set(400, 200), set(200, 199)), "ok ok too_many ok")
@@ -145,7 +145,7 @@ func TestRetriedImportReachesTheLists(t *testing.T) {
 	defer s.close()
 	name := acl.Name{Owner: people[0], Resource: "lock"}
 	s.put(people[0], jwtutil.Read)
-	_, err := s.Service.SetList(t.Context(), as(people[0]), name, []acl.Grant{{Username: people[1], Attitude: jwtutil.Write}}, acl.AnyVersion)
+	_, err := s.Service.SetList(t.Context(), as(people[0]), name, listOf([]acl.Grant{{Username: people[1], Attitude: jwtutil.Write}}))
 	Must(t, err)
 	inputs := []users.Input{{Username: people[0], MaxAttitude: new("write")}, {Username: people[1], Secret: new(Secret(people[1]))}}
 	_, err = users.NewStoredUsers(s.Store, haltingLists{}, s.Service.Ledger, s.Service.Log, s.clock.Now, 1000).Put(t.Context(), "test", inputs, false)
@@ -162,7 +162,7 @@ func TestErasureHoldsBeforeAnyListIsTouched(t *testing.T) {
 	owner, guest, name := people[0], people[1], acl.Name{Owner: people[0], Resource: "lock"}
 	s.put(owner, jwtutil.Write)
 	s.put(guest, jwtutil.Write)
-	_, err := s.Service.SetList(t.Context(), as(owner), name, []acl.Grant{{Username: guest, Attitude: jwtutil.Write}}, acl.AnyVersion)
+	_, err := s.Service.SetList(t.Context(), as(owner), name, listOf([]acl.Grant{{Username: guest, Attitude: jwtutil.Write}}))
 	Must(t, err)
 	token, err := s.Service.Add(t.Context(), as(guest), jwtutil.Write, name)
 	Must(t, err)
@@ -209,7 +209,7 @@ func BenchmarkLists(b *testing.B) {
 	name := func(i int) acl.Name { return acl.Name{Resource: fmt.Sprint("lock-", i)} }
 	set := func(s *system, i int) {
 		grants := []acl.Grant{{Username: owner(rand.IntN(1e6)), Attitude: jwtutil.Write}}
-		if _, err := s.Service.SetList(b.Context(), as(owner(i)), name(i), grants, acl.AnyVersion); err != nil {
+		if _, err := s.Service.SetList(b.Context(), as(owner(i)), name(i), listOf(grants)); err != nil {
 			b.Error(err)
 		}
 	}

@@ -77,13 +77,15 @@ func ownList(c Caller, owner string) error {
 }
 
 // SetList replaces one of the caller's lists if it is at the version, and returns the new version.
-func (s *Service) SetList(ctx context.Context, c Caller, name acl.Name, grants []acl.Grant, version int64) (int64, error) {
-	if err := cmp.Or(acl.ValidateResource(name.Resource), acl.ValidateGrants(grants)); err != nil {
-		return 0, err
-	}
+// Reading a list is costly, so read is called only for a caller who has signed in.
+func (s *Service) SetList(ctx context.Context, c Caller, name acl.Name, read func() (grants []acl.Grant, version int64, err error)) (int64, error) {
 	p := s.Policy()
 	id, err := s.signIn(ctx, p, c)
-	if err = cmp.Or(err, ownList(c, name.Owner)); err != nil {
+	if err != nil {
+		return 0, err
+	}
+	grants, version, err := read()
+	if err = cmp.Or(err, acl.ValidateResource(name.Resource), acl.ValidateGrants(grants), ownList(c, name.Owner)); err != nil {
 		return 0, err
 	}
 	name.Owner = id.Username

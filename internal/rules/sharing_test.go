@@ -13,9 +13,13 @@ import (
 
 var frontDoor = acl.Name{Owner: people[0], Resource: "front"}
 
+func listOf(grants []acl.Grant) func() ([]acl.Grant, int64, error) {
+	return func() ([]acl.Grant, int64, error) { return grants, acl.AnyVersion, nil }
+}
+
 func (s *system) shareFrontDoor(grant acl.Grant) {
 	s.t.Helper()
-	_, err := s.Service.SetList(s.t.Context(), as(frontDoor.Owner), frontDoor, []acl.Grant{grant}, acl.AnyVersion)
+	_, err := s.Service.SetList(s.t.Context(), as(frontDoor.Owner), frontDoor, listOf([]acl.Grant{grant}))
 	Must(s.t, err)
 }
 
