@@ -40,6 +40,7 @@ func (a *Agent) Run(ctx context.Context, log *logging.Log, registry *metrics.Reg
 	if err != nil {
 		return fmt.Errorf("--listen: %w", err)
 	}
+	socket.Spare(1, outOfFiles(log, socket))
 	a.Verifier.Logger, a.Verifier.HTTPClient = log.Logger, outbound.NewClient()
 	a.Verifier.HTTPClient.Transport = way
 	v, err := verifier.Follow(a.Upstream, way.account.Name, way.account.Secret, a.Verifier)

@@ -7,8 +7,10 @@ import (
 
 	"github.com/gofiber/fiber/v2"
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/time/rate"
 
 	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/util/listener"
 )
 
 // shutdownTime leaves room to close the store and the log within 10 s of the signal.
@@ -18,6 +20,16 @@ const shutdownTime = 8500 * time.Millisecond
 type Endpoint struct {
 	App      *fiber.App
 	Listener net.Listener
+}
+
+// outOfFiles returns what a listener calls while it has no room for a connection.
+func outOfFiles(log *logging.Log, socket *listener.Listener) func(error) {
+	seldom := rate.Sometimes{Interval: time.Minute}
+	return func(why error) {
+		seldom.Do(func() {
+			log.Warn("out of open files, so new connections wait; raise the limit", "listen", socket.URL(), "error", why.Error())
+		})
+	}
 }
 
 // Run serves until ctx is done or an endpoint fails, and then waits for the requests in flight.

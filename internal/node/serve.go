@@ -182,6 +182,8 @@ func (n *node) listen(ctx context.Context) (public, internal *listener.Listener,
 	if internal, err = listener.Listen(ctx, s.InternalListen, secure, s.AllowPlaintext || config.Loopback(s.InternalListen)); err != nil {
 		return nil, nil, errors.Join(fmt.Errorf("internal_listen: %w", err), public.Close())
 	}
+	public.Spare(2, outOfFiles(n.log, public))
+	internal.Spare(1, outOfFiles(n.log, internal))
 	return public, internal, nil
 }
 

@@ -8,6 +8,7 @@ import (
 	"context"
 	"crypto/tls"
 	"io"
+	"math"
 	"net"
 	"net/netip"
 	"sync/atomic"
@@ -39,6 +40,10 @@ type Listener struct {
 	closing   context.Context
 	close     context.CancelFunc
 	crowd     *crowd
+	closed    atomic.Bool
+	// These are set by Spare.
+	most int64
+	full func(why error)
 	// These are nil where no PROXY header is looked for.
 	balancers func() []netip.Prefix
 	refused   func(peer netip.Addr, why error)
@@ -54,7 +59,7 @@ func Listen(ctx context.Context, address string, config *tls.Config, plaintext b
 	if err != nil {
 		return nil, err
 	}
-	l := &Listener{Listener: socket, tls: config, plaintext: plaintext, crowd: newCrowd()}
+	l := &Listener{Listener: socket, tls: config, plaintext: plaintext, crowd: newCrowd(), most: math.MaxInt64, full: func(error) {}}
 	l.closing, l.close = context.WithCancel(context.WithoutCancel(ctx))
 	return l, nil
 }
@@ -69,7 +74,7 @@ func (l *Listener) URL() string {
 
 // Accept implements net.Listener. The PROXY header and the TLS handshake wait for the first Read.
 func (l *Listener) Accept() (net.Conn, error) {
-	socket, err := l.Listener.Accept()
+	socket, err := l.accept()
 	if err != nil {
 		return nil, err
 	}
@@ -86,6 +91,7 @@ func (l *Listener) Accept() (net.Conn, error) {
 
 // Close implements net.Listener.
 func (l *Listener) Close() error {
+	l.closed.Store(true)
 	time.AfterFunc(silenceGrace, l.close)
 	return l.Listener.Close()
 }
@@ -102,6 +108,7 @@ type conn struct {
 	secure atomic.Pointer[tls.Conn]
 	wire   wire
 	drain  atomic.Bool
+	closed atomic.Bool
 
 	reading, writing deadline
 }
@@ -187,6 +194,9 @@ func (c *conn) Write(p []byte) (int, error) {
 }
 
 func (c *conn) Close() error {
+	if !c.closed.Swap(true) {
+		defer connections.Add(-1)
+	}
 	c.spare()
 	if c.drain.Load() {
 		drain(c.stream(), c.Conn)
