@@ -27,10 +27,8 @@ func (s *Server) Peers(ctx context.Context) (peers map[string]shared.Peer, err e
 func (s *Server) Renew(ctx context.Context, name, keys string, now time.Time, anew bool) error {
 	const renew = `WITH set AS (INSERT INTO ams_key_sets VALUES ($2, $4) ON CONFLICT (keys) DO UPDATE SET since = excluded.since WHERE $5)
 		INSERT INTO ams_nodes VALUES ($1, $3, $2) ON CONFLICT (name) DO UPDATE SET renewed = excluded.renewed, keys = excluded.keys`
-	done := make(chan error, 1)
-	go func() {
-		done <- s.tidy(context.WithoutCancel(ctx), renew, name, keys, now.Unix(), now.UnixMicro(), anew)
-	}()
+	done, lasting := make(chan error, 1), context.WithoutCancel(ctx)
+	go func() { done <- s.tidy(lasting, renew, name, keys, now.Unix(), now.UnixMicro(), anew) }()
 	ctx, cancel := context.WithTimeout(ctx, shared.Timeout/8)
 	defer cancel()
 	select {
