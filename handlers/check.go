@@ -65,10 +65,11 @@ func (s *server) checkBody(c *fiber.Ctx) (claims jwtutil.Claims, err error) {
 	f := openDemand(c, parser, &err)
 	f.only("token", "attitude", "resource", "owner", "plain")
 	token := strings.TrimSpace(f.exact("token"))
-	d := demand{attitude: f.exact("attitude"), resource: f.exact("resource"), owner: f.phone("owner"), plain: f.word("plain"), namesOwner: f.object.Get("owner") != nil}
+	d := demand{attitude: f.exact("attitude"), resource: f.exact("resource"), owner: f.phone("owner"), plain: f.word("plain")}
 	if err != nil {
 		return claims, err
 	}
+	d.namesOwner = f.object.Get("owner") != nil
 	need, err := d.need()
 	if err != nil {
 		return claims, fault.New(fault.BadRequest, "%v", err)
