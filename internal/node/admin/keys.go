@@ -29,13 +29,13 @@ var (
 		return keysAt{s.Ledger.State(), s.Ledger.Earliest(), s.Ledger.Latest()}, nil
 	})
 	swapKeys = define("swap_keys", func(ctx context.Context, s *rules.Service, swap keysSwap) (swapped bool, err error) {
-		if _, err := revokeKeys(ctx, s, swap.Next.Revoked); err != nil {
-			return false, err
-		}
 		err = s.Revocations.UpdateState(ctx, func(state *ledger.State) bool {
 			state.Keys, swapped = append([]ledger.SealedKeys{swap.Next}, swap.More...), state.Version == swap.Version
 			return swapped
 		})
+		if swapped && err == nil { // only now, or a node would drop the signer before it has the next one
+			_, err = revokeKeys(ctx, s, swap.Next.Revoked)
+		}
 		return swapped, err
 	})
 	// RevokeKeys ends signing keys for good, on every node.
