@@ -7,6 +7,7 @@ import (
 	"compress/gzip"
 	"encoding/json"
 	"net/http"
+	"os"
 	"regexp"
 	"strings"
 	"testing"
@@ -104,6 +105,7 @@ func TestAuditSpansALossAndARestore(t *testing.T) {
 		n.ams("backup", n.path("backup"))
 		n.stop()
 		lose()
+		Must(t, os.RemoveAll(n.path("data"))) // where the node of a shared store keeps the keys too
 		n.start()
 		n.putUser(carol, `"secret_key":"`+Secret(carol)+`"`)
 		between := n.issueLine(carol)
