@@ -71,7 +71,11 @@ func FuzzEnvelope(f *testing.F) {
 	f.Add(request("TOKEN_GET_EX", `"vendor_name":"ys7","getflag":"reget"`))
 	f.Add(request("ACL_SET", `"resource":"a","version":"","acl":[{"username":"18888888888","attitude":"read","expire_time":4e12}]`))
 	f.Add(request("ACL_QUERY", `"cursor":"TzE4ODg4ODg4ODg4YQ"`))
-	_, post := start(f)
+	f.Add(strings.Replace(request("ACL_QUERY", `"resource":"a"`), "18888888888", "13900000009", 1))
+	s, post := start(f)
+	// A store with no users would answer an unknown one with 503.
+	_, err := s.PutUser(f.Context(), "test", users.Input{Username: "13900000002", Secret: new(secret)})
+	Must(f, err)
 	f.Fuzz(func(t *testing.T, body string) {
 		resp := post(body)
 		var answer struct {
