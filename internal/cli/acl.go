@@ -48,13 +48,9 @@ func withJSON(cmd *cobra.Command) *cobra.Command {
 
 // report makes a call, and prints its reply as a table or as JSON.
 func report[Subject, Reply any](cmd *cobra.Command, call admin.Call[admin.Ask[Subject], Reply], subject Subject, table func(io.Writer, Reply)) error {
-	c, err := loadConfig(cmd)
+	c, err := configOfStore(cmd)
 	if err != nil {
 		return err
-	}
-	// With the wrong settings, a new store would say that nobody has access.
-	if noStore(c) {
-		return errNoStore(c)
 	}
 	reply, err := once(cmd, c, call, admin.Ask[Subject]{Subject: subject, AsksUMS: c.UMS.URL != ""})
 	if err != nil {

@@ -15,12 +15,9 @@ import (
 
 func backupCommand() *cobra.Command {
 	return command("backup FILE", "Save the users, lists and revocations; signing keys and settings are not included", 1, 1, func(cmd *cobra.Command, args []string) error {
-		c, err := loadConfig(cmd)
+		c, err := configOfStore(cmd)
 		if err != nil {
 			return err
-		}
-		if noStore(c) {
-			return errNoStore(c)
 		}
 		if args[0] == "-" {
 			return errors.New("a backup goes to a file, not to standard output")

@@ -6,14 +6,11 @@ import (
 	"github.com/wonlycloud/ams/internal/node/admin"
 )
 
-// onStore makes a call on a store that must exist. With the wrong settings, a new one would take the change.
+// onStore makes a call on a store that must exist.
 func onStore[Args, Reply any](cmd *cobra.Command, call admin.Call[Args, Reply], args Args) (reply Reply, err error) {
-	c, err := loadConfig(cmd)
+	c, err := configOfStore(cmd)
 	if err != nil {
 		return reply, err
-	}
-	if noStore(c) {
-		return reply, errNoStore(c)
 	}
 	return once(cmd, c, call, args)
 }

@@ -115,6 +115,16 @@ func once[Args, Reply any](cmd *cobra.Command, c *config.Config, call admin.Call
 	return reply, err
 }
 
+// configOfStore is loadConfig for a command whose store must exist. With the wrong settings, a new store
+// would take a removal that the real one needs, or say that nobody has access.
+func configOfStore(cmd *cobra.Command) (*config.Config, error) {
+	c, err := loadConfig(cmd)
+	if err == nil && noStore(c) {
+		return nil, errNoStore(c)
+	}
+	return c, err
+}
+
 // noStore reports whether the embedded store is still to be made. A command that only reads
 // leaves it so.
 func noStore(c *config.Config) bool {

@@ -13,12 +13,9 @@ import (
 
 func statusCommand() *cobra.Command {
 	cmd := command("status", "Say what is wrong with the store, and fail if it needs an operator", 0, 0, func(cmd *cobra.Command, _ []string) error {
-		c, err := loadConfig(cmd)
+		c, err := configOfStore(cmd)
 		if err != nil {
 			return err
-		}
-		if noStore(c) {
-			return errNoStore(c)
 		}
 		status := node.StatusOf(cmd.Context(), c, commandLog(cmd))
 		err = printReply(cmd, status, printStatus)

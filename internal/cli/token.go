@@ -104,13 +104,9 @@ func readKeys(ctx context.Context, source string) (jwtutil.Ring, error) {
 func revokeCommand() *cobra.Command {
 	var username, token string
 	cmd := command("revoke", "Revoke one token, or all of a user's tokens so far", 0, 0, func(cmd *cobra.Command, _ []string) error {
-		c, err := loadConfig(cmd)
+		c, err := configOfStore(cmd)
 		if err != nil {
 			return err
-		}
-		// With the wrong settings, a new store would take the revocation and the real one would not.
-		if noStore(c) {
-			return errNoStore(c)
 		}
 		if cmd.Flag("user").Changed {
 			username = usernameOf(username)

@@ -32,12 +32,9 @@ func usersCommand() *cobra.Command {
 }
 
 func usersRecovered(cmd *cobra.Command, _ []string) error {
-	c, err := loadConfig(cmd)
+	c, err := configOfStore(cmd)
 	if err != nil {
 		return err
-	}
-	if noStore(c) {
-		return errNoStore(c)
 	}
 	err = withStore(cmd, c, func(client *admin.Client) error {
 		_, err := admin.ClearDoubt(cmd.Context(), client, struct{}{})
