@@ -29,6 +29,8 @@ func runTag(found Opened) string {
 	return hex.EncodeToString(sum[:6])
 }
 
+func (p Peer) lapsed(now time.Time) bool { return now.Sub(time.Unix(p.Renewed, 0)) > lapseAfter }
+
 // nodeIDs returns the IDs in a roster, in order and without one's own.
 func nodeIDs(roster map[string]Peer, own string) (ids []string) {
 	for name := range roster {
@@ -98,7 +100,7 @@ func (b *Backend) hearPeers(ctx context.Context, peers map[string]Peer) {
 	sets := ledger.KeySets{}
 	var older int32
 	for name, p := range peers {
-		if !strings.Contains(name, ".") && b.ledger.Shared().Sub(time.Unix(p.Renewed, 0)) <= lapseAfter {
+		if !strings.Contains(name, ".") && !p.lapsed(b.ledger.Shared()) {
 			older++
 		}
 		if p.Keys != "" {
@@ -115,7 +117,7 @@ func (b *Backend) renew(ctx context.Context, own string, peers map[string]Peer) 
 	now := b.ledger.Shared()
 	_ = b.server().Renew(ctx, own, *b.keys.Load(), now, false)
 	for name, p := range peers {
-		if name != own && now.Sub(time.Unix(p.Renewed, 0)) > lapseAfter {
+		if name != own && p.lapsed(now) {
 			_ = b.server().Unlist(ctx, name)
 		}
 	}
