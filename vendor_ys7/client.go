@@ -154,7 +154,7 @@ func (c *Client) keep(accountID string, s state) state {
 func (c *Client) get(ctx context.Context, accountID string, r request) (grant, error) {
 	s, _ := c.cache(accountID).Get(accountID)
 	if c.config.Shared != nil && !c.now().Before(s.nextPeek) {
-		s = c.load(ctx, accountID)
+		s = c.load(ctx, accountID, peekTimeout)
 	}
 	var deadline <-chan time.Time
 	var notCalled error
@@ -211,7 +211,7 @@ func (c *Client) update(ctx context.Context, accountID string, r request) (state
 		unlock, err := c.config.Shared.Lock(ctx, c.sealer.prefix+accountID, flightTimeout)
 		if locked = err == nil; locked {
 			defer unlock()
-			s = c.load(ctx, accountID)
+			s = c.load(ctx, accountID, patientTimeout)
 		}
 	}
 	if _, err := s.decide(r, c.now(), c.minRegetInterval()); !errors.Is(err, errFetch) {

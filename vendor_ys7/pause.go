@@ -59,7 +59,7 @@ func (c *Client) loadPause(ctx context.Context) pause {
 	if c.config.Shared == nil || c.now().UnixNano() < c.nextPausePeek.Load() {
 		return c.knownPause()
 	}
-	shared, err := read[pause](ctx, c, c.sealer.pauseName())
+	shared, err := read[pause](ctx, c, c.sealer.pauseName(), peekTimeout)
 	if err != nil {
 		c.nextPausePeek.Store(c.now().Add(peekPause).UnixNano())
 	}

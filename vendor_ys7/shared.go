@@ -16,6 +16,8 @@ const (
 	peekEvery   = 50 * time.Millisecond
 	peekTimeout = 200 * time.Millisecond
 	peekPause   = 2 * time.Second
+	// patientTimeout is for the reads and writes whose failure would cost a call to ys7.
+	patientTimeout = 3 * time.Second
 )
 
 // Shared is where several nodes keep what they know of ys7, so that it sees the calls of
@@ -52,8 +54,8 @@ func newSealer(config Config) (sealer, error) {
 func (s sealer) pauseName() string { return strings.TrimSuffix(s.prefix, ":") + "-pause" }
 
 // load takes over the shared state if it is later than this node's.
-func (c *Client) load(ctx context.Context, accountID string) state {
-	s, err := read[state](ctx, c, c.sealer.prefix+accountID)
+func (c *Client) load(ctx context.Context, accountID string, timeout time.Duration) state {
+	s, err := read[state](ctx, c, c.sealer.prefix+accountID, timeout)
 	if s.nextPeek = c.now().Add(peekEvery); err != nil {
 		s.nextPeek = c.now().Add(peekPause)
 	}
@@ -61,8 +63,8 @@ func (c *Client) load(ctx context.Context, accountID string) state {
 }
 
 // read returns a shared value, which is zero where there is none or it cannot be opened.
-func read[T state | pause](ctx context.Context, c *Client, name string) (T, error) {
-	ctx, cancel := context.WithTimeout(ctx, peekTimeout)
+func read[T state | pause](ctx context.Context, c *Client, name string, timeout time.Duration) (T, error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	var value, zero T
 	sealed, err := c.config.Shared.Load(ctx, name)
@@ -73,7 +75,7 @@ func read[T state | pause](ctx context.Context, c *Client, name string) (T, erro
 }
 
 func (c *Client) write(ctx context.Context, name string, value any, ttl time.Duration) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patientTimeout)
 	defer cancel()
 	data, err := json.Marshal(value)
 	if err == nil {

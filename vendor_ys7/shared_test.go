@@ -91,3 +91,21 @@ func TestStateIsSharedWithOlderNodes(t *testing.T) {
 	second.want("", false, "at.1", 1)
 	second.want("b", false, "ra.b.4", 3)
 }
+
+// slow is a Shared on a busy server, whose reads take longer than a request waits for them.
+type slow struct{ memory }
+
+func (s *slow) Load(ctx context.Context, name string) ([]byte, error) {
+	select {
+	case <-time.After(300 * time.Millisecond):
+		return s.memory.Load(ctx, name)
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+func TestASlowStoreCostsNoCall(t *testing.T) {
+	r, shared := newRig(t), &slow{}
+	r.node(shared).want("", false, "at.1", 1)
+	r.node(shared).want("", false, "at.1", 1)
+}
