@@ -46,7 +46,7 @@ type Checker struct {
 	once sync.Once
 	// seen is keyed by the SHA-256 of the whole token, signature included. It holds
 	// only what follows from the token's bytes, never a verdict.
-	seen *bounded.Table[[sha256.Size]byte, signed]
+	seen *bounded.Cache[[sha256.Size]byte, *signed]
 }
 
 // Check verifies a token against the keys and the revocations at now.
@@ -119,14 +119,14 @@ func (c *Checker) signed(token string, keys Ring) (*signed, error) {
 	if len(token) > maxTokenBytes {
 		return nil, errTooLong
 	}
-	sum := sha256.Sum256(append(make([]byte, 0, 1024), token...)) // a copy on the stack
-	c.once.Do(func() { c.seen = bounded.NewTable[[sha256.Size]byte, signed](rememberedTokens) })
-	if s := c.seen.Get(sum); s != nil {
+	sum := sha256.Sum256([]byte(token))
+	c.once.Do(func() { c.seen = bounded.NewCache[[sha256.Size]byte, *signed](rememberedTokens) })
+	if s, ok := c.seen.Get(sum); ok {
 		return s, nil
 	}
 	s, err := parse(token, keys, c.Issuer, c.Audience)
-	if err != nil {
-		return nil, err
+	if err == nil {
+		c.seen.Put(sum, s)
 	}
-	return c.seen.Put(sum, s), nil
+	return s, err
 }

@@ -174,7 +174,7 @@ func TestMemoryOfTokensIsBounded(t *testing.T) {
 	ring, c := Ring{generate(t, "EdDSA")}, newChecker()
 	wantError(t, c, sign(t, ring, plainClaims()), ring, now, nil)
 	for i := range 2 * rememberedTokens {
-		c.seen.Put([32]byte{byte(i), byte(i >> 8), byte(i >> 16)}, signed{})
+		c.seen.Put([32]byte{byte(i), byte(i >> 8), byte(i >> 16)}, &signed{})
 	}
 	Equal(t, "within the bound", c.seen.Len() <= rememberedTokens, true)
 }
@@ -231,7 +231,7 @@ func FuzzCheck(f *testing.F) {
 		if claims, err := c.Check(token, ring, now); err == nil {
 			Equal(t, "claims of an accepted token", claims, plainClaims())
 		}
-		text := key.header + "." + encode(payload)
+		text := strings.Split(genuine, ".")[0] + "." + encode(payload)
 		claims, err := c.Check(text+"."+encode(ed25519.Sign(private, []byte(text))), ring, now)
 		if err == nil && (claims.ID == "" || claims.Username == "" || claims.ExpiresAt+30 <= now.Unix() || !claims.Attitude.Allows(Read)) {
 			t.Fatalf("accepted %+v", claims)

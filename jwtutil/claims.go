@@ -5,8 +5,6 @@ package jwtutil
 import (
 	"errors"
 	"fmt"
-
-	"github.com/wonlycloud/ams/internal/util/jsontext"
 )
 
 // claimsVersion is the "ver" claim. A token without one is of version 1.
@@ -63,29 +61,6 @@ type Claims struct {
 	// Exchange is random in a shared token that was exchanged for a plain one, whose ID it has. It keeps
 	// two such tokens from being the same message, and is not read back.
 	Exchange string `json:"-"`
-}
-
-// appendJSON appends a token's payload.
-func (c *Claims) appendJSON(dst []byte) []byte {
-	dst = jsontext.Strings(append(dst, '{'), "iss", c.Issuer, "aud", c.Audience,
-		"sub", c.Username, "username", c.Username, "attitude", string(c.Attitude), "scope", c.Attitude.Scope(), "jti", c.ID)
-	if c.Owner != "" || c.Resource != "" || c.Grant != "" {
-		dst = jsontext.Strings(dst, "owner", c.Owner, "resource", c.Resource, "grant", c.Grant)
-		dst = jsontext.Int(dst, "lists_epoch", c.ListsEpoch)
-	}
-	if c.Store != "" {
-		dst = jsontext.Strings(dst, "store", c.Store)
-	}
-	if c.MaxAttitude != "" {
-		dst = jsontext.Strings(dst, "max_attitude", string(c.MaxAttitude))
-	}
-	if c.Exchange != "" {
-		dst = jsontext.Strings(dst, "exchange", c.Exchange)
-	}
-	dst = jsontext.Int(dst, "iat", c.IssuedAt)
-	dst = jsontext.Int(dst, "exp", c.ExpiresAt)
-	dst = jsontext.Int(dst, "epoch", c.Epoch)
-	return append(jsontext.Int(dst, "ver", claimsVersion), '}')
 }
 
 // ErrForbidden is the error of a valid token that does not meet a Need.

@@ -1,11 +1,11 @@
 package jwtutil
 
 import (
-	"bytes"
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/sha256"
-	"errors"
+	"encoding/asn1"
+	"math/big"
 
 	"github.com/golang-jwt/jwt/v5"
 )
@@ -25,30 +25,18 @@ func (deterministicES256) Sign(message string, key any) ([]byte, error) {
 	if !ok {
 		return nil, jwt.ErrInvalidKeyType
 	}
-	sum := sha256.Sum256(append(make([]byte, 0, 1024), message...)) // a copy on the stack
+	sum := sha256.Sum256([]byte(message))
 	der, err := private.Sign(nil, sum[:], crypto.SHA256)
 	if err != nil {
 		return nil, err
 	}
-	return sideBySide(der)
-}
-
-// sideBySide rewrites the standard library's ASN.1 signature as a token has it: two numbers of 32 bytes.
-// Every length in it fits one byte, since the curve is P-256.
-func sideBySide(der []byte) ([]byte, error) {
-	signature, rest := make([]byte, 64), der[min(2, len(der)):]
-	for _, end := range []int{32, 64} {
-		if len(rest) < 2 || len(rest)-2 < int(rest[1]) {
-			return nil, errSignatureForm
-		}
-		number := bytes.TrimPrefix(rest[2:2+int(rest[1])], []byte{0})
-		if len(number) > 32 {
-			return nil, errSignatureForm
-		}
-		copy(signature[end-len(number):], number)
-		rest = rest[2+int(rest[1]):]
+	// The standard library returns ASN.1, and a token has the two numbers side by side.
+	var numbers struct{ R, S *big.Int }
+	if _, err := asn1.Unmarshal(der, &numbers); err != nil {
+		return nil, err
 	}
+	signature := make([]byte, 64)
+	numbers.R.FillBytes(signature[:32])
+	numbers.S.FillBytes(signature[32:])
 	return signature, nil
 }
-
-var errSignatureForm = errors.New("the signature is not two numbers of P-256")

@@ -3,10 +3,7 @@ package jwtutil
 import (
 	"crypto/ecdsa"
 	"crypto/elliptic"
-	"encoding/asn1"
 	"encoding/hex"
-	"math/big"
-	"slices"
 	"strconv"
 	"testing"
 
@@ -32,16 +29,4 @@ func TestES256IsThatOfRFC6979AndAnyVerifierTakesIt(t *testing.T) {
 		}
 		shortR, shortS = shortR || signature[0] == 0, shortS || signature[32] == 0
 	}
-}
-
-func FuzzSideBySide(f *testing.F) {
-	f.Add([]byte{0x80}, []byte{0, 1})
-	f.Fuzz(func(t *testing.T, a, b []byte) {
-		_, _ = sideBySide(a) // which must not panic
-		r, s := new(big.Int).SetBytes(a[:min(len(a), 32)]), new(big.Int).SetBytes(b[:min(len(b), 32)])
-		der, _ := asn1.Marshal(struct{ R, S *big.Int }{r, s})
-		if got, err := sideBySide(der); !slices.Equal(got, slices.Concat(r.FillBytes(make([]byte, 32)), s.FillBytes(make([]byte, 32)))) {
-			t.Fatalf("%x gave %x, %v", der, got, err)
-		}
-	})
 }

@@ -38,7 +38,6 @@ type Key struct {
 	public  crypto.PublicKey
 	private crypto.Signer
 	outside Signer
-	header  string // the encoded header of its tokens
 }
 
 // ID returns the kid, which is the key's RFC 7638 thumbprint.
@@ -63,18 +62,6 @@ type Signer interface {
 func (k Key) WithSigner(s Signer) Key {
 	k.private, k.outside = nil, s
 	return k
-}
-
-// sign never returns a signature from outside that is not this key's.
-func (k Key) sign(message string) ([]byte, error) {
-	if k.outside == nil {
-		return k.method.Sign(message, k.private)
-	}
-	signature, err := k.outside.SignMessage([]byte(message))
-	if err == nil && k.method.Verify(message, signature, k.public) != nil {
-		return nil, fmt.Errorf("the signature does not match the %s", k)
-	}
-	return signature, err
 }
 
 // Retired reports whether the key's tokens fail at now.
@@ -180,6 +167,5 @@ func newKey(public crypto.PublicKey) (Key, error) {
 	}
 	thumbprint := sha256.Sum256(members)
 	key.jwk.Kid, key.jwk.Alg, key.jwk.Use = encode(thumbprint[:]), key.method.Alg(), "sig"
-	key.header = encode(fmt.Appendf(nil, `{"alg":%q,"kid":%q,"typ":"JWT"}`, key.jwk.Alg, key.jwk.Kid))
 	return key, nil
 }

@@ -5,11 +5,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"unique"
 
 	"github.com/golang-jwt/jwt/v5"
-
-	"github.com/wonlycloud/ams/internal/util/jsontext"
 )
 
 // SharedAudienceSuffix may follow the audience of a shared token, so that a verifier which knows
@@ -57,39 +54,14 @@ var (
 
 func invalid(why string) error { return fmt.Errorf("%w: %s", ErrInvalid, why) }
 
-// decodeHeader and decodePayload drop the decoders' messages, which can quote the token.
-func decodeHeader(segment string) (h header, err error) {
-	if data, err := segments.DecodeSegment(segment); err != nil || json.Unmarshal(data, &h) != nil {
-		return h, errMalformed
-	}
-	return h, nil
-}
-
-func decodePayload(segment string) (payload, error) {
+// decodeSegment drops the decoders' messages, which can quote the token.
+func decodeSegment[T header | payload](segment string) (T, error) {
+	var value, zero T
 	data, err := segments.DecodeSegment(segment)
-	if err != nil {
-		return payload{}, errMalformed
+	if err != nil || json.Unmarshal(data, &value) != nil {
+		return zero, errMalformed
 	}
-	if p, ok := ownPayload(string(data)); ok {
-		return p, nil
-	}
-	var p payload
-	if json.Unmarshal(data, &p) != nil {
-		return payload{}, errMalformed
-	}
-	return p, nil
-}
-
-// ownPayload reads what Claims.appendJSON writes, in a fifth of the time of encoding/json.
-func ownPayload(text string) (p payload, ok bool) {
-	r := jsontext.NewReader(text)
-	p.Iss, p.Aud, p.Sub = r.String("iss"), jwt.ClaimStrings{r.String("aud")}, r.String("sub")
-	p.Username, p.Attitude, _, p.Jti = r.String("username"), Attitude(r.String("attitude")), r.String("scope"), r.String("jti")
-	p.Owner, p.Resource, p.Grant, p.ListsEpoch = r.String("owner"), r.String("resource"), r.String("grant"), r.Int("lists_epoch")
-	p.Store, p.MaxAttitude = r.String("store"), Attitude(r.String("max_attitude"))
-	p.Iat, p.Exp, p.Epoch = seconds(r.Int("iat")), seconds(r.Int("exp")), r.Int("epoch")
-	p.Ver = claimsVersion
-	return p, r.Int("ver") == claimsVersion && r.Whole() && p.Aud[0] != ""
+	return value, nil
 }
 
 // open returns a token's key and payload. It reads no claim before the signature has been verified,
@@ -107,7 +79,7 @@ func open(token string, keys Ring) (*Key, payload, error) {
 	if err != nil || key.method.Verify(token[:len(parts[0])+1+len(parts[1])], signature, key.public) != nil {
 		return nil, payload{}, invalid("its signature is wrong")
 	}
-	p, err := decodePayload(parts[1])
+	p, err := decodeSegment[payload](parts[1])
 	return key, p, err
 }
 
@@ -126,49 +98,39 @@ func (r Ring) Identify(token string) (Claims, error) {
 		return Claims{}, errNoID
 	}
 	return Claims{
-		ID: strings.Clone(p.Jti), ExpiresAt: p.Exp.unix(), // the ID outlives the payload in a list
+		ID: p.Jti, ExpiresAt: p.Exp.unix(),
 		Username: p.Username, Owner: p.Owner, Resource: p.Resource, Grant: p.Grant,
 	}, nil
 }
 
-func parse(token string, keys Ring, issuer, audience string) (signed, error) {
+func parse(token string, keys Ring, issuer, audience string) (*signed, error) {
 	key, p, err := open(token, keys)
 	if err == nil {
 		err = p.check(issuer, audience)
 	}
 	if err != nil {
-		return signed{}, err
+		return nil, err
 	}
 	if !slices.Contains(p.Aud, audience) {
 		audience += SharedAudienceSuffix
 	}
-	// What every later check reads is kept together, since each separate string is a cache miss.
-	// All are copies, or they would keep the whole payload in memory.
-	together := p.Username + p.Jti + string(p.Attitude)
-	username, id, attitude := together[:len(p.Username)], together[len(p.Username):][:len(p.Jti)], together[len(p.Username)+len(p.Jti):]
-	return signed{kid: key.ID(), notBefore: p.Nbf.unix(), claims: Claims{
-		Issuer: issuer, Audience: audience, Username: username, Attitude: Attitude(attitude),
-		IssuedAt: p.Iat.unix(), ExpiresAt: p.Exp.unix(), ID: id, Epoch: p.Epoch, Store: unique.Make(p.Store).Value(),
-		Owner: strings.Clone(p.Owner), Resource: strings.Clone(p.Resource), Grant: strings.Clone(p.Grant), ListsEpoch: p.ListsEpoch,
-		MaxAttitude: unique.Make(p.MaxAttitude).Value(),
+	return &signed{kid: key.ID(), notBefore: p.Nbf.unix(), claims: Claims{
+		Issuer: issuer, Audience: audience, Username: p.Username, Attitude: p.Attitude, MaxAttitude: p.MaxAttitude,
+		IssuedAt: p.Iat.unix(), ExpiresAt: p.Exp.unix(), ID: p.Jti, Epoch: p.Epoch, Store: p.Store,
+		Owner: p.Owner, Resource: p.Resource, Grant: p.Grant, ListsEpoch: p.ListsEpoch,
 	}}, nil
 }
 
 // KeyID returns the kid that a token names, or nothing. It verifies nothing.
 func KeyID(token string) string {
 	segment, _, _ := strings.Cut(token, ".")
-	h, _ := decodeHeader(segment)
+	h, _ := decodeSegment[header](segment)
 	return h.Kid
 }
 
 // keyFor follows RFC 8725: the token picks among our keys, and the key decides the algorithm.
 func keyFor(segment string, keys Ring) (*Key, error) {
-	for i := range keys {
-		if keys[i].header == segment && segment != "" {
-			return &keys[i], nil // the very header that AMS writes needs no decoding
-		}
-	}
-	h, err := decodeHeader(segment)
+	h, err := decodeSegment[header](segment)
 	key := keys.find(h.Kid)
 	switch {
 	case err != nil:

@@ -1,19 +1,14 @@
 package jwtutil
 
 import (
-	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"slices"
-	"strings"
 	"time"
 )
 
 // ErrNoSigner means that no private key's turn has come, or that all are retired.
 var ErrNoSigner = errors.New("no key can sign now")
-
-// usualRest is the length of a token's two dots and of a signature of ES256 or EdDSA.
-const usualRest = 2 + 86
 
 // Ring is a schedule of keys. What it does depends on the time passed in and
 // nothing else, so nodes with the same ring switch keys together.
@@ -53,26 +48,4 @@ func (r Ring) find(kid string) *Key {
 		return &r[i]
 	}
 	return nil
-}
-
-// Sign returns a token with the claims as given, plus sub, scope and ver. Give each token a new
-// random ID: ES256 and EdDSA signatures are deterministic, so no message should be signed twice.
-func (r Ring) Sign(c Claims, now time.Time) (string, error) {
-	key, ok := r.Signer(now)
-	if !ok {
-		return "", ErrNoSigner
-	}
-	segment := base64.RawURLEncoding.AppendEncode(make([]byte, 0, 768), c.appendJSON(make([]byte, 0, 512)))
-	var token strings.Builder
-	token.Grow(len(key.header) + len(segment) + usualRest)
-	token.WriteString(key.header)
-	token.WriteByte('.')
-	token.Write(segment)
-	signature, err := key.sign(token.String())
-	if err != nil {
-		return "", err
-	}
-	token.WriteByte('.')
-	token.Write(base64.RawURLEncoding.AppendEncode(segment[:0], signature))
-	return token.String(), nil
 }

@@ -64,27 +64,21 @@ func mapOf(kind Kind) int {
 // for concurrent use.
 type List struct {
 	parts [Parts]part
-	// filters has one for each map of each part, away from the memory that the locks are in.
-	filters [Parts][2]filter
-	size    atomic.Int64
-	scope   atomic.Pointer[Scope]
+	size  atomic.Int64
+	scope atomic.Pointer[Scope]
 }
 
-// place returns the key's part, and its bit in that part's filter.
-func (k *key) place() (n int, bit uint) {
+// part returns the number of the key's part.
+func (k *key) part() int {
 	const golden = 0x9e3779b97f4a7c15 // multiplying by it carries every bit into the highest ones
 	le := binary.LittleEndian
 	sum := ((le.Uint64(k[0:])*golden^le.Uint64(k[8:]))*golden ^ le.Uint64(k[15:])) * golden
-	return int(sum / (1 << 64 / Parts)), uint(sum / (1 << 64 / Parts / filterBits) % filterBits)
+	return int(sum / (1 << 64 / Parts))
 }
 
 func (l *List) get(kind Kind, id string) (state, bool) {
 	k := keyOf(kind, id)
-	n, bit := k.place()
-	if !l.filters[n][mapOf(kind)].has(bit) {
-		return state{}, false
-	}
-	p := &l.parts[n]
+	p := &l.parts[k.part()]
 	p.mu.RLock()
 	s, ok := p.maps[mapOf(kind)][k]
 	p.mu.RUnlock()
@@ -96,10 +90,8 @@ func (l *List) get(kind Kind, id string) (state, bool) {
 func (l *List) Add(entries ...Entry) {
 	for _, e := range entries {
 		k := keyOf(e.Kind, e.ID)
-		n, bit := k.place()
-		p := &l.parts[n]
+		p := &l.parts[k.part()]
 		p.mu.Lock()
-		l.filters[n][mapOf(e.Kind)].set(bit)
 		m := &p.maps[mapOf(e.Kind)]
 		if *m == nil {
 			*m = map[key]state{}
@@ -165,9 +157,6 @@ func (l *List) PrunePart(n int, now int64) []Entry {
 		if len(m) < before/2 { // a Go map never shrinks
 			p.maps[i] = make(map[key]state, len(m))
 			maps.Copy(p.maps[i], m)
-		}
-		if len(m) < before {
-			l.filters[n][i].keep(m)
 		}
 	}
 	l.size.Add(-int64(len(expired)))

@@ -3,7 +3,7 @@ package logging
 import (
 	"bytes"
 	"io"
-	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -26,7 +26,7 @@ const (
 )
 
 // room is the bytes that may wait. Changes come in bursts: erasing an owner names every grant.
-var room = [lanes]int64{logLane: maxPending, tokenLane: maxPending, changeLane: 8 * maxPending, refusalLane: maxPending / 4}
+var room = [lanes]int{logLane: maxPending, tokenLane: maxPending, changeLane: 8 * maxPending, refusalLane: maxPending / 4}
 
 // Buffer takes log lines into memory and writes them from a goroutine of its own, so
 // that no request pays for a system call. When the output stalls it drops lines, and
@@ -38,15 +38,10 @@ type Buffer struct {
 	stop    chan struct{}
 	done    chan struct{}
 
-	// newest leads back through all that wait. A lock here would be one that every token takes.
-	newest atomic.Pointer[waiting]
-	used   [lanes]atomic.Int64
-}
-
-type waiting struct {
-	before *waiting
-	in     lane
-	line   []byte
+	mu      sync.Mutex
+	pending []byte
+	// used counts each lane's bytes in pending.
+	used [lanes]int
 }
 
 // NewBuffer starts a buffer in front of out.
@@ -63,38 +58,29 @@ func (b *Buffer) Write(line []byte) (int, error) {
 }
 
 func (b *Buffer) add(in lane, line []byte) {
-	size := int64(len(line))
-	if b.used[in].Add(size) > room[in] {
-		b.used[in].Add(-size)
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.used[in]+len(line) > room[in] {
 		b.dropped.Add(1)
 		return
 	}
-	w := &waiting{in: in, line: bytes.Clone(line)}
-	for added := false; !added; {
-		w.before = b.newest.Load()
-		added = b.newest.CompareAndSwap(w.before, w)
-	}
-	if w.before == nil {
+	if len(b.pending) == 0 {
 		select {
 		case b.wake <- struct{}{}:
 		default:
 		}
 	}
+	b.used[in] += len(line)
+	b.pending = append(b.pending, line...)
 }
 
-// take returns the lines that wait, oldest first, in spare if they fit.
+// take returns the pending lines, and collects the next ones in spare.
 func (b *Buffer) take(spare []byte) []byte {
-	newest, end := b.newest.Swap(nil), 0
-	for w := newest; w != nil; w = w.before {
-		end += len(w.line)
-	}
-	text := slices.Grow(spare[:0], end)[:end]
-	for w := newest; w != nil; w = w.before {
-		end -= len(w.line)
-		copy(text[end:], w.line)
-		b.used[w.in].Add(-int64(len(w.line)))
-	}
-	return text
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	lines := b.pending
+	b.pending, b.used = spare[:0], [lanes]int{}
+	return lines
 }
 
 // Dropped counts the lines that were lost to a stalled or failing output.

@@ -57,6 +57,6 @@ func TestLinesOfEachWriterStayWholeAndInOrder(t *testing.T) {
 		next[writer]++
 	}
 	for in := range lanes {
-		testkit.Equal(t, "room in use", buffer.used[in].Load(), 0)
+		testkit.Equal(t, "room in use", buffer.used[in], 0)
 	}
 }

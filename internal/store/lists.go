@@ -45,7 +45,7 @@ func (s *Store) Lists(ctx context.Context, names ...acl.Name) ([]acl.List, error
 	for i, name := range names {
 		keys[i] = listKey(name)
 	}
-	stored, err := get[acl.List](ctx, s, Lists, keys, nil)
+	stored, err := get[acl.List](ctx, s, Lists, keys)
 	if err != nil {
 		return nil, err
 	}

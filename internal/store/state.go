@@ -18,7 +18,7 @@ func EncodeState(state ledger.State) []byte {
 
 // DecodeState reads what EncodeState wrote.
 func DecodeState(value []byte) (ledger.State, error) {
-	states, err := decode[ledger.State]([][]byte{value}, nil)
+	states, err := decode[ledger.State]([][]byte{value})
 	if err != nil || states[0] == nil || len(states[0].Stores) == 0 {
 		return ledger.State{}, errors.New("the store's record of its own state is damaged")
 	}

@@ -79,19 +79,14 @@ func encode[T any](version int64, value T) ([]byte, error) {
 	return append([]byte(versionPrefix(version)), data...), err
 }
 
-// decode returns nil for a nil value. A shortCut, where there is one, is tried first and may return nil.
-func decode[T any](values [][]byte, shortCut func(data []byte) *T) ([]*T, error) {
+// decode returns nil for a nil value.
+func decode[T any](values [][]byte) ([]*T, error) {
 	decoded := make([]*T, len(values))
 	for i, value := range values {
 		if value == nil {
 			continue
 		}
 		_, data, _ := bytes.Cut(value, []byte(" "))
-		if shortCut != nil {
-			if decoded[i] = shortCut(data); decoded[i] != nil {
-				continue
-			}
-		}
 		if err := json.Unmarshal(data, &decoded[i]); err != nil || decoded[i] == nil {
 			return nil, fmt.Errorf("a stored %T is damaged", decoded[i])
 		}
@@ -99,7 +94,7 @@ func decode[T any](values [][]byte, shortCut func(data []byte) *T) ([]*T, error)
 	return decoded, nil
 }
 
-func get[T any](ctx context.Context, s *Store, table Table, keys []string, shortCut func(data []byte) *T) ([]*T, error) {
+func get[T any](ctx context.Context, s *Store, table Table, keys []string) ([]*T, error) {
 	if len(keys) == 0 {
 		return nil, nil
 	}
@@ -107,7 +102,7 @@ func get[T any](ctx context.Context, s *Store, table Table, keys []string, short
 	if err != nil {
 		return nil, s.failed(err)
 	}
-	decoded, err := decode(values, shortCut)
+	decoded, err := decode[T](values)
 	return decoded, s.failed(err)
 }
 
@@ -116,7 +111,7 @@ func walk[T any](ctx context.Context, s *Store, table Table, cursor string) ([]T
 	if err != nil {
 		return nil, "", s.failed(err)
 	}
-	decoded, err := decode[T](values, nil)
+	decoded, err := decode[T](values)
 	page := make([]T, len(decoded))
 	for i, value := range decoded {
 		page[i] = *value

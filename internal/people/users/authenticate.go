@@ -4,9 +4,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"crypto/subtle"
-	"strings"
 	"time"
-	"unique"
 
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/logging"
@@ -20,20 +18,20 @@ import (
 // wall clock that the ledger is pruned by: a monotonic one stands still in a suspended machine.
 const cacheTTL = 24 * time.Hour
 
-// cached is a record in one piece of memory, which makes a hit one cache miss and not four.
+// cached is what signing in needs of a record. It is small, since a node may hold millions.
 type cached struct {
 	salt           [saltBytes]byte
 	hash           [sha256.Size]byte
 	profile        *Profile
 	version, epoch int64
-	// These are cut to 32 bits, to keep the table small. until is in minutes.
+	// These are cut to 32 bits. until is in minutes.
 	generation, until uint32
 }
 
 // These are shared by all who have no ys7 account.
 var writer, reader = Profile{MaxAttitude: jwtutil.Write}, Profile{MaxAttitude: jwtutil.Read}
 
-// kept returns a profile that holds on to no more memory than its own.
+// kept returns a profile for the cache.
 func kept(p Profile) *Profile {
 	switch p {
 	case writer:
@@ -41,7 +39,7 @@ func kept(p Profile) *Profile {
 	case reader:
 		return &reader
 	}
-	return &Profile{unique.Make(p.MaxAttitude).Value(), strings.Clone(p.YS7AccountID)}
+	return new(p)
 }
 
 func minutes(t time.Time) uint32 { return uint32(t.Unix() / 60) }
@@ -53,7 +51,7 @@ var nobody = &Record{Salt: NewSalt()}
 func (su *StoredUsers) Recall(username, secret string) (id Identity, right, known bool) {
 	list := &su.ledger.List
 	generation, epoch := su.ledger.Generation(), list.Epoch(revocation.User, username)
-	c := su.cache.Get(phone.KeyOf(username))
+	c, _ := su.cache.Get(phone.KeyOf(username))
 	if c == nil || minutes(su.now()) >= c.until || c.generation != uint32(generation) || c.epoch < epoch || c.version < list.Epoch(revocation.Record, username) {
 		return Identity{}, false, false
 	}
@@ -81,7 +79,7 @@ func (su *StoredUsers) Authenticate(ctx context.Context, username, secret string
 	if !matches(record.Salt, record.Hash, secret) {
 		return Identity{}, refusal
 	}
-	c := cached{profile: kept(record.Profile), version: record.Version, epoch: max(epoch, record.Epoch), generation: uint32(generation), until: minutes(now.Add(cacheTTL))}
+	c := &cached{profile: kept(record.Profile), version: record.Version, epoch: max(epoch, record.Epoch), generation: uint32(generation), until: minutes(now.Add(cacheTTL))}
 	copy(c.salt[:], record.Salt)
 	copy(c.hash[:], record.Hash)
 	su.cache.Put(phone.KeyOf(username), c)

@@ -31,14 +31,14 @@ type StoredUsers struct {
 	ledger *ledger.Revocations
 	log    *logging.Log
 	now    func() time.Time
-	cache  *bounded.Table[phone.Key, cached]
+	cache  *bounded.Cache[phone.Key, *cached]
 }
 
 // NewStoredUsers returns the users of a store that reports to the ledger. It remembers the
 // credentials of about the last cachedUsers who signed in, or up to twice as many.
 func NewStoredUsers(store Store, lists Lists, l *ledger.Revocations, log *logging.Log, now func() time.Time, cachedUsers int) *StoredUsers {
-	limit := 2 * (cachedUsers + cachedUsers/16) // a table is sure to keep half, and its shards fill unevenly
-	return &StoredUsers{store, lists, l, log, now, bounded.NewTable[phone.Key, cached](limit)}
+	limit := 2 * (cachedUsers + cachedUsers/16) // a cache is sure to keep half, and its shards fill unevenly
+	return &StoredUsers{store, lists, l, log, now, bounded.NewCache[phone.Key, *cached](limit)}
 }
 
 // Tally counts what storing some users did.
@@ -98,7 +98,7 @@ func (su *StoredUsers) mayHaveTokens(in Input) bool {
 	if floor == 0 && time.Unix(su.ledger.State().LostWrites, 0).Add(revocation.MaxTTL).Before(su.ledger.Earliest()) {
 		return false
 	}
-	last := su.cache.Get(phone.KeyOf(in.Username))
+	last, _ := su.cache.Get(phone.KeyOf(in.Username))
 	profile, _ := in.profile(Profile{})
 	return last == nil || last.version < floor || !matches(last.salt[:], last.hash[:], *in.Secret) || !profile.MaxAttitude.Allows(last.profile.MaxAttitude)
 }

@@ -1,5 +1,4 @@
-// Package jsontext writes and reads the JSON that every request needs, where encoding/json's
-// reflection shows in the profile.
+// Package jsontext writes the flat JSON of answers and audit lines, without encoding/json's reflection.
 package jsontext
 
 import (
