@@ -93,7 +93,7 @@ func parseNeed(c *fiber.Ctx) (need jwtutil.Need, err error) {
 		}
 		return string(args.Peek(name))
 	}
-	d := demand{attitude: arg("attitude"), resource: arg("resource"), owner: arg("owner"), plain: arg("plain"), namesOwner: args.Has("owner")}
+	d := demand{attitude: asWord(arg("attitude")), resource: arg("resource"), owner: arg("owner"), plain: arg("plain"), namesOwner: args.Has("owner")}
 	if known != args.Len() {
 		return need, fault.New(fault.Denied, "/v1/auth takes attitude, resource, owner and plain, each at most once")
 	}
@@ -111,7 +111,7 @@ type demand struct {
 
 func (d demand) need() (jwtutil.Need, error) {
 	need := jwtutil.Need{
-		Attitude: jwtutil.Attitude(strings.ToLower(strings.TrimSpace(d.attitude))), Resource: d.resource, Owner: d.owner,
+		Attitude: jwtutil.Attitude(d.attitude), Resource: d.resource, Owner: d.owner,
 		AllowPlain: d.plain == "allow", PlainRead: d.plain == "read",
 	}
 	switch {

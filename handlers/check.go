@@ -65,7 +65,7 @@ func (s *server) checkBody(c *fiber.Ctx) (claims jwtutil.Claims, err error) {
 	f := openDemand(c, parser, &err)
 	f.only("token", "attitude", "resource", "owner", "plain")
 	token := strings.TrimSpace(f.exact("token"))
-	d := demand{attitude: f.exact("attitude"), resource: f.exact("resource"), owner: f.phone("owner"), plain: f.word("plain")}
+	d := demand{attitude: f.word("attitude"), resource: f.exact("resource"), owner: f.phone("owner"), plain: f.word("plain")}
 	if err != nil {
 		return claims, err
 	}

@@ -112,8 +112,10 @@ func (f fields) asText(name string, v *fastjson.Value) []byte {
 }
 
 // word returns a string in lower case and without the spaces around it.
-func (f fields) word(name string) string {
-	word := strings.TrimSpace(f.exact(name))
+func (f fields) word(name string) string { return asWord(f.exact(name)) }
+
+func asWord(text string) string {
+	word := strings.TrimSpace(text)
 	if len(word) > 64 { // it is refused in any case, and a stranger should not make us convert it
 		return word
 	}

@@ -1,6 +1,7 @@
 package handlers
 
 import (
+	"bytes"
 	"context"
 	"net/http"
 	"net/url"
@@ -14,6 +15,9 @@ import (
 	"github.com/wonlycloud/ams/internal/util/outbound"
 	"github.com/wonlycloud/ams/jwtutil"
 )
+
+// maxFormFields limits what a stranger's form costs. It may hold a service's secret, so it is parsed before the sign-in.
+const maxFormFields = 100
 
 type actorKey struct{}
 
@@ -44,6 +48,9 @@ func readForm(c *fiber.Ctx) (url.Values, error) {
 	data, err := body(c)
 	if err != nil {
 		return nil, err
+	}
+	if bytes.Count(data, []byte("&")) >= maxFormFields {
+		return nil, fault.New(fault.BadRequest, "the form has more than %d fields", maxFormFields)
 	}
 	form, err := url.ParseQuery(string(data))
 	if tokens := form["token"]; err != nil || len(tokens) != 1 || tokens[0] == "" {

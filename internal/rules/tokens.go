@@ -144,7 +144,13 @@ func (s *Service) Delete(ctx context.Context, c Caller, token string) error {
 	}
 	p := s.Policy()
 	_, refusal := s.signIn(ctx, p, c)
-	if refusal != nil && fault.KindOf(refusal) != fault.TooMany {
+	if fault.KindOf(refusal) == fault.TooMany {
+		// This may be a stranger, who should cost no more than one check of a signature.
+		if claims, err := p.Keys.Identify(token); err == nil && claims.Username == c.Username {
+			return s.Revoke(ctx, "user", claims)
+		}
+	}
+	if refusal != nil {
 		return refusal
 	}
 	claims, err := s.verifyWith(p, token)
@@ -155,8 +161,6 @@ func (s *Service) Delete(ctx context.Context, c Caller, token string) error {
 	switch {
 	case claims.Username == c.Username:
 		return s.Revoke(ctx, "user", claims)
-	case refusal != nil:
-		return refusal
 	case claims.Username != "":
 		return errOtherUsers
 	case s.lacksKey(p, token, err):
