@@ -91,3 +91,11 @@ groups:
         expr: increase(ams_log_lines_dropped_total[10m]) > 0
         labels: {severity: ticket}
         annotations: {summary: The log's reader is too slow or has gone}
+      - alert: AmsTurningAway
+        expr: rate(ams_turned_away_total[5m]) > 0
+        labels: {severity: page}
+        annotations: {summary: "{{ $labels.instance }} refuses new connections of apps, since they come faster than it can serve them"}
+      - alert: AmsFilesRunOut
+        expr: process_open_fds / process_max_fds > 0.7 and on (job, instance) ams_ready
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.instance }} is near its limit on open files, at which new connections wait"}

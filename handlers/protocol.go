@@ -16,7 +16,6 @@ import (
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/internal/util/jsontext"
-	"github.com/wonlycloud/ams/internal/util/listener"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
@@ -77,9 +76,6 @@ func (s *server) message(c *fiber.Ctx) error {
 	}
 	call.envelope = appendEnvelope(call.envelope[:0], header{kind.answerType, seqID}, outcomes[outcome].code, failure, call.out)
 	err = send(c, call.envelope)
-	if c.Request().Header.ConnectionClose() {
-		listener.LastAnswer(c.Context().Conn())
-	}
 	if len(c.Request().Body()) <= 4<<10 { // a parser keeps the memory of its largest input
 		calls.Put(call)
 	}

@@ -80,20 +80,16 @@ func BenchmarkIssuing(b *testing.B) {
 	loads := []*load{
 		floorLoad(b, floor, "ES256", addRequest), ec.load("ADD, ES256", addRequest),
 		floorLoad(b, floor, "EdDSA", addRequest), ed.load("ADD, EdDSA", addRequest),
-		floorLoad(b, floor, "RFC6979", addRequest), floorLoad(b, floor, "RFC6979+listener", addRequest),
 	}
 	if *peerURL != "" {
 		loads = append(loads, peerLoad(b, *peerURL))
 	}
 	alternate(b, loads...)
 	printRatio(loads[1], loads[0])
-	printRatio(loads[1], loads[4])
-	printRatio(loads[1], loads[5])
 	printRatio(loads[3], loads[2])
 	if *peerURL != "" {
-		printRatio(loads[1], loads[6])
-		printRatio(loads[3], loads[6])
-		printRatio(loads[5], loads[6])
+		printRatio(loads[1], loads[4])
+		printRatio(loads[3], loads[4])
 	}
 	b.ReportMetric(megabytes(ec.pid(), "VmHWM"), "MB-peak")
 	if *peerPID != 0 {

@@ -3,7 +3,6 @@ package node
 import (
 	"crypto/hkdf"
 	"crypto/sha256"
-	"crypto/tls"
 	"strconv"
 	"time"
 
@@ -100,18 +99,17 @@ func result(err error) string {
 	return "ok"
 }
 
-// renewTLS sets what new connections are offered. Without tls.session_secret, session tickets
-// are sealed with keys of the listener's own, which outlast a reload and not a restart.
+// renewTLS sets what new connections are offered.
 func (n *node) renewTLS(now time.Time) {
 	s := n.settings.Load()
 	if s.Certificate == nil {
 		return
 	}
-	config := &tls.Config{Certificates: []tls.Certificate{signingDeterministically(*s.Certificate)}, MinVersion: s.TLS.MinVersion}
+	var keys [][32]byte
 	if s.TLS.SessionSecret != "" {
-		config.SetSessionTicketKeys(ticketKeys(s.TLS.SessionSecret, now))
+		keys = ticketKeys(s.TLS.SessionSecret, now)
 	}
-	n.tls.Store(config)
+	n.tls.Set(*s.Certificate, s.TLS.MinVersion, keys)
 }
 
 // ticketKeys returns today's key first, then those of the week that a ticket lives, and

@@ -3,7 +3,6 @@ package node
 import (
 	"context"
 	"crypto/rand"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -52,15 +51,16 @@ type node struct {
 	// started are the settings of the start, and settings those in force.
 	started  *Settings
 	settings atomic.Pointer[Settings]
-	tls      atomic.Pointer[tls.Config]
+	tls      listener.TLS
 	keys     keys
 
 	countUMS, countYS7                func(result string)
 	reloads, reloadFailures, repaired atomic.Uint64
+	turnedAway                        atomic.Uint64
 	reloadFailed                      atomic.Bool
 	ys7Expiry                         atomic.Int64
-	// headerRefusals keeps a stranger from filling the log.
-	headerRefusals rate.Sometimes
+	// These keep strangers from filling the log.
+	headerRefusals, overloads rate.Sometimes
 
 	// These belong to upkeep.
 	published  []string
@@ -73,6 +73,7 @@ type node struct {
 func Serve(ctx context.Context, o Options) (err error) {
 	s := o.Settings
 	n := &node{log: o.Log, metrics: o.Metrics, started: s, headerRefusals: rate.Sometimes{First: 5, Interval: 10 * time.Second}}
+	n.overloads.Interval = time.Minute
 	n.log.Level.Set(s.LogLevel)
 	if o.Dev {
 		if !config.Loopback(s.Listen) || !config.Loopback(s.InternalListen) {
@@ -127,6 +128,9 @@ func Serve(ctx context.Context, o Options) (err error) {
 	jobs.Go(func() { n.keepKeys(ctx) })
 	jobs.Go(func() { n.repair(ctx) })
 	publicApp, internalApp := handlers.Node(ctx, n.Service, n.metrics)
+	n.metrics.Counter("ams_turned_away_total", "Connections to the public listener that were refused for load.", func() uint64 {
+		return n.turnedAway.Load() + uint64(publicApp.Server().GetRejectedConnectionsCount())
+	})
 	n.shedConnections(publicApp)
 	n.shedConnections(internalApp)
 	n.log.Info("serving", "listen", public.URL(), "internal_listen", internal.URL())
@@ -167,14 +171,14 @@ func (n *node) makeFirstKey(s *Settings) error {
 // is safe or allowed, since a sidecar on loopback cannot match the certificate's name.
 func (n *node) listen(ctx context.Context) (public, internal *listener.Listener, err error) {
 	s := n.started
-	var secure *tls.Config
+	var secure *listener.TLS
 	if s.Certificate != nil {
-		secure = &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return n.tls.Load(), nil }}
+		secure = &n.tls
 	}
 	if public, err = listener.Listen(ctx, s.Listen, secure, false); err != nil {
 		return nil, nil, fmt.Errorf("listen: %w", err)
 	}
-	public.Brief = true
+	public.LimitHandshakes(n.countTurnedAway)
 	public.TakeProxyHeaders(n.balancers, n.logRefusedHeader)
 	if secure == nil && !config.Loopback(s.Listen) && len(s.TrustedProxies) == 0 {
 		n.log.Warn("listen takes plain HTTP from the network, and no proxy is named; set tls, or put a proxy with TLS in front and list it in trusted_proxies")
@@ -197,6 +201,13 @@ func (n *node) balancers() []netip.Prefix {
 
 func (n *node) logRefusedHeader(peer netip.Addr, why error) {
 	n.headerRefusals.Do(func() { n.log.Warn("refused a PROXY header", "peer", peer.String(), "error", why.Error()) })
+}
+
+func (n *node) countTurnedAway() {
+	n.turnedAway.Add(1)
+	n.overloads.Do(func() {
+		n.log.Warn("turning away new connections, since TLS handshakes come faster than the node can serve them")
+	})
 }
 
 func (n *node) printCurl(out io.Writer, public *listener.Listener) {

@@ -1,11 +1,8 @@
 // Floor is the least that a Fiber server could do for a request, for the benchmarks to compare
-// AMS with. Usage: floor ADDRESS bare|ES256|RFC6979|EdDSA|verify[+listener]
-//
-// With +listener it takes its connections as AMS does, which leaves only the cost of AMS's own work.
+// AMS with. Usage: floor ADDRESS bare|ES256|EdDSA|verify
 package main
 
 import (
-	"context"
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/ed25519"
@@ -15,34 +12,23 @@ import (
 	"errors"
 	"log"
 	"os"
-	"strings"
 
 	"github.com/gofiber/fiber/v2"
-
-	"github.com/wonlycloud/ams/internal/util/listener"
 )
 
 func main() {
 	ecKey, ecErr := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	_, edKey, edErr := ed25519.GenerateKey(rand.Reader)
 	if err := errors.Join(ecErr, edErr); err != nil || len(os.Args) != 3 {
-		log.Fatal("usage: floor ADDRESS bare|ES256|RFC6979|EdDSA|verify[+listener] ", err)
+		log.Fatal("usage: floor ADDRESS bare|ES256|EdDSA|verify ", err)
 	}
-	kind, ownListener := strings.CutSuffix(os.Args[2], "+listener")
 	message := make([]byte, 360) // about the signed part of a token
-	signES256 := func() ([]byte, error) {
-		sum := sha256.Sum256(message)
-		return ecdsa.SignASN1(rand.Reader, ecKey, sum[:])
-	}
-	signature, err := signES256()
+	digest := sha256.Sum256(message)
+	signature, err := ecdsa.SignASN1(rand.Reader, ecKey, digest[:])
 	work := map[string]func() bool{
 		"bare":  func() bool { return true },
 		"EdDSA": func() bool { return ed25519.Sign(edKey, message) != nil },
 		"ES256": func() bool {
-			_, err := signES256()
-			return err == nil
-		},
-		"RFC6979": func() bool {
 			sum := sha256.Sum256(message)
 			_, err := ecKey.Sign(nil, sum[:], crypto.SHA256)
 			return err == nil
@@ -51,7 +37,7 @@ func main() {
 			sum := sha256.Sum256(message)
 			return ecdsa.VerifyASN1(&ecKey.PublicKey, sum[:], signature)
 		},
-	}[kind]
+	}[os.Args[2]]
 	if err != nil || work == nil {
 		log.Fatal("no such floor ", err)
 	}
@@ -62,13 +48,5 @@ func main() {
 		}
 		return c.SendString(`{"return_string":"RETURN_SUCCESS_OK_STRING"}`)
 	})
-	if !ownListener {
-		log.Fatal(app.Listen(os.Args[1]))
-	}
-	socket, err := listener.Listen(context.Background(), os.Args[1], nil, true)
-	if err != nil {
-		log.Fatal(err)
-	}
-	socket.Brief = true
-	log.Fatal(app.Listener(socket))
+	log.Fatal(app.Listen(os.Args[1]))
 }

@@ -1,10 +1,8 @@
-// Package listener accepts the service's connections: it reads PROXY headers, adds TLS, lets a
-// refusal reach a client that is still sending, keeps silent connections from holding up a shutdown,
-// and spares the processor what it can of each connection's cost.
+// Package listener accepts the service's connections. It reads PROXY headers, adds TLS, limits the
+// handshakes that run at once, and lets a refusal reach a client that is still sending.
 package listener
 
 import (
-	"bytes"
 	"context"
 	"crypto/tls"
 	"io"
@@ -17,10 +15,11 @@ import (
 
 const (
 	// silenceGrace is how long, at shutdown, a connection has to start its first request.
-	silenceGrace  = 300 * time.Millisecond
-	deadlineSlack = 500 * time.Millisecond
-	drainTime     = time.Second
-	drainBytes    = 16 << 20
+	silenceGrace = 300 * time.Millisecond
+	drainTime    = time.Second
+	drainBytes   = 16 << 20
+	// handshakeWriteTime is longer than the server's read timeout, so that its 408 can still be sent.
+	handshakeWriteTime = 20 * time.Second
 	// tlsHandshake is the first byte of every TLS connection, and of no HTTP request.
 	tlsHandshake = 0x16
 
@@ -31,16 +30,13 @@ const (
 // Listener is a net.Listener.
 type Listener struct {
 	net.Listener
-	// Brief promises that no request keeps the processor for more than a few milliseconds, which makes
-	// reading and writing cheaper. Set it before Accept.
-	Brief bool
-
 	tls       *tls.Config
 	plaintext bool
 	closing   context.Context
 	close     context.CancelFunc
-	crowd     *crowd
 	closed    atomic.Bool
+	// handshakes is nil where any number may run at once.
+	handshakes *turns
 	// These are set by Spare.
 	most int64
 	full func(why error)
@@ -49,9 +45,9 @@ type Listener struct {
 	refused   func(peer netip.Addr, why error)
 }
 
-// Listen opens a TCP address. With a TLS config it speaks TLS, and beside it plain HTTP if
+// Listen opens a TCP address. Unless secure is nil it speaks TLS, and beside it plain HTTP if
 // plaintext is set.
-func Listen(ctx context.Context, address string, config *tls.Config, plaintext bool) (*Listener, error) {
+func Listen(ctx context.Context, address string, secure *TLS, plaintext bool) (*Listener, error) {
 	// The server's timeouts end dead connections, so keep-alive probes would only cost system calls.
 	options := net.ListenConfig{KeepAlive: -1}
 	options.SetMultipathTCP(false) // a plain connection would pay for falling back from it
@@ -59,7 +55,10 @@ func Listen(ctx context.Context, address string, config *tls.Config, plaintext b
 	if err != nil {
 		return nil, err
 	}
-	l := &Listener{Listener: socket, tls: config, plaintext: plaintext, crowd: newCrowd(), most: math.MaxInt64, full: func(error) {}}
+	l := &Listener{Listener: socket, plaintext: plaintext, most: math.MaxInt64, full: func(error) {}}
+	if secure != nil {
+		l.tls = &tls.Config{GetConfigForClient: secure.configFor}
+	}
 	l.closing, l.close = context.WithCancel(context.WithoutCancel(ctx))
 	return l, nil
 }
@@ -79,9 +78,6 @@ func (l *Listener) Accept() (net.Conn, error) {
 		return nil, err
 	}
 	c := &conn{Conn: socket, listener: l, undecided: l.tls != nil}
-	if l.Brief {
-		c.Conn = quiet(socket)
-	}
 	if l.balancers != nil && len(l.balancers()) > 0 {
 		c.Conn = &relayed{Conn: c.Conn, listener: l}
 	}
@@ -101,43 +97,11 @@ type conn struct {
 	listener  *Listener
 	undecided bool
 	heard     bool
-	// answered is set by the first Write, and inStep between a request's two yields: see crowd.
-	answered, inStep bool
 	// spare takes the connection off the list of those that a shutdown closes.
 	spare  func() bool
 	secure atomic.Pointer[tls.Conn]
-	wire   wire
 	drain  atomic.Bool
 	closed atomic.Bool
-
-	reading, writing deadline
-}
-
-// deadline is set on the socket only before it is needed, and only if it has moved by more than
-// deadlineSlack. The server sets three for each request, and each would reschedule a timer.
-type deadline struct{ wanted, set time.Time }
-
-func (d *deadline) apply(set func(time.Time) error) {
-	if d.wanted.Sub(d.set).Abs() > deadlineSlack {
-		d.set = d.wanted
-		_ = set(d.wanted) // it fails only on a closed socket, and so will what follows
-	}
-}
-
-// SetReadDeadline, unlike a socket's, does not affect a Read that is under way.
-func (c *conn) SetReadDeadline(t time.Time) error {
-	c.reading.wanted = t
-	return nil
-}
-
-func (c *conn) SetWriteDeadline(t time.Time) error {
-	c.writing.wanted = t
-	return nil
-}
-
-func (c *conn) SetDeadline(t time.Time) error {
-	c.reading.wanted, c.writing.wanted = t, t
-	return nil
 }
 
 func (c *conn) stream() net.Conn {
@@ -148,19 +112,14 @@ func (c *conn) stream() net.Conn {
 }
 
 func (c *conn) Read(p []byte) (int, error) {
-	c.reading.apply(c.Conn.SetReadDeadline)
 	n, err := c.stream().Read(p)
 	if c.undecided && n > 0 {
 		c.undecided = false
 		if p[0] == tlsHandshake {
-			// The handshake writes too, within this Read.
-			c.writing.wanted = c.reading.wanted
-			c.writing.apply(c.Conn.SetWriteDeadline)
-			c.wire.Conn, c.wire.first = c.Conn, bytes.Clone(p[:n])
-			c.secure.Store(tls.Server(&c.wire, c.listener.tls))
-			n, err = c.Read(p)
-			c.writing.wanted = time.Time{} // or the answer to a request that timed out could not be sent
-			return n, err
+			if err := c.handshake(p[:n]); err != nil {
+				return 0, err
+			}
+			return c.Read(p)
 		}
 		if !c.listener.plaintext {
 			_, _ = io.WriteString(c.Conn, needsTLS)
@@ -172,26 +131,10 @@ func (c *conn) Read(p []byte) (int, error) {
 		c.heard = true
 		c.spare()
 	}
-	if n > 0 && c.answered && !c.inStep {
-		c.inStep = c.listener.crowd.arrive()
-	}
 	return n, err
 }
 
-func (c *conn) Write(p []byte) (int, error) {
-	crowd := c.listener.crowd
-	if c.inStep {
-		c.inStep = false
-		crowd.giveWay(crowd.clock())
-	}
-	c.writing.apply(c.Conn.SetWriteDeadline)
-	n, err := c.stream().Write(p)
-	if c.answered {
-		crowd.leave()
-	}
-	c.answered = true
-	return n, err
-}
+func (c *conn) Write(p []byte) (int, error) { return c.stream().Write(p) }
 
 func (c *conn) Close() error {
 	if !c.closed.Swap(true) {

@@ -1,126 +1,136 @@
 package listener
 
 import (
-	"bytes"
-	"errors"
-	"fmt"
+	"crypto/tls"
 	"io"
-	"math/rand/v2"
 	"net"
-	"os"
+	"path/filepath"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
 
-func listen(t *testing.T) *Listener {
-	l, err := Listen(t.Context(), "127.0.0.1:0", nil, true)
+// echoServer speaks TLS with one turn and a queue of one, and sends back what it gets.
+type echoServer struct {
+	*Listener
+	turnedAway atomic.Int64
+}
+
+func startEcho(t *testing.T, maxWait time.Duration) *echoServer {
+	dir := t.TempDir()
+	Certificate(t, dir, false)
+	certificate, err := tls.LoadX509KeyPair(filepath.Join(dir, "cert.pem"), filepath.Join(dir, "key.pem"))
 	Must(t, err)
-	l.Brief = true
+	var secure TLS
+	secure.Set(certificate, tls.VersionTLS12, nil)
+	l, err := Listen(t.Context(), "127.0.0.1:0", &secure, false)
+	Must(t, err)
 	t.Cleanup(func() { _ = l.Close() })
-	return l
-}
-
-func connect(t *testing.T, l *Listener) (client *net.TCPConn, server net.Conn) {
-	client, err := net.DialTCP("tcp", nil, l.Addr().(*net.TCPAddr))
-	Must(t, err)
-	server, err = l.Accept()
-	Must(t, err)
-	Must(t, client.SetDeadline(time.Now().Add(Patience)))
-	Must(t, server.SetDeadline(time.Now().Add(Patience)))
-	t.Cleanup(func() { _, _ = client.Close(), server.Close() })
-	return client, server
-}
-
-func TestMoreThanTheSocketHoldsArrivesWholeBothWays(t *testing.T) {
-	client, server := connect(t, listen(t))
-	sent := make([]byte, 24<<20)
-	_, _ = rand.NewChaCha8([32]byte{}).Read(sent)
+	s := &echoServer{Listener: l}
+	l.handshakes = &turns{running: make(chan struct{}, 1), maxWaiting: 1, maxWait: maxWait}
+	l.handshakes.turnedAway = func() { s.turnedAway.Add(1) }
 	go func() {
-		_, _ = client.Write(sent)
-		_ = client.CloseWrite()
+		for c, err := l.Accept(); err == nil; c, err = l.Accept() {
+			go func() {
+				_, _ = io.Copy(c, c)
+				_ = c.Close()
+			}()
+		}
 	}()
-	got, err := io.ReadAll(server)
+	return s
+}
+
+func (s *echoServer) dial(t *testing.T) net.Conn {
+	c, err := net.Dial("tcp", s.Addr().String())
 	Must(t, err)
-	Equal(t, "what the server read is what was sent", bytes.Equal(got, sent), true)
+	t.Cleanup(func() { _ = c.Close() })
+	Must(t, c.SetDeadline(time.Now().Add(Patience)))
+	return c
+}
+
+func handshake(c net.Conn, version uint16, curves ...tls.CurveID) (tls.ConnectionState, error) {
+	client := tls.Client(c, &tls.Config{InsecureSkipVerify: true, MaxVersion: version, CurvePreferences: curves})
+	err := client.Handshake()
+	return client.ConnectionState(), err
+}
+
+func TestTLS12PrefersP256AndEveryClientConnects(t *testing.T) {
+	s := startEcho(t, Patience)
+	both := []tls.CurveID{tls.X25519, tls.CurveP256}
+	for _, c := range []struct {
+		name    string
+		version uint16
+		offers  []tls.CurveID
+		want    tls.CurveID
+	}{
+		{"TLS 1.2 with both", tls.VersionTLS12, both, tls.CurveP256},
+		{"TLS 1.2 with X25519", tls.VersionTLS12, both[:1], tls.X25519},
+		{"TLS 1.2 with P-384", tls.VersionTLS12, []tls.CurveID{tls.CurveP384}, tls.CurveP384},
+		{"TLS 1.3 with both", tls.VersionTLS13, both, tls.X25519},
+	} {
+		state, err := handshake(s.dial(t), c.version, c.offers...)
+		Must(t, err)
+		Equal(t, c.name, state.CurveID, c.want)
+		Equal(t, c.name+" needed a second hello", state.HelloRetryRequest, false)
+	}
+}
+
+func TestAHandshakeWaitsItsTurnAndAFullQueueRefuses(t *testing.T) {
+	s := startEcho(t, Patience)
+	s.handshakes.enter()
+	queued, result := s.dial(t), make(chan error)
 	go func() {
-		if n, err := server.Write(sent); n != len(sent) || err != nil {
-			t.Errorf("wrote %d bytes: %v", n, err)
-		}
-		_ = server.Close()
+		_, err := handshake(queued, tls.VersionTLS13)
+		result <- err
 	}()
-	got, err = io.ReadAll(client)
+	Eventually(t, "one waits", func() bool { return s.handshakes.waiting.Load() == 1 })
+	_, err := handshake(s.dial(t), tls.VersionTLS12)
+	Fails(t, err, "remote error")
+	s.handshakes.leave()
+	Must(t, <-result)
+	Equal(t, "turned away", s.turnedAway.Load(), 1)
+}
+
+func TestAHandshakeThatWaitsTooLongIsRefused(t *testing.T) {
+	s := startEcho(t, time.Millisecond)
+	s.handshakes.enter()
+	_, err := handshake(s.dial(t), tls.VersionTLS13)
+	Fails(t, err, "remote error")
+	Equal(t, "turned away", s.turnedAway.Load(), 1)
+	s.handshakes.leave()
+	_, err = handshake(s.dial(t), tls.VersionTLS13)
 	Must(t, err)
-	Equal(t, "what the client read is what was sent", bytes.Equal(got, sent), true)
 }
 
-// The server tells a timeout from a broken connection by the error's type.
-func TestEachWayThatATransferFails(t *testing.T) {
-	l, buffer := listen(t), make([]byte, 24<<20)
-	read := func(c net.Conn) error { _, err := c.Read(buffer); return err }
-	write := func(c net.Conn) error { _, err := c.Write(buffer); return err }
-	describe := func(err error) string {
-		op, ok := errors.AsType[*net.OpError](err)
-		switch {
-		case !ok:
-			return fmt.Sprint(err)
-		case op.Timeout() && errors.Is(err, os.ErrDeadlineExceeded):
-			return "timeout"
-		case errors.Is(err, net.ErrClosed):
-			return "closed"
-		}
-		return "broken"
-	}
-	for name, transfer := range map[string]func(net.Conn) error{"read": read, "write": write} {
-		_, server := connect(t, l)
-		Must(t, server.SetDeadline(time.Now().Add(20*time.Millisecond)))
-		Equal(t, name+" with a silent client", describe(transfer(server)), "timeout")
-
-		client, server := connect(t, l)
-		Must(t, client.SetLinger(0))
-		Must(t, client.Close())
-		Equal(t, name+" after a reset", describe(transfer(server)), "broken")
-
-		_, server = connect(t, l)
-		time.AfterFunc(20*time.Millisecond, func() { _ = server.Close() })
-		Equal(t, name+" during a close", describe(transfer(server)), "closed")
-	}
-	client, server := connect(t, l)
-	n, err := server.Read(nil)
-	Equal(t, "reading nothing", fmt.Sprint(n, err), "0 <nil>")
-	n, err = server.Write(nil)
-	Equal(t, "writing nothing", fmt.Sprint(n, err), "0 <nil>")
-	Must(t, client.Close())
-	Equal(t, "read at the end", describe(read(server)), "EOF")
+// stalling sends only the first bytes of its first write, or all of that for zero, and then nothing.
+type stalling struct {
+	net.Conn
+	bytes int
 }
 
-func TestOnlyACrowdOnKeptConnectionsGoesInStep(t *testing.T) {
-	l := listen(t)
-	now, yieldTakes, yields := time.Hour, time.Millisecond, 0
-	l.crowd.clock = func() time.Duration { return now }
-	l.crowd.yield = func() { now, yields = now+yieldTakes, yields+1 }
-	client, server := connect(t, l)
-	request := func(after time.Duration) int {
-		now, yields = now+after, 0
-		_, err := client.Write([]byte("x"))
-		Must(t, err)
-		_, err = server.Read(make([]byte, 1))
-		Must(t, err)
-		for range 2 { // an answer in two pieces
-			_, err := server.Write([]byte("x"))
-			Must(t, err)
-		}
-		return yields
+func (s stalling) Write(p []byte) (int, error) {
+	if s.bytes > 0 {
+		p = p[:s.bytes]
 	}
-	l.crowd.leave()
-	Equal(t, "yields of a first request", request(0), 0)
-	Equal(t, "right after another", request(time.Microsecond), 2)
-	Equal(t, "alone", request(time.Millisecond), 0)
-	yieldTakes = timeSlice
-	Equal(t, "behind a busy goroutine", request(0), 1)
-	yieldTakes = time.Millisecond
-	Equal(t, "after that", request(0), 0)
-	Equal(t, "alone, after the rest", request(rest), 0)
-	Equal(t, "and right after", request(0), 2)
+	_, _ = s.Conn.Write(p)
+	return 0, io.ErrShortWrite
+}
+
+func TestSlowAndSilentClientsHoldNoTurn(t *testing.T) {
+	s := startEcho(t, Patience)
+	for _, version := range []uint16{tls.VersionTLS12, tls.VersionTLS13} {
+		s.dial(t)
+		_, _ = handshake(stalling{s.dial(t), 50}, version)
+		afterHello := s.dial(t)
+		_, _ = handshake(stalling{afterHello, 0}, version)
+		_, err := afterHello.Read(make([]byte, 1))
+		Must(t, err)
+
+		_, err = handshake(s.dial(t), version)
+		Must(t, err)
+	}
+	Equal(t, "turns in use", len(s.handshakes.running), 0)
+	Equal(t, "turned away", s.turnedAway.Load(), 0)
 }
