@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Runs all benchmarks, in about a quarter of an hour. Needs Linux, two idle cores, wrk, nginx, PostgreSQL, PgBouncer and redis-server.
-# Arguments go to those of the built binary: -bench REGEXP, -rounds N, -seconds N, and for a peer
+# Runs all benchmarks, in about half an hour. Needs Linux, two idle cores, wrk, nginx, PostgreSQL, PgBouncer and redis-server.
+# Arguments go to those of the built binary: -bench REGEXP, -rounds N, -seconds N, -storm-seconds N, and for a peer
 # -peer-url URL -peer-client ID [-peer-scope SCOPE] [-peer-pid PID] [-peer-tls-url URL], with its secret in PEER_SECRET.
 set -euo pipefail
 cd "$(dirname "$0")/.."
