@@ -74,5 +74,5 @@ func Review(c *config.Config, ring jwtutil.Ring, now time.Time) (warnings []stri
 	if end, ok := SignerEnds(ring, now); ok && end.After(now) && !c.KeyRotation.On() {
 		warn(`keys: the schedule has no signer from %s, and no token can be issued then; add a key with "ams keys rotate"`, stamp(end))
 	}
-	return warnings
+	return append(warnings, AskAgents(c, ring, now)...)
 }
