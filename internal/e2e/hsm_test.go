@@ -72,14 +72,20 @@ func (h *keyHolder) start() {
 	Eventually(h.n.t, "the agent listens", func() bool { return strings.Contains(h.out.String(), "SSH_AUTH_SOCK") })
 }
 
-// holdInToken makes a key that exists only in the token, starts the agent, and writes hsm.pub.pem as the manual does.
-func (h *keyHolder) holdInToken(algorithm string) {
+// makeKey makes a key that exists only in the token, and returns its public half.
+func (h *keyHolder) makeKey(algorithm, label, id string) string {
 	h.n.ams("keys", "generate", h.n.path("private.pem"), "--alg", algorithm)
-	h.run("softhsm2-util", "--import", "private.pem", "--token", "ams", "--label", "key", "--id", "01", "--pin", "1234")
+	h.run("softhsm2-util", "--import", "private.pem", "--token", "ams", "--label", label, "--id", id, "--pin", "1234")
+	public := h.run("openssl", "pkey", "-in", "private.pem", "-pubout")
 	Must(h.n.t, os.Remove(h.n.path("private.pem")))
+	return public + "\n"
+}
+
+// holdInToken makes a key in the token, writes hsm.pub.pem, and starts the agent.
+func (h *keyHolder) holdInToken(algorithm string) {
+	h.n.write("hsm.pub.pem", h.makeKey(algorithm, "key", "01"))
 	h.start()
 	h.run("ssh-add", "-s", h.module)
-	h.run("sh", "-c", "ssh-add -L | ssh-keygen -e -m PKCS8 -f /dev/stdin > hsm.pub.pem")
 }
 
 func TestKeyInAnHSM(t *testing.T) {
