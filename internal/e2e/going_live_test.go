@@ -17,13 +17,28 @@ import (
 
 const goingLive = "docs/going-live.md"
 
-// The page's commands run as printed but for their addresses, with the files that it asks the reader to bring.
 func TestGoingLive(t *testing.T) {
 	t.Parallel()
+	n := newNode(t)
+	Must(t, os.Remove(n.path("config.yaml")))
+	goLive(t, n)
+}
+
+// The recipe for systemd starts from the shipped file, to which the rotation's unit adds the first key.
+func TestGoingLiveFromTheShippedSettings(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.write("config.yaml", read(t, root+"/config.yaml"))
+	n.ams("keys", "rotate", "--if-older-than", "720h")
+	goLive(t, n)
+}
+
+// goLive runs the page's commands as printed but for their addresses, with the files that it asks the reader to bring.
+func goLive(t *testing.T, n *node) {
 	for _, program := range []string{"curl", "openssl", "jq", "tar"} {
 		Program(t, program)
 	}
-	bash, n, agent, ys7 := Program(t, "bash"), newNode(t), newNode(t), StartYS7(t, time.Now)
+	bash, agent, ys7 := Program(t, "bash"), newNode(t), StartYS7(t, time.Now)
 	Certificate(t, n.dir, false)
 	n.write("users.csv", snippets(t, goingLive, "csv")[0])
 	n.write("ys7.key", AppKey+"\n")
@@ -63,6 +78,9 @@ func TestGoingLive(t *testing.T) {
 			n.startWith(shell("exec " + block))
 		case strings.Contains(block, "ams agent"):
 			agent.startWith(shell("exec env " + block))
+		case strings.Contains(block, "ams config check"):
+			output(block)
+			Contains(t, read(t, n.path("config.yaml")), "\ntoken.separate_shared: true")
 		case strings.Contains(block, ">> config.yaml"):
 			n.reloaded("ams_reloads_total", func() { output(block) })
 			if strings.Contains(block, "key_rotation") {
