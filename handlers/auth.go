@@ -53,6 +53,21 @@ func withAnyMethod(next fasthttp.RequestHandler) fasthttp.RequestHandler {
 	}
 }
 
+// refuseStrayAuth keeps a gateway from taking the 200 of an open route, such as /healthz, for a verdict.
+// Higress's mode "envoy" cleans ".." out of the path that it asks for, so its client can choose the route.
+//
+// Envoy marks the calls of its filters as internal, and they have none of the headers with which a
+// client describes itself or its request. A probe or a service's call that Envoy only relays has one.
+func (s *server) refuseStrayAuth(c *fiber.Ctx) error {
+	has := func(name string) bool { return c.Get(name) != "" }
+	if !has("X-Envoy-Internal") || has(fiber.HeaderUserAgent) || has(fiber.HeaderAccept) || has(fiber.HeaderContentType) {
+		return nil
+	}
+	s.auditBadRequest(c, authRefused)
+	return fault.New(fault.Denied, "this looks like a gateway's forward auth, which must ask /v1/auth; "+
+		"in Higress set endpoint_mode: forward_auth, and in any other call send a User-Agent")
+}
+
 // admit answers forward auth. With allHeaders it sends the unset ones empty, so that a gateway which
 // copies them has one to put in the place of the client's.
 func (s *server) admit(c *fiber.Ctx, need jwtutil.Need, allHeaders bool) error {

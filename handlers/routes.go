@@ -43,6 +43,8 @@ const (
 	anyMethod = "*"
 	// anyone marks a route that no service has to sign in to.
 	anyone rules.Role = "anyone"
+	// tokenHolder marks forward auth, whose handler checks the user's token and answers 200 only for a good one.
+	tokenHolder rules.Role = "token holder"
 )
 
 type route struct {
@@ -57,9 +59,9 @@ type route struct {
 // routes is the access policy.
 var routes = []route{
 	{fiber.MethodPost, "/", public, anyone, "", (*server).message}, // each message checks its own credentials
-	{anyMethod, "/v1/auth", internal | agent, anyone, "auth", (*server).forwardAuth},
-	{anyMethod, authPath + "read*", internal | agent, anyone, "auth", pathAuth(jwtutil.Read)},
-	{anyMethod, authPath + "write*", internal | agent, anyone, "auth", pathAuth(jwtutil.Write)},
+	{anyMethod, "/v1/auth", internal | agent, tokenHolder, "auth", (*server).forwardAuth},
+	{anyMethod, authPath + "read*", internal | agent, tokenHolder, "auth", pathAuth(jwtutil.Read)},
+	{anyMethod, authPath + "write*", internal | agent, tokenHolder, "auth", pathAuth(jwtutil.Write)},
 	{fiber.MethodPost, "/v1/check", internal | agent, anyone, "", (*server).check},
 	{fiber.MethodGet, "/.well-known/jwks.json", public | internal, anyone, "jwks", (*server).jwks},
 	{fiber.MethodGet, "/.well-known/openid-configuration", public | internal, anyone, "discovery", (*server).discovery},
@@ -151,18 +153,18 @@ func (s *server) app(on place) *fiber.App {
 		switch {
 		case r.on&on == 0:
 		case r.method == anyMethod:
-			app.All(r.path, s.guard(r))
+			app.All(r.path, s.guard(r, on))
 		case r.method == fiber.MethodGet:
-			app.Get(r.path, s.guard(r)) // and HEAD
+			app.Get(r.path, s.guard(r, on)) // and HEAD
 		default:
-			app.Add(r.method, r.path, s.guard(r))
+			app.Add(r.method, r.path, s.guard(r, on))
 		}
 	}
 	return app
 }
 
 // guard checks who calls a route, and records the outcome.
-func (s *server) guard(r route) fiber.Handler {
+func (s *server) guard(r route, on place) fiber.Handler {
 	var requests *metrics.Requests
 	if r.name != "" {
 		requests = s.metrics.Requests(r.name)
@@ -172,10 +174,14 @@ func (s *server) guard(r route) fiber.Handler {
 			defer func() { requests.Observe(fault.KindOf(err), time.Since(c.Context().Time())) }()
 		}
 		defer recoverInto(&err)
-		if r.needs != anyone {
-			if err := s.signIn(c, r.needs); err != nil {
-				return err
-			}
+		switch {
+		case r.needs == anyone && on != public:
+			err = s.refuseStrayAuth(c)
+		case r.needs != anyone && r.needs != tokenHolder:
+			err = s.signIn(c, r.needs)
+		}
+		if err != nil {
+			return err
 		}
 		return r.handle(s, c)
 	}

@@ -30,18 +30,11 @@ func TestGatewayNginx(t *testing.T) {
 	t.Parallel()
 	eachAudience(t, func(t *testing.T, g *gateway) {
 		g.serveNginx(t, g.recipe(t, "nginx", 1))
-		for _, path := range []string{"/status", "/ws/events", "/api/locks"} {
+		for _, path := range []string{"/status", "/ws/events"} {
 			g.guardsPlainRoute(path)
 		}
 		g.visit(http.MethodGet, "/ws/events", g.reader(), "Connection", "Upgrade", "Upgrade", "websocket")
 		Contains(t, g.reached.String(), "GET /ws/events websocket")
-
-		preflight := g.visit(http.MethodOptions, "/api/locks", "", "Origin", "https://console.example.com", "Access-Control-Request-Method", "POST")
-		Equal(t, "a preflight", preflight.status, http.StatusNoContent)
-		Contains(t, preflight.header.Get("Access-Control-Allow-Headers"), "Authorization")
-		Equal(t, "the origin of a refusal", g.visit(http.MethodGet, "/api/locks", "").header.Get("Access-Control-Allow-Origin"), "https://console.example.com")
-		Equal(t, "OPTIONS at a door", g.visit(http.MethodOptions, "/locks/lock-1/open", "").status, http.StatusUnauthorized)
-		Equal(t, "OPTIONS reached the backend", strings.Contains(g.reached.String(), http.MethodOptions), false)
 
 		g.guardsDoor()
 		g.leavesCheckingToAMS()
@@ -122,7 +115,7 @@ func (g *gateway) serveApache(t *testing.T, site string) {
 	}
 	// The error log names users, so it is kept out of the log that launch inspects.
 	conf := "ServerName localhost\nPidFile apache.pid\nDefaultRuntimeDir .\nErrorLog apache.log\nUser nobody\nGroup nogroup\n"
-	for _, name := range strings.Fields("mpm_event authn_core authz_core headers macro proxy proxy_http oauth2") {
+	for _, name := range strings.Fields("mpm_event authn_core authz_core headers macro rewrite proxy proxy_http oauth2") {
 		conf += fmt.Sprintf("LoadModule %s_module %s/mod_%[1]s.so\n", name, modules)
 	}
 	g.write("apache.conf", conf+site)

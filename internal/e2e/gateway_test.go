@@ -153,6 +153,24 @@ func (g *gateway) guest(username, attitude string) string {
 	return g.addShared(username, attitude, alice, "lock-1").want(ok).Body.Token
 }
 
+// servesBrowsers checks that the gateway answers a preflight itself, and that a page may read any answer.
+func (g *gateway) servesBrowsers(path string) {
+	g.t.Helper()
+	const origin = "https://console.example.com"
+	for _, token := range []string{"", g.reader()} {
+		before := g.reached.String()
+		preflight := g.visit(http.MethodOptions, path, token, "Origin", origin, "Access-Control-Request-Method", "POST")
+		Equal(g.t, "a preflight at "+path, preflight.status, http.StatusNoContent)
+		Equal(g.t, "the origin of a preflight", preflight.header.Get("Access-Control-Allow-Origin"), origin)
+		Contains(g.t, preflight.header.Get("Access-Control-Allow-Headers"), "Authorization")
+		Contains(g.t, preflight.header.Get("Access-Control-Allow-Methods"), "PUT")
+		Equal(g.t, "what reached the backend", g.reached.String(), before)
+
+		origins := g.visit(http.MethodPost, path, token, "Origin", origin).header.Values("Access-Control-Allow-Origin")
+		Equal(g.t, "the origin of an answer at "+path, strings.Join(origins, ","), origin)
+	}
+}
+
 // guardsPlainRoute checks what every recipe promises.
 func (g *gateway) guardsPlainRoute(path string) {
 	g.t.Helper()
@@ -160,6 +178,7 @@ func (g *gateway) guardsPlainRoute(path string) {
 	g.ignoresForgery(path, reader, alice+" read")
 	g.admits("write", path+"?attitude=x&page=2", g.token(alice), alice+" write")
 	g.refuses("no token", path, "")
+	g.servesBrowsers(path)
 	g.refuses("another token's signature", path, reader[:strings.LastIndexByte(reader, '.')]+guest[strings.LastIndexByte(guest, '.'):])
 	g.refuses("a guest", path, guest)
 	g.refuses("a guest", path+"?resource=lock-1", guest)
@@ -176,6 +195,7 @@ func (g *gateway) guardsDoor() {
 	g.ignoresForgery(door, g.reader(), alice+" read")
 	g.ignoresForgery(door, guest, bob+" write "+alice+" lock-1")
 	g.refuses("no token", door, "")
+	g.servesBrowsers(door)
 	g.refuses("a read guest", door+"?attitude=read", g.guest(carol, "read"))
 	g.refuses("a guest of another lock", "/locks/lock-2/open?resource=lock-1", guest)
 	g.refuses("a guest who adds to the demand", "/locks/lock-1&owner="+alice+"/open", guest)
