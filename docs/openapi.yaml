@@ -5,6 +5,8 @@ info:
   description: >
     Every route of AMS. The tags say which listener has it: public (listen), internal
     (internal_listen) or agent ("ams agent"). protocol.md and verifying.md explain them.
+    Except on listen, the routes that need no credentials answer 403 to a gateway's stray
+    forward auth; see Higress in gateways.md.
 paths:
   /:
     post:
@@ -28,6 +30,7 @@ paths:
       summary: The same as /readyz, for HAProxy's default check.
       responses: &readiness
         "200": {$ref: "#/components/responses/Status"}
+        "403": {$ref: "#/components/responses/Error"}
         "503": {$ref: "#/components/responses/Status"}
   /.well-known/jwks.json:
     get:
@@ -46,6 +49,7 @@ paths:
             application/json:
               schema: {$ref: "#/components/schemas/KeySet"}
         "304": {description: The key set has not changed.}
+        "403": {$ref: "#/components/responses/Error"}
   /.well-known/openid-configuration:
     get:
       tags: [public, internal]
@@ -66,13 +70,16 @@ paths:
                   id_token_signing_alg_values_supported: {type: array, items: {$ref: "#/components/schemas/Algorithm"}}
                   introspection_endpoint: &endpoint {type: string, description: Only with internal_url.}
                   revocation_endpoint: *endpoint
-                  introspection_endpoint_auth_methods_supported: &words {type: array, items: {type: string}}
+                  introspection_endpoint_auth_methods_supported: &words {type: array, minItems: 1, items: {type: string}}
                   revocation_endpoint_auth_methods_supported: *words
+        "403": {$ref: "#/components/responses/Error"}
   /.well-known/oauth-authorization-server:
     get:
       tags: [public, internal]
       operationId: serverMetadata
-      summary: RFC 8414. If the issuer has a path, that may follow. AMS has no OAuth flow, so those lists are empty.
+      summary: >-
+        RFC 8414. If the issuer has a path, that may follow. AMS has no OAuth flow, so the only response type
+        is none, and the only grant type is a name for the app protocol.
       responses:
         "200":
           description: The issuer, and where its keys and endpoints are.
@@ -81,7 +88,7 @@ paths:
               schema:
                 type: object
                 additionalProperties: false
-                required: [issuer, jwks_uri, response_types_supported]
+                required: [issuer, jwks_uri, response_types_supported, grant_types_supported]
                 properties:
                   issuer: {type: string}
                   jwks_uri: {type: string}
@@ -92,6 +99,7 @@ paths:
                   revocation_endpoint: *endpoint
                   introspection_endpoint_auth_methods_supported: *words
                   revocation_endpoint_auth_methods_supported: *words
+        "403": {$ref: "#/components/responses/Error"}
   /healthz:
     get:
       tags: [public, internal, agent]
@@ -99,6 +107,7 @@ paths:
       summary: Whether the process is alive.
       responses: &liveness
         "200": {$ref: "#/components/responses/Status"}
+        "403": {$ref: "#/components/responses/Error"}
     head: {tags: [public, internal, agent], operationId: healthzHead, summary: "As GET, without the body.", responses: *liveness}
     options: {tags: [public, internal, agent], operationId: healthzOptions, summary: As GET., responses: *liveness}
   /readyz:
@@ -120,6 +129,7 @@ paths:
           content:
             text/plain:
               schema: {type: string}
+        "403": {$ref: "#/components/responses/Error"}
   /v1/auth:
     get:
       tags: [internal, agent]
@@ -156,8 +166,8 @@ paths:
           headers:
             X-Ams-Username: {required: true, schema: {type: string}}
             X-Ams-Attitude: {required: true, schema: {$ref: "#/components/schemas/Attitude"}}
-            X-Ams-Owner: {description: "Always sent, and empty.", schema: {}}
-            X-Ams-Resource: {description: "Always sent, and empty.", schema: {}}
+            X-Ams-Owner: {description: "Always sent, and empty.", schema: {type: string, nullable: true}}
+            X-Ams-Resource: {description: "Always sent, and empty.", schema: {type: string, nullable: true}}
         "401": {$ref: "#/components/responses/Unauthorized"}
         "403": {$ref: "#/components/responses/Error"}
         "503": {$ref: "#/components/responses/Error"}

@@ -129,8 +129,14 @@ func (s *server) discovery(c *fiber.Ctx) error {
 	}{s.metadata(c), []string{"ES256", "EdDSA", "RS256"}})
 }
 
-// serverMetadata is RFC 8414's document, whose address ends with the issuer's path. Its lists of
-// flows are empty, since tokens come only through the app protocol.
+// appGrant names the app protocol as an extension grant (RFC 6749, 4.5).
+const appGrant = "urn:wonlycloud:ams:grant-type:app-protocol"
+
+// serverMetadata is RFC 8414's document, whose address ends with the issuer's path.
+//
+// AMS has no OAuth flow, and the RFC forbids an empty list. Neither list of flows can be left out: the
+// response types are required, and absent grant types mean authorization_code and implicit. So they
+// hold "none", the response type that issues nothing, and the app protocol.
 func (s *server) serverMetadata(c *fiber.Ctx) error {
 	if rest := strings.Trim(c.Params("*"), "/"); rest != "" {
 		if issuer, err := url.Parse(s.service.Policy().Checker.Issuer); err != nil || rest != strings.Trim(issuer.EscapedPath(), "/") {
@@ -142,5 +148,5 @@ func (s *server) serverMetadata(c *fiber.Ctx) error {
 		ResponseTypes []string `json:"response_types_supported"`
 		GrantTypes    []string `json:"grant_types_supported"`
 		Scopes        []string `json:"scopes_supported"`
-	}{s.metadata(c), []string{}, []string{}, []string{"read", "write"}})
+	}{s.metadata(c), []string{"none"}, []string{appGrant}, []string{"read", "write"}})
 }

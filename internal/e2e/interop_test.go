@@ -7,6 +7,7 @@ import (
 	"encoding/base64"
 	"encoding/json"
 	"errors"
+	"net/http"
 	"os"
 	"os/exec"
 	"regexp"
@@ -74,6 +75,14 @@ func TestGoSnippetsAreTheTestedCode(t *testing.T) {
 			Contains(t, code, squeeze(block))
 		}
 	}
+}
+
+func TestServerMetadataHasNoEmptyListAndClaimsNoOAuthFlow(t *testing.T) {
+	t.Parallel()
+	n := startNode(t)
+	body := n.do(http.MethodGet, n.public+"/.well-known/oauth-authorization-server", "").body
+	Equal(t, "has an empty list", strings.Contains(body, "[]"), false)
+	Contains(t, body, `"response_types_supported":["none"]`, `"grant_types_supported":["urn:`)
 }
 
 func TestOtherLibrariesVerifyAllThreeAlgorithms(t *testing.T) {
