@@ -119,7 +119,7 @@ func (f *flattener) walk(path string, line int, node *yaml.Node) {
 	case node.Kind == yaml.ScalarNode && (!strings.HasPrefix(node.Tag, "!!") || (node.Anchor != "" && node.Value == "")):
 		f.refuse(node, path, "put a value that starts with ! or & in quotes")
 	case node.Kind == yaml.MappingNode && len(node.Content) > 0 && node.Content[0].Kind == yaml.MappingNode: // {{ name }}
-		f.refuse(node, path, placeholderSlip(path))
+		f.refuse(node, path, leaf{path: path, line: node.Line}.placeholderSlip())
 	case len(node.Content) == 0:
 		f.bytes += len(node.Value)
 		f.leaves = append(f.leaves, leaf{

@@ -16,6 +16,8 @@ import (
 // minSecret is the length below which a secret could be found by trying.
 const minSecret = 16
 
+const guessable = `. Anyone could guess a secret of this form; make one with "openssl rand -hex 32"`
+
 // Refused takes the place of a secret whose problem was reported, which would otherwise be
 // reported again as missing, short or malformed. It comes only beside an error.
 const Refused = "a stand-in for a secret that was refused"
@@ -37,15 +39,22 @@ func (r *reader) secret(path string) string {
 		}
 		l = leaf{path: path, text: line, quoted: true}
 	}
+	malformed := false
 	if strings.HasSuffix(path, ".url") {
 		l.text = strings.TrimSpace(l.text)
+		malformed = !isURL(l.text)
 	}
-	slip, guessable := l.secretSlip()
+	slip, refuse := l.secretSlip(), false
+	if unfilled := l.unfilled(); unfilled != "" && !declared(path).foreign {
+		slip, refuse = unfilled+guessable, true
+	} else if malformed {
+		slip = cmp.Or(unfilled, slip)
+		refuse = slip != ""
+	}
 	if slip != "" && source != path {
 		slip = "the text in the file " + slip
 	}
-	r.doubt(source, slip)
-	if guessable || (slip != "" && strings.HasSuffix(path, ".url") && !isURL(l.text)) {
+	if r.doubt(source, slip); refuse {
 		r.refuseDoubt(source, "")
 		r.settled[path] = true
 		return Refused
@@ -79,30 +88,27 @@ func (f Files) secretLine(file string) (string, error) {
 	return line, nil
 }
 
-// secretSlip is slip for a secret, and also reports whether anyone could guess it from its form.
-func (l leaf) secretSlip() (slip string, guessable bool) {
+// unfilled returns the slip of a secret that was never filled in, or nothing.
+func (l leaf) unfilled() string {
 	value := l.text
-	if value == "" {
-		return "", false
-	}
 	if !l.quoted && !strings.HasPrefix(value, "#") {
 		value = wideComment.ReplaceAllString(value, "")
 	}
-	if tidy(value) == "" {
-		return "has nothing but quotes, spaces or a comment; leave it out, write the secret itself, or set " + envName(l.path) + " to it", true
+	switch value = tidy(value); {
+	case value == "" && l.text != "":
+		return "has nothing but quotes, spaces or a comment"
+	case braced.MatchString(value), alone.MatchString(value):
+		return l.placeholderSlip()
 	}
-	_, guessable = placeholder(value)
-	if u, err := url.Parse(value); err == nil && !guessable {
-		password, _ := u.User.Password()
-		_, guessable = placeholder(password)
-	}
-	if guessable {
-		return placeholderSlip(l.path), true
-	}
+	return ""
+}
+
+// secretSlip is slip for a secret, which keeps the spaces around it.
+func (l leaf) secretSlip() string {
 	if strings.TrimSpace(l.text) != l.text {
-		slip = `starts or ends with a space or a line break, which counts as part of the secret; remove it (Windows' echo keeps the space before ">")`
+		return `starts or ends with a space or a line break, which counts as part of the secret; remove it (Windows' echo keeps the space before ">")`
 	}
-	return cmp.Or(slip, l.slip(true)), false
+	return l.slip(true)
 }
 
 // ServiceAccount returns the name and secret with which an agent signs in, from the environment.
@@ -121,9 +127,10 @@ func ServiceAccount() (account Service, warnings []string, err error) {
 	if name.text == "" || secret.text == "" {
 		return Service{}, nil, errors.New("set AMS_SERVICE_NAME and AMS_SERVICE_SECRET to those of a service with the role verify")
 	}
-	if slip, guessable := secret.secretSlip(); guessable {
+	if slip := secret.unfilled(); slip != "" {
 		return Service{}, nil, fmt.Errorf("%s: %s", source, slip)
-	} else if slip != "" {
+	}
+	if slip := secret.secretSlip(); slip != "" {
 		warnings = append(warnings, source+": "+slip)
 	}
 	if slip := name.slip(false); slip != "" {

@@ -18,6 +18,9 @@ type setting struct {
 	shortest    int
 	// secret gives it a _file form.
 	secret bool
+	// foreign marks a secret that another party checks, such as a store's password. A wrong one lets
+	// nobody in, so AMS does not refuse it for its form.
+	foreign bool
 	// atStart is set where a change needs a restart. It returns what a running node cannot change,
 	// which may be a secret.
 	atStart func(*Config) string

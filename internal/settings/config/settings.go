@@ -126,7 +126,7 @@ var settings = []setting{
 		meaning: "The algorithm of new keys.",
 	},
 	{
-		name: "ums.url", secret: true,
+		name: "ums.url", secret: true, foreign: true,
 		meaning: "The URL at which UMS checks a user's secret.",
 	},
 	{
@@ -146,11 +146,11 @@ var settings = []setting{
 		meaning: "The URL of ys7, which is the only place that is sent `ys7.app_secret`.",
 	},
 	{
-		name: "ys7.app_key", secret: true,
+		name: "ys7.app_key", secret: true, foreign: true,
 		meaning: "The app key of the ys7 account.",
 	},
 	{
-		name: "ys7.app_secret", secret: true,
+		name: "ys7.app_secret", secret: true, foreign: true,
 		meaning: "The secret of `ys7.app_key`.",
 	},
 	{
@@ -166,7 +166,7 @@ var settings = []setting{
 		meaning: "Whether only users with a `ys7_account_id` get a ys7 token.",
 	},
 	{
-		name: "postgres.url", secret: true, atStart: func(c *Config) string { return strconv.FormatBool(c.Postgres.URL != "") },
+		name: "postgres.url", secret: true, foreign: true, atStart: func(c *Config) string { return strconv.FormatBool(c.Postgres.URL != "") },
 		meaning: "The PostgreSQL database that several nodes share as their store.",
 	},
 	{
@@ -174,11 +174,11 @@ var settings = []setting{
 		meaning: "How long a node goes on without PostgreSQL.",
 	},
 	{
-		name: "redis.url", secret: true, atStart: func(c *Config) string { return strconv.FormatBool(c.Redis.URL != "") },
+		name: "redis.url", secret: true, foreign: true, atStart: func(c *Config) string { return strconv.FormatBool(c.Redis.URL != "") },
 		meaning: "The Redis that several nodes share as their store.",
 	},
 	{
-		name: "redis.password", secret: true,
+		name: "redis.password", secret: true, foreign: true,
 		meaning: "The password of Redis itself, which replaces the one in the URL.",
 	},
 	{

@@ -26,10 +26,14 @@ var (
 	hanComment  = regexp.MustCompile(`[#＃]\p{Han}`)
 	emoji       = regexp.MustCompile(`[\p{So}\p{Sk}][\x{200D}\x{FE0E}\x{FE0F}\x{E0020}-\x{E007F}]+`) // its joiners do show
 	wideInPath  = regexp.MustCompile(`：[/\\]|[／＼]|[，；。]$`)
+	// quotedWord is a word or a URL in plain quotes. Around other punctuation, they may be part of a random secret.
+	quotedWord  = regexp.MustCompile(`^("[\w+/=.-]*"|'[\w+/=.-]*'|["']\w+://.*)$`)
 	punctuation = strings.NewReplacer("。", ".", "、", ",", "【", "[", "】", "]", "–", "-", "—", "-", "−", "-", "‐", "-", "‑", "-")
 )
 
 func isQuote(r rune) bool { return unicode.Is(unicode.Quotation_Mark, r) || r == '″' || r == '′' }
+
+func isWideQuote(r rune) bool { return isQuote(r) && r > unicode.MaxASCII }
 
 // hidden reports whether a character shows as nothing.
 func hidden(r rune) bool {
@@ -64,15 +68,15 @@ func (l leaf) slip(secret bool) string {
 	value := strings.TrimSpace(l.text)
 	first, _ := utf8.DecodeRuneInString(value)
 	last, _ := utf8.DecodeLastRuneInString(value)
-	unfilled, _ := placeholder(value)
+	plain := tidy(value)
 	unseen, hasUnseen := firstInvisible(emoji.ReplaceAllString(value, ""))
 	narrowed := narrow(value)
 	switch {
 	case l.escaped:
 		return slipBackslash
-	case unfilled:
-		return placeholderSlip(l.path)
-	case isQuote(first) && isQuote(last), (isQuote(first) && (!secret || first > unicode.MaxASCII)), (isQuote(last) && (!secret || last > unicode.MaxASCII)):
+	case braced.MatchString(plain), !secret && (alone.MatchString(plain) || inText.MatchString(plain)):
+		return l.placeholderSlip()
+	case isWideQuote(first), isWideQuote(last), quotedWord.MatchString(value), !secret && (isQuote(first) || isQuote(last)):
 		return slipQuotes
 	case !l.quoted && (hanComment.MatchString(value) || wideComment.MatchString("x"+value) || (!secret && l.line > 0 && strings.ContainsAny(value, "#＃"))):
 		return slipComment

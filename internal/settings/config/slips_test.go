@@ -2,7 +2,7 @@ package config
 
 import (
 	"fmt"
-	"math/rand/v2"
+	"net/url"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -111,7 +111,10 @@ func TestOddTextKeepsItsValueWithAWarning(t *testing.T) {
 // everySource loads a service's secret from the settings, a file and the environment.
 func everySource(t *testing.T, secret string, check func(c *Config, err error)) {
 	check(load(t, service("'"+secret+"'")))
-	file := filepath.Join(t.TempDir(), "secret")
+	dir, err := os.MkdirTemp("", "secret") // t.TempDir has the test's name in it, and so the placeholder
+	Must(t, err)
+	defer os.RemoveAll(dir)
+	file := filepath.Join(dir, "secret")
 	Must(t, os.WriteFile(file, []byte(secret+"\r\n"), 0o600))
 	check(load(t, service("")+"    secret_file: '"+file+"'"))
 	t.Setenv("AMS_SERVICES_0_SECRET", secret)
@@ -120,12 +123,12 @@ func everySource(t *testing.T, secret string, check func(c *Config, err error)) 
 
 func TestGuessableSecretsAreRefused(t *testing.T) {
 	for _, secret := range []string{
-		"${DOOR_SECRET}", "${DOOR:-x}", "door-${N}", "door-$DOOR_SECRET", "$door_secret", "%DOOR%", "${1}", "$DOOR_SECRET", "$secret", "$DoorSecret", "$env:DOOR", "$(cat door)", "`cat door`", "%DOOR_SECRET% ",
+		"${DOOR_SECRET}", "${DOOR:-x}", "door-${N}", "door-$DOOR_SECRET", "$door_secret", "%DOOR%", "${1}", "$DOOR_SECRET", "${doorSecret}", "Door#${DOOR}!", "$(DOOR)", "@DOOR@", "$env:DOOR", "$(cat door)", "`cat door`", "%DOOR_SECRET% ",
 		"{{ .Values.door }}", "<your secret>", "<密钥>", "“${DOOR}”", "＄｛DOOR｝", `"$DOOR"`, "__DOOR_SECRET__", "“”", `""`, "\u200b", "ECHO is on.",
 	} {
 		t.Run(secret, func(t *testing.T) {
 			everySource(t, secret, func(_ *Config, err error) {
-				Fails(t, err, "services[0].secret", "AMS_SERVICES_0_SECRET")
+				Fails(t, err, "services[0].secret", "openssl rand")
 				Equal(t, err.Error(), strings.Contains(err.Error(), "DOOR") || strings.Contains(err.Error(), "\n"), false)
 			})
 		})
@@ -136,25 +139,60 @@ func TestGuessableSecretsAreRefused(t *testing.T) {
 	Equal(t, "warnings about a placeholder that is overridden", warnings(c), "")
 }
 
-func TestRandomSecretsAreNotTakenForPlaceholders(t *testing.T) {
-	random, refused := rand.New(rand.NewPCG(1, 2)), 0
-	for range 20_000 {
-		secret := make([]byte, 20)
-		for i := range secret {
-			secret[i] = byte('!' + random.IntN(94))
-		}
-		if _, guessable := (leaf{text: string(secret), quoted: true}).secretSlip(); guessable {
-			refused++
+func TestTheRemedyIsNotWhatWasJustDone(t *testing.T) {
+	_, err := load(t, service("${DOOR_SECRET}"))
+	Fails(t, err, "or set AMS_SERVICES_0_SECRET")
+	t.Setenv("AMS_SERVICES_0_SECRET", "${DOOR_SECRET}")
+	_, err = load(t, service(""))
+	Fails(t, err, "has a placeholder")
+	Equal(t, "advice to set the variable in "+err.Error(), strings.Contains(err.Error(), "or set"), false)
+}
+
+func TestEverySecretOfOurOwnIsJudged(t *testing.T) {
+	for _, path := range []string{"tls.session_secret", "key_rotation.seal_secret", "key_rotation.previous_seal_secret"} {
+		_, err := load(t, path+": $A_NAME_THAT_IS_LONGER_THAN_32_CHARACTERS")
+		Fails(t, err, path+" (line 1): has a placeholder")
+	}
+}
+
+func TestSecretsWithSymbolsDrawNoWarning(t *testing.T) {
+	for _, secret := range []string{"$uperman1$uperman1", "Wonly$SECURE#2027", "k3%Zone%x<Door>$(ab)", `"k3#Zp$q9%Lm2%x<7"`} {
+		t.Run(secret, func(t *testing.T) {
+			everySource(t, secret, func(c *Config, err error) {
+				Must(t, err)
+				Equal(t, "secret", c.Services[0].Secret, secret)
+				Equal(t, "warnings", warnings(c), "")
+			})
+		})
+	}
+}
+
+func TestAnotherPartysSecretIsTheirsToJudge(t *testing.T) {
+	for _, password := range []string{"$uperman1", "Wonly$SECURE#2027", "$SECURE", "<secure>", "%SECURE%"} {
+		login := url.UserPassword("ams", password).String()
+		for _, text := range []string{
+			"redis.password: '" + password + "'",
+			"ys7: {app_key: '" + password + "', app_secret: '" + password + "'}",
+			"redis.url: redis://" + login + "@127.0.0.1:1",
+			"postgres.url: postgres://" + login + "@127.0.0.1:1/ams",
+			"ums.url: https://" + login + "@127.0.0.1:1",
+		} {
+			c, err := load(t, text)
+			Must(t, err)
+			Equal(t, "warnings of "+text, warnings(c), "")
 		}
 	}
-	// Now and then one does hold ${a}.
-	Equal(t, fmt.Sprint(refused, " are refused"), refused <= 4, true)
+	for _, text := range []string{"redis.password: ${PASSWORD}", "ums.url: https://127.0.0.1:1/?key=${KEY}"} {
+		c, err := load(t, text)
+		Must(t, err)
+		Contains(t, warnings(c), "has a placeholder")
+	}
 }
 
 func TestOddSecretsKeepTheirValueWithAWarning(t *testing.T) {
 	each(t, map[string]string{
 		"“hunter2”": "quotes", `"hunter2"`: "quotes", "hunter2  ": "space", "\u3000hunter2": "space", "hunter2\u200b": "invisible",
-		"hunter2！": "full-width", "hunter2": "fewer than 16", "hunter2-0123456789-$SUFFIX": "placeholder",
+		"hunter2！": "full-width", "hunter2": "fewer than 16",
 	}, func(t *testing.T, secret, cause string) {
 		everySource(t, secret, func(c *Config, err error) {
 			Must(t, err)
@@ -186,16 +224,16 @@ func TestSlipsAreRefusedWithTheirCause(t *testing.T) {
 		"tls: {cert_file: “a”, key_file: b}":                       "tls.cert_file (line 1): has quotes",
 		"ys7: {base_url: https：//127.0.0.1}":                       "full-width",
 		"redis: {url: “redis://:hunter2@a”}":                       "redis.url (line 1): has quotes",
-		"redis: {url: 'redis://:$REDIS_PW@a'}":                     "AMS_REDIS_URL",
+		"redis: {url: 'redis://:${REDIS_PW}@a'}":                   "AMS_REDIS_URL",
 		"redis: {url_file: 'redis://:hunter2@a'}":                  "not the secret",
-		"ums:\n  url: https://a/?key=${KEY}":                       "AMS_UMS_URL",
+		"ums:\n  url: $UMS_URL":                                    "AMS_UMS_URL",
 		"token:\n  ttl: ${TTL}":                                    "AMS_TOKEN_TTL",
 		"token:\n  ttl: 1h#x":                                      "space before #",
 		"listen: ${HOST}:80\nallow_plaintext: true":                "AMS_LISTEN",
 		"trusted_proxies: [$PROXY]":                                "AMS_TRUSTED_PROXIES",
 		service("{{ hunter2 }}"):                                   "AMS_SERVICES_0_SECRET",
 		service("%hunter2%"):                                       "AMS_SERVICES_0_SECRET",
-		service("\u3000# hunter2"):                                 "AMS_SERVICES_0_SECRET",
+		service("\u3000# hunter2"):                                 "nothing but",
 		"services: [{name: a, secret: ${hunter2}}]":                "AMS_SERVICES_0_SECRET",
 		"services: [{name: a, secret: b,hunter2}]":                 "comma",
 		"services: [{name: a, secret: b, roles: [verify#,admin]}]": "space before #",
@@ -254,7 +292,7 @@ func TestMessagesAreBounded(t *testing.T) {
 
 func FuzzSettings(f *testing.F) {
 	for _, seed := range []string{
-		"token:\n  ttl: “1h”\u3000# a\n  issuer: https：//a", `data_dir: &a "D:\ams\new"`, service("${A}"), service("{{ a }}"), service("%A_B%"),
+		"token:\n  ttl: “1h”\u3000# a\n  issuer: https：//a", `data_dir: &a "D:\ams\new"`, service("${ABC}"), service("{{ a }}"), service("%A_B%"),
 		"a: &a {b: [1, 2]}\nums:\n  <<: *a", "trusted_proxies: [10.0.0.0/8，'::1']", "redis: {url: 'redis://:a@b', prefix: \"\\e\"}",
 	} {
 		f.Add(seed)
@@ -268,7 +306,7 @@ func FuzzSettings(f *testing.F) {
 		err := c.parse()
 		readable(t, c, err)
 		for _, s := range c.Services {
-			Equal(t, "a placeholder signs in", err == nil && strings.Contains(s.Secret, "${A}"), false)
+			Equal(t, "a placeholder signs in", err == nil && strings.Contains(s.Secret, "${ABC}"), false)
 		}
 	})
 }

@@ -74,7 +74,7 @@ func (s source) nameHint(number int) string {
 		problem = `has a full-width colon, where ": " is needed`
 	case hasUnseen:
 		problem = fmt.Sprintf("has the invisible character %U; type it again", unseen)
-	case strings.ContainsFunc(name, func(r rune) bool { return isQuote(r) && r > unicode.MaxASCII }):
+	case strings.ContainsFunc(name, isWideQuote):
 		problem = "has typographic quotes; remove them"
 	case narrow(name) != name:
 		problem = "has a full-width character or a long dash; type it in ASCII"
@@ -133,7 +133,7 @@ func syntaxError(err error, text string) error {
 		var problems []error
 		for _, l := range leaves {
 			if strings.Contains(l.text, mark) && !l.quoted {
-				problems = append(problems, fmt.Errorf("%s (line %d): %s", shown(l.path), l.line, placeholderSlip(l.path)))
+				problems = append(problems, fmt.Errorf("%s (line %d): %s", shown(l.path), l.line, l.placeholderSlip()))
 			}
 		}
 		if len(problems) > 0 {
