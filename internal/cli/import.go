@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"runtime/debug"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -17,7 +18,7 @@ import (
 const importChunk = 2000
 
 func importCommand() *cobra.Command {
-	var dryRun bool
+	var dryRun, literal bool
 	cmd := command("import FILE.csv", "Store the users of a table, or none if it has a bad row", 1, 1, func(cmd *cobra.Command, args []string) error {
 		c, err := loadConfig(cmd)
 		if err != nil {
@@ -30,7 +31,7 @@ func importCommand() *cobra.Command {
 			return err
 		}
 		defer file.Close()
-		table, err := usercsv.Parse(file)
+		table, err := usercsv.Parse(file, literal)
 		if err != nil {
 			return fmt.Errorf("%s: nothing was imported: %w", args[0], err)
 		}
@@ -57,6 +58,7 @@ func importCommand() *cobra.Command {
 		return nil
 	})
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "check the file, count the changes and list whom it widens, and store nothing")
+	cmd.Flags().BoolVar(&literal, "literal", false, "take every secret exactly as the file has it, also one that looks damaged")
 	return cmd
 }
 
@@ -72,7 +74,7 @@ func importTable(cmd *cobra.Command, client *admin.Client, table *usercsv.Table,
 		var tally users.Tally
 		inputs := table.Inputs(from, to)
 		if table.HasLimits() {
-			err = listWidenings(cmd, client, inputs)
+			err = checkWidenings(cmd, client, table, inputs)
 		}
 		if err == nil {
 			tally, err = admin.PutUsers(cmd.Context(), client, admin.Put{Inputs: inputs, DryRun: dryRun})
@@ -93,21 +95,36 @@ func importTable(cmd *cobra.Command, client *admin.Client, table *usercsv.Table,
 	return total, client.Recovered(cmd.Context())
 }
 
-// listWidenings names the users to whom the inputs give more. It runs before they are stored, so
-// that none goes unnamed if the import then breaks off.
-func listWidenings(cmd *cobra.Command, client *admin.Client, inputs []users.Input) error {
+// checkWidenings names the users to whom the inputs give more, and takes out what an alias would give.
+// It runs before they are stored, so that none goes unnamed if the import then breaks off.
+func checkWidenings(cmd *cobra.Command, client *admin.Client, table *usercsv.Table, inputs []users.Input) error {
+	const keeps = "keeps %s: %s stays %q; to change it, name the column %[2]s"
+	aliasedAttitude, aliasedAccount := table.Aliased()
 	widenings, err := admin.Widenings(cmd.Context(), client, inputs)
 	for _, w := range widenings {
+		in := &inputs[slices.IndexFunc(inputs, func(in users.Input) bool { return in.Username == w.Username })]
 		var gains []string
-		if !w.From.MaxAttitude.Allows(w.To.MaxAttitude) {
-			gains = append(gains, fmt.Sprintf("max_attitude from %s to %s", w.From.MaxAttitude, w.To.MaxAttitude))
+		switch from, to := w.From.MaxAttitude, w.To.MaxAttitude; {
+		case from.Allows(to):
+		case aliasedAttitude:
+			in.MaxAttitude = new(string(from))
+			say(cmd, keeps, w.Username, "max_attitude", from)
+		default:
+			gains = append(gains, fmt.Sprintf("max_attitude from %s to %s", from, to))
 		}
-		if from, to := w.From.YS7AccountID, w.To.YS7AccountID; from != "" && to == "" {
+		switch from, to := w.From.YS7AccountID, w.To.YS7AccountID; {
+		case from == "" || from == to:
+		case aliasedAccount:
+			in.YS7AccountID = &from
+			say(cmd, keeps, w.Username, "ys7_account_id", from)
+		case to == "":
 			gains = append(gains, fmt.Sprintf("ys7_account_id from %q to the whole account", from))
-		} else if from != "" && from != to {
+		default:
 			gains = append(gains, fmt.Sprintf("ys7_account_id from %q to %q", from, to))
 		}
-		say(cmd, "widens %s: %s", w.Username, strings.Join(gains, ", "))
+		if len(gains) > 0 {
+			say(cmd, "widens %s: %s", w.Username, strings.Join(gains, ", "))
+		}
 	}
 	return err
 }

@@ -13,40 +13,37 @@ import (
 
 const (
 	asText   = "format the column as text and enter it again"
-	orExact  = `; if it really is that text, write ="TEXT"`
 	notation = "was turned into scientific notation by a spreadsheet, which drops digits; " + asText
 )
 
 // rounded is a long number as a spreadsheet rewrites it. A secret such as 1e10 is not one.
-var rounded = regexp.MustCompile(`^-?\d(([.,]\d+)?[Ee][+-]|[.,]\d+[Ee])\d+$`)
+var rounded = whole(`-?\d(([.,]\d+)?[Ee][+-]|[.,]\d+[Ee])\d+`)
+
+// whole returns a pattern that only a whole cell matches, since part of a random secret can look like anything.
+func whole(pattern string) *regexp.Regexp { return regexp.MustCompile(`^(?:` + pattern + `)$`) }
 
 // doubts are the texts that a secret or an id is far likelier to have become than to be.
 var doubts = []struct {
 	pattern *regexp.Regexp
 	problem string
 }{
-	{regexp.MustCompile(`^(#+|#[¡¿]?[\p{Lu}/0_ ]+[!?]|#(N/A|N/D|NV|GETTING_DATA)|(Err|错误):\d+)$`), "is a spreadsheet's error mark; mend its formula or widen the column"},
-	{regexp.MustCompile(`^(?i:[(<\[]?(null|nil|none|nan|nat|n/?a|undefined|empty|blank|true|false|object object)[)>\]]?|\\N|[-—–/?？.0]|--+|\?\?+|[无空]|暂无|未知)$`), "is a mark for a missing value; write the value"},
-	{regexp.MustCompile(`\*\*\*|•••`), "is masked; export the value itself"},
+	{whole(`#+|#[¡¿]?[\p{Lu}/0_ ]+[!?]|#(N/A|N/D|NV|GETTING_DATA)|(Err|错误):\d+`), "is a spreadsheet's error mark; mend its formula or widen the column"},
+	{whole(`(?i:[(<\[]?(null|nil|none|nan|nat|n/?a|undefined|empty|blank|true|false|object object)[)>\]]?|\\N|[-—–/?？.0]|--+|\?\?+|[无空]|暂无|未知)`), "is a mark for a missing value; write the value"},
+	{whole(`\w{0,4}[*•]{3,}\w{0,4}|\w*[*•]{6,}\w*`), "is masked; export the value itself"},
 	{rounded, notation},
-	{regexp.MustCompile(`^(\d+[.,]0+|\d{1,3}(,\d{3})+(\.\d+)?|[\d.]+%|[¥￥$€][\d,]+\.\d\d)$`), "was formatted as a number by a spreadsheet, which drops leading zeros; " + asText},
-	{regexp.MustCompile(`^(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?/\d\d?/\d{2,4}|\d\d?-[A-Z][a-z]{2}(-\d+)?|(\d+年)?\d+月(\d+日)?)( \d+:[\d:]+)?$`), "was turned into a date by a spreadsheet; " + asText},
-	{regexp.MustCompile(`^=(\$?[A-Z]{1,3}\$?\d+|[A-Za-z.]+\(.*\))$`), "is a formula; paste its value instead"},
-	{regexp.MustCompile(`^'([\d.]+([Ee]\+?\d+)?$|[=+@-])`), "starts with an apostrophe, which may be a spreadsheet's mark for text; take it away"},
-	{regexp.MustCompile(`^(“.*”|‘.*’|'.*'|".*")$`), "is in quotes that would become part of it; take them away"},
-	{regexp.MustCompile(`[，；、｜]|(?i:[,;|\s](read|write)([,;|\s]|$))`), "seems to run on into the next cell; separate the cells as the header does"},
-	{regexp.MustCompile(`[\x{FF01}-\x{FF5E}]`), "has full-width letters, digits or signs; type it with the input method off"},
-	{regexp.MustCompile(`\p{Cf}`), "has an invisible character inside; type it again"},
+	{whole(`\d+[.,]0+|\d{1,3}(,\d{3})+(\.\d+)?|[\d.]+%|[¥￥$€][\d,]+\.\d\d`), "was formatted as a number by a spreadsheet, which drops leading zeros; " + asText},
+	{whole(`(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?/\d\d?/\d{2,4}|\d\d?-[A-Z][a-z]{2}(-\d+)?|(\d+年)?\d+月(\d+日)?)( \d+:[\d:]+)?`), "was turned into a date by a spreadsheet; " + asText},
+	{whole(`=\$?[A-Z]{1,3}\$?\d+|=[A-Z.]{2,}\(.*\)`), "is a formula; paste its value instead"},
+	{whole(`'[\d.]+([Ee]\+?\d+)?`), "starts with an apostrophe, which may be a spreadsheet's mark for text; take it away"},
+	{whole(`“.*”|‘.*’|'[\w-]*'|"[\w-]*"`), "is in quotes that would become part of it; take them away"},
+	{whole(`[\w-]+([，；、｜][\pL\d_-]*)+|[\w-]+[,;|\s]+(?i:read|write)([,;|][\w-]*)?`), "seems to run on into the next cell; separate the cells as the header does"},
+	{whole(`[\x{FF01}-\x{FF5E}]+`), "is in full-width characters; type it with the input method off"},
+	{whole(`[ -~]+(\p{Cf}+[ -~]+)+`), "has an invisible character inside; type it again"},
 }
 
 // harmless spares most cells the patterns: no doubt is this long and made of these characters alone.
 func harmless(text string) bool {
-	for i := range len(text) {
-		if c := text[i]; (c|0x20 < 'a' || c|0x20 > 'z') && (c < '0' || c > '9') && c != '_' && c != '-' {
-			return false
-		}
-	}
-	return len(text) > 11
+	return len(text) > 11 && strings.Trim(text, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-") == ""
 }
 
 func trim(cell string) string {
@@ -66,16 +63,37 @@ func unwrap(cell string, marked bool) (text string, exact bool) {
 	return cell, false
 }
 
-func doubt(column int, text string) error {
-	if harmless(text) {
-		return nil
+// readText returns the text of a secret or an id, unless it is in doubt.
+func readText(cell string, marked bool) (string, error) {
+	text, exact := unwrap(cell, marked)
+	if exact || text == "" || harmless(text) {
+		return text, nil
 	}
 	for _, d := range doubts {
 		if d.pattern.MatchString(text) {
-			return fmt.Errorf("%s %s%s", names[column], d.problem, orExact)
+			return "", fmt.Errorf(`%s; if it really is that text, write ="TEXT"`, d.problem)
 		}
 	}
-	return nil
+	return text, nil
+}
+
+var (
+	no = whole(`(?i:n|no|false|0|否|无)`)
+	// likeAnID leaves out the words and counts with which a column says whether a user has a sub-account.
+	likeAnID = whole(`[ -~]{4,}`)
+)
+
+func readAccount(cell string, marked, alias bool) (string, error) {
+	if alias && no.MatchString(trim(cell)) {
+		return "", nil
+	}
+	// "ams users list" marks an id that a spreadsheet would take for a formula.
+	listed := len(cell) > 1 && strings.ContainsAny(cell[1:2], "=+-@")
+	id, err := readText(cell, marked || listed)
+	if alias && id != "" && !likeAnID.MatchString(id) {
+		return "", errors.New("does not look like an id; if the column does hold ids, name it ys7_account_id, and otherwise take it out")
+	}
+	return id, err
 }
 
 // wholeNumber is a username formatted as a number with all its digits. None starts with a zero, so nothing is lost.
@@ -110,24 +128,22 @@ func attitudeOf(cell string) string {
 }
 
 // clean turns a row's cells into a user's fields, in place.
-func clean(cells *[columns]string) (err error) {
+func (t *Table) clean(cells *[columns]string) (err error) {
 	marked := strings.HasPrefix(trim(cells[username]), "'")
 	name, _ := unwrap(cells[username], marked)
 	if cells[username], err = readUsername(name); err != nil {
 		return err
 	}
-	for _, column := range [...]int{secretKey, accountID} {
-		// "ams users list" marks an id that a spreadsheet would take for a formula.
-		listed := column == accountID && len(cells[column]) > 1 && strings.ContainsAny(cells[column][1:2], "=+-@")
-		text, exact := unwrap(cells[column], marked || listed)
-		if cells[column] = text; !exact && text != "" {
-			if err := doubt(column, text); err != nil {
-				return err
-			}
+	if !t.literal {
+		if cells[secretKey], err = readText(cells[secretKey], marked); err != nil {
+			return fmt.Errorf("secret_key %w or use --literal", err)
 		}
 	}
-	if cells[secretKey] == "" {
+	if trim(cells[secretKey]) == "" {
 		return errors.New("secret_key is empty")
+	}
+	if cells[accountID], err = readAccount(cells[accountID], marked, t.header.alias[accountID]); err != nil {
+		return fmt.Errorf("ys7_account_id %w", err)
 	}
 	if text, _ := unwrap(cells[maxAttitude], marked); text == "" {
 		cells[maxAttitude] = ""

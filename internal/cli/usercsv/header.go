@@ -23,7 +23,7 @@ const (
 var names = [columns]string{"username", "secret_key", "max_attitude", "ys7_account_id"}
 
 // headings are the columns' own names, and aliases their other usual ones, all as fold gives them.
-// An alias of a needed column gives way to its own name, since a table may have both.
+// An alias may mean something else, so it gives way to the column's own name, and widens no stored user.
 var (
 	headings = [columns][]string{
 		username:    {"username", "用户名"},
@@ -52,6 +52,8 @@ type header struct {
 	cells     []string
 	// position is each column's place in a row, or -1.
 	position [columns]int
+	// alias marks the columns that were found by an alias.
+	alias [columns]bool
 	// width is the number of cells up to the last heading, and needed up to the last that is read.
 	width, needed int
 	// ignored are the places of the other cells.
@@ -68,13 +70,15 @@ func fold(heading string) string {
 	}, width.Fold.String(text))))
 }
 
-// columnOf returns a heading's column or -1, and whether it is the column's own name.
+// bare is fold without a remark such as "(optional)".
+func bare(heading string) string { return remark.ReplaceAllString(fold(heading), "") }
+
+// columnOf returns a heading's column or -1, and whether it is exactly the column's own name.
 func columnOf(heading string) (column int, own bool) {
-	folded := fold(heading)
-	bare := remark.ReplaceAllString(folded, "")
+	name := bare(heading)
 	for column := range columns {
-		if slices.Contains(headings[column], bare) || slices.Contains(aliases[column], bare) {
-			return column, slices.Contains(headings[column], folded)
+		if slices.Contains(headings[column], name) || slices.Contains(aliases[column], name) {
+			return column, slices.Contains(headings[column], fold(heading))
 		}
 	}
 	return -1, false
@@ -114,44 +118,42 @@ func (h *header) place() error {
 	}
 	for i, cell := range h.cells[:h.width] {
 		switch column, own := columnOf(cell); {
-		case column < 0:
-			if err := mistaken(cell); err != nil {
-				return err
-			}
-			h.ignored = append(h.ignored, i)
-		case !own && named[column] && column != accountID:
+		case column < 0, !own && named[column]:
 			h.ignored = append(h.ignored, i)
 		case h.position[column] >= 0:
 			return fmt.Errorf("the column %s is there twice, as %.40q and %.40q; rename one", names[column], h.cells[h.position[column]], cell)
 		default:
 			h.position[column], h.needed = i, i+1
+			h.alias[column] = slices.Contains(aliases[column], bare(cell))
+		}
+	}
+	return h.misspeltLimit()
+}
+
+// misspeltLimit refuses an unknown heading that resembles a column which the file lacks, since
+// ignoring it would give users more than was meant.
+func (h *header) misspeltLimit() error {
+	const unknown = "unknown column %q; did you mean %s? Rename it, or take it out"
+	for _, i := range h.ignored {
+		name := bare(h.cells[i])
+		near := func(column, most int) bool { return levenshtein.ComputeDistance(name, headings[column][0]) <= most }
+		switch {
+		case len(name) > 100:
+		case !h.has(maxAttitude) && near(maxAttitude, 2):
+			return fmt.Errorf(unknown, h.cells[i], names[maxAttitude])
+		case !h.has(accountID) && (near(accountID, 3) || likeAnAccount.MatchString(name)):
+			return fmt.Errorf(unknown, h.cells[i], names[accountID])
 		}
 	}
 	return nil
 }
 
-// mistaken refuses an unknown heading that may be meant as a limit, since ignoring it would give
-// users more than was meant.
-func mistaken(heading string) error {
-	folded := remark.ReplaceAllString(fold(heading), "")
-	if len(folded) > 100 {
-		return nil
-	}
-	for column, near := range map[int]bool{
-		maxAttitude: levenshtein.ComputeDistance(folded, headings[maxAttitude][0]) <= 2,
-		accountID:   levenshtein.ComputeDistance(folded, headings[accountID][0]) <= 3 || likeAnAccount.MatchString(folded),
-	} {
-		if near {
-			return fmt.Errorf("unknown column %q; did you mean %s? Rename it, or take it out", heading, names[column])
-		}
-	}
-	return nil
-}
+func (h *header) has(column int) bool { return h.position[column] >= 0 }
 
-// hiddenLimit refuses a row with an attitude in a column that is not read.
+// hiddenLimit refuses a row with an attitude in a column that is not read, if the file lacks max_attitude.
 func (h *header) hiddenLimit(cells []string, line int) error {
 	for _, i := range h.ignored {
-		if i < len(cells) && attitudeOf(cells[i]) != "" {
+		if !h.has(maxAttitude) && i < len(cells) && attitudeOf(cells[i]) != "" {
 			return fmt.Errorf("row %d: column %d, with the heading %.40q, would be ignored, and holds %s in row %d; name it max_attitude, or take it out",
 				h.line, i+1, h.cells[i], attitudeOf(cells[i]), line)
 		}
@@ -159,9 +161,15 @@ func (h *header) hiddenLimit(cells []string, line int) error {
 	return nil
 }
 
-func (h *header) ignoredHeadings() (list []string) {
-	for _, i := range h.ignored {
-		list = append(list, fmt.Sprintf("%.40q", h.cells[i]))
+// notes say which heading is read as which column, and which are ignored.
+func (h *header) notes() (notes []string) {
+	for column, i := range h.position {
+		if i >= 0 && trim(h.cells[i]) != names[column] {
+			notes = append(notes, fmt.Sprintf("the column %.40q is read as %s", h.cells[i], names[column]))
+		}
 	}
-	return list
+	for _, i := range h.ignored[:min(len(h.ignored), maxListed)] {
+		notes = append(notes, fmt.Sprintf("the column %.40q is ignored", h.cells[i]))
+	}
+	return notes
 }

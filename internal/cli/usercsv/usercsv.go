@@ -23,8 +23,9 @@ type Table struct {
 	// Notes tell the operator what was assumed or passed over.
 	Notes []string
 
-	header *header
-	rows   []row
+	header  *header
+	literal bool
+	rows    []row
 }
 
 type row struct {
@@ -44,12 +45,15 @@ func (r *row) cells() (cells [columns]string) {
 func (t *Table) Len() int { return len(t.rows) }
 
 // HasLimits reports whether the file has a column by which it can widen a user.
-func (t *Table) HasLimits() bool {
-	return t.header.position[maxAttitude] >= 0 || t.header.position[accountID] >= 0
+func (t *Table) HasLimits() bool { return t.header.has(maxAttitude) || t.header.has(accountID) }
+
+// Aliased reports whether max_attitude and ys7_account_id were found by an alias, which must widen no stored user.
+func (t *Table) Aliased() (attitude, account bool) {
+	return t.header.alias[maxAttitude], t.header.alias[accountID]
 }
 
 // Inputs returns the users from index from up to to. A column that the file lacks keeps an
-// existing user's value, and an empty cell sets the default.
+// existing user's value, and so does an empty cell under an alias. Any other empty cell sets the default.
 func (t *Table) Inputs(from, to int) []users.Input {
 	inputs := make([]users.Input, to-from)
 	for i := range inputs {
@@ -59,14 +63,13 @@ func (t *Table) Inputs(from, to int) []users.Input {
 }
 
 func (t *Table) input(cells [columns]string) users.Input {
-	in := users.Input{Username: cells[username], Secret: &cells[secretKey]}
-	if t.header.position[maxAttitude] >= 0 {
-		in.MaxAttitude = &cells[maxAttitude]
+	given := func(column int) *string {
+		if !t.header.has(column) || (t.header.alias[column] && cells[column] == "") {
+			return nil
+		}
+		return &cells[column]
 	}
-	if t.header.position[accountID] >= 0 {
-		in.YS7AccountID = &cells[accountID]
-	}
-	return in
+	return users.Input{Username: cells[username], Secret: &cells[secretKey], MaxAttitude: given(maxAttitude), YS7AccountID: given(accountID)}
 }
 
 // badRows keeps the problems of the first lines and counts them all. None quotes a cell that could be a secret.
@@ -102,37 +105,42 @@ func (b *badRows) err() error {
 	return errors.New(text)
 }
 
-// Parse reads a whole file. Its error lists the bad rows by their line.
-func Parse(file io.Reader) (*Table, error) {
+// Parse reads a whole file. Its error lists the bad rows by their line, and then the notes.
+// With literal, every secret is exactly the text of its cell.
+func Parse(file io.Reader, literal bool) (*Table, error) {
 	s, err := open(file)
 	if err != nil {
 		return nil, err
 	}
-	t := &Table{}
+	t := &Table{literal: literal}
 	if t.header, err = s.findHeader(); err != nil {
 		return nil, err
 	}
 	if s.lines.Format.GBK {
 		t.Notes = append(t.Notes, "the file is not UTF-8, and was read as GBK")
 	}
-	if ignored := t.header.ignoredHeadings(); len(ignored) > 0 {
-		t.Notes = append(t.Notes, "ignored columns: "+strings.Join(ignored[:min(len(ignored), maxListed)], ", "))
-	}
+	t.Notes = append(t.Notes, t.header.notes()...)
 	var bad badRows
 	if err := t.readRows(s, &bad); err != nil {
 		return nil, err
 	}
-	t.refuseZeroed(&bad)
+	if !literal {
+		t.refuseZeroed(&bad)
+	}
 	t.dropRepeats(&bad)
 	if err := bad.err(); err != nil {
-		return nil, err
+		return nil, errors.New(strings.Join(append([]string{err.Error()}, t.Notes...), "\nnote: "))
 	}
 	return t, nil
 }
 
 // readRows fails on a problem of the whole file.
 func (t *Table) readRows(s *source, bad *badRows) error {
-	for reader := newReader(s, t.header.separator); len(t.rows) <= maxUsers; s.rowBytes = 0 {
+	reader := newReader(s, t.header.separator)
+	if t.literal {
+		reader.TrimLeadingSpace = false
+	}
+	for ; len(t.rows) <= maxUsers; s.rowBytes = 0 {
 		cells, err := reader.Read()
 		if broken, ok := errors.AsType[*csv.ParseError](err); ok {
 			bad.add(t.header.line+broken.StartLine, errors.New(`a quote is out of place; quote the whole cell, and double each " in it`))
@@ -178,7 +186,7 @@ func (t *Table) add(cells []string, line int, unended bool) error {
 			fields[column] = cells[position]
 		}
 	}
-	if err := clean(&fields); err != nil {
+	if err := t.clean(&fields); err != nil {
 		return err
 	}
 	if err := t.input(fields).Validate(); err != nil {
@@ -201,7 +209,7 @@ func (t *Table) refuseZeroed(bad *badRows) {
 	}
 	for _, line := range lines {
 		bad.add(int(line), errors.New("secret_key has only zeros after its 15th digit, as a spreadsheet leaves a long number; "+asText+
-			`, or store a secret that really is so with "ams users add"`))
+			", or use --literal if it really is so"))
 	}
 }
 

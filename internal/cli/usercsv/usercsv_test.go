@@ -1,6 +1,7 @@
 package usercsv
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"strings"
@@ -14,7 +15,7 @@ import (
 
 const tidy = "username,secret_key,max_attitude\n18800000002,1e10,\n18800000001,0123456789,read\n"
 
-func parse(text string) (*Table, error) { return Parse(strings.NewReader(text)) }
+func parse(text string) (*Table, error) { return Parse(strings.NewReader(text), false) }
 
 func TestFilesAsSpreadsheetsSaveThem(t *testing.T) {
 	chinese := "用户表\r\n\r\n用户名,用户密钥,备注,max_attitude\r\n18800000001,0123456789,张三,read\r\n18800000002,1e10,,\r\n"
@@ -88,7 +89,9 @@ func TestOrdinarySpellingsGiveTheSameUser(t *testing.T) {
 	} {
 		Equal(t, text, only(t, text), "18888888888 0123 read sub-1")
 	}
-	for _, secret := range []string{"1e10", "'abc", "#abc", "a.0", "nullable", "a,b", "dGVzdA==", "密钥", "00", "12345678901234567891", "a readme"} {
+	for _, secret := range []string{"1e10", "'abc", "#abc", "a.0", "nullable", "a,b", "dGVzdA==", "密钥", "00", "12345678901234567891", "a readme",
+		"Nxn9***cXUMqotFX", "'=k3#Zp", "'k3#Zp'", "learn to read well", "Passw0rd！",
+	} {
 		Equal(t, secret, only(t, allColumns+`18888888888,"`+secret+`",,'=1+1`), "18888888888 "+secret+"  =1+1")
 	}
 	Equal(t, "a text that would be refused", only(t, allColumns+`18888888888,="NULL",,`), "18888888888 NULL  ")
@@ -131,7 +134,9 @@ func TestNoLimitIsLostToTheShapeOfAFile(t *testing.T) {
 		"username,secret_key,\n18888888888,a,read\n":                       "give its column a heading",
 		"username,secret_key,EZVIZ account no\n":                           "did you mean ys7_account_id?",
 		"username,secret_key,account_id\n":                                 "did you mean ys7_account_id?",
-		"username,secret_key,ys7_account_id,子账号\n":                         "there twice",
+		"username,secret_key,sub_account,子账号\n":                            "there twice",
+		"username,secret_key,子账号\n18888888888,a,是\n":                       "row 2: ys7_account_id does not look like an id",
+		"username,secret_key,sub_account\n18888888888,a,2\n":               `note: the column "sub_account" is read as ys7_account_id`,
 		allColumns + "16600000002,foo,read,\n16600000003,bar":              "row 3: it has 2 cells and the header 4, so it may be cut off",
 		allColumns + "16600000003,bar,read\n":                              "may be cut off",
 		"username,secret_key,note\n16600000003,ba":                         "may be cut off",
@@ -147,8 +152,29 @@ func TestNoLimitIsLostToTheShapeOfAFile(t *testing.T) {
 	Equal(t, "rows that lack only a note, and zeros by chance", table.Len(), 2)
 }
 
+func TestNothingIsGuessedBesideTheRealColumn(t *testing.T) {
+	for heading, cell := range map[string]string{
+		"notice_status": "read", "sub_account_count": "2", "max_altitude": "90", "permission": "write", "子账号": "是",
+	} {
+		text := heading + "," + allColumns + cell + ",18888888888,0123,read,sub-1\n"
+		Equal(t, heading, only(t, text), "18888888888 0123 read sub-1")
+	}
+}
+
+func TestAnAliasIsNamedAndItsEmptyCellSetsNothing(t *testing.T) {
+	for _, cell := range []string{"", "否", "No"} {
+		table, err := parse("username,密钥,permission,子账号,city\n18888888888,a,," + cell + ",x\n")
+		Must(t, err)
+		in := table.Inputs(0, 1)[0]
+		Equal(t, "max_attitude", in.MaxAttitude, nil)
+		Equal(t, "ys7_account_id for "+cell, in.YS7AccountID, nil)
+		Contains(t, strings.Join(table.Notes, "\n"),
+			`"密钥" is read as secret_key`, `"permission" is read as max_attitude`, `"子账号" is read as ys7_account_id`, `"city" is ignored`)
+	}
+}
+
 func TestFileOverTheLimitIsRefusedUnread(t *testing.T) {
-	_, err := Parse(io.NewSectionReader(strings.NewReader(tidy), 0, 2e9))
+	_, err := Parse(io.NewSectionReader(strings.NewReader(tidy), 0, 2e9), false)
 	Fails(t, err, "larger than 1.5 GiB")
 }
 
@@ -163,7 +189,7 @@ func TestEncodingIsJudgedOnTheWholeFile(t *testing.T) {
 			}
 			text := allColumns + strings.Repeat(" ", pad) + filler + "18888888888,a,," + last
 			Equal(t, "the user", only(t, text), "18888888888 a  门")
-			_, err := Parse(io.MultiReader(strings.NewReader(text + "\nx,y,,")))
+			_, err := Parse(io.MultiReader(strings.NewReader(text+"\nx,y,,")), false)
 			Fails(t, err, "row 50003")
 		}
 	}
@@ -174,7 +200,7 @@ func FuzzParse(f *testing.F) {
 	f.Add([]byte("手机号(必填),密钥,x\r'+86 188-0000-0001,=\"0123\",读\r"))
 	f.Add([]byte("t\n用户名;用户密钥;ys7_account_id\n18800000001;\"a\"\"b\";c\n"))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		table, err := parse(string(data))
+		table, err := Parse(bytes.NewReader(data), len(data)%2 == 0)
 		if err != nil {
 			return
 		}
