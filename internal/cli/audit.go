@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"math"
 	"os"
+	"regexp"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -43,7 +44,7 @@ func auditCommand() *cobra.Command {
 		noteCounts(cmd, q, search.Counts())
 		return err
 	})
-	cmd.Long = cmd.Short + ".\nThe logs may be plain or gzipped, and from journald or Docker. Without a file, or for -, it reads standard input.\n" +
+	cmd.Long = cmd.Short + ".\nThe logs may be plain or gzipped, and from journald, Docker or a log shipper. Without a file, or for -, it reads standard input.\n" +
 		"--user and --reveal need the store, which has the key of the pseudonyms."
 	flags := cmd.Flags()
 	flags.StringVar(&q.User, "user", "", "lines that name this `phone` number as user, owner or guest")
@@ -105,7 +106,11 @@ func searchFile(cmd *cobra.Command, search *auditlog.Search, name string) error 
 		defer file.Close()
 		log = file
 	}
+	before := search.Counts().Read
 	err := search.Read(log)
+	if err == nil && search.Counts().Read == before {
+		note(cmd, "note: %s has no audit line", name)
+	}
 	if _, named := errors.AsType[*fs.PathError](err); err == nil || named {
 		return err
 	}
@@ -124,9 +129,6 @@ func noteCounts(cmd *cobra.Command, q auditlog.Query, n auditlog.Counts) {
 	if n.Unrevealed > 0 {
 		note(cmd, "note: lines with a number that cannot be revealed: %d. %s", n.Unrevealed, why)
 	}
-	if n.Damaged > 0 {
-		note(cmd, "warning: audit lines that are cut or garbled, and were not searched: %d", n.Damaged)
-	}
 	if n.Matched == 0 {
 		note(cmd, "no match; audit lines read: %d", n.Read)
 	}
@@ -144,7 +146,12 @@ func (i *instant) String() string {
 	return time.Time(*i).Format(time.RFC3339)
 }
 
+var monthsOrMinutes = regexp.MustCompile(`^[\d. ]+M([^Ss]|$)`)
+
 func (i *instant) Set(text string) error {
+	if monthsOrMinutes.MatchString(text) {
+		return errors.New("M could be months or minutes; write days or minutes, as in 90d or 3m")
+	}
 	for _, layout := range []string{time.RFC3339, time.DateOnly, time.DateTime, "2006-01-02 15:04", "2006-01-02T15:04:05", "2006-01-02T15:04"} {
 		if t, err := time.ParseInLocation(layout, text, time.Local); err == nil {
 			*i = instant(t)

@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"os"
 	"regexp"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -95,6 +96,11 @@ func TestAuditTellsWhoHadATokenForALock(t *testing.T) {
 	Equal(t, "matches around the errors", twice+"\n", out+out)
 	n.amsFails("--user is empty", "audit", "--user", "")
 	n.amsFails("an age such as", "audit", "--since", "Tuesday")
+	n.amsFails("months or minutes", "audit", "--since", "3M")
+	n.write("joined.log", log+zipped.String())
+	Equal(t, "plain and gzipped logs joined", n.ams("audit", "--user", bob, n.path("joined.log"))+"\n", out+out)
+	n.write("shipped.log", `{"payload":`+strconv.Quote(out)+"}\n")
+	n.amsFails("shipped.log: audit lines that were not searched: 1", "audit", n.path("shipped.log"))
 	newNode(t).amsFails("there is no store", "audit", "--user", bob)
 }
 

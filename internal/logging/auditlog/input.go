@@ -7,6 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
+
+	"github.com/wonlycloud/ams/internal/util/textfile"
 )
 
 const (
@@ -14,63 +17,72 @@ const (
 	maxPiece = 1 << 20
 	// maxRecord is several times the longest audit line.
 	maxRecord = 16 << 10
-	gzipMagic = "\x1f\x8b"
+	gzipMagic = "\x1f\x8b\x08"
 )
 
-// otherFormats would otherwise pass for logs without a match.
-var otherFormats = []struct{ magic, name, reader string }{
-	{"\x28\xb5\x2f\xfd", "compressed with zstd", "zstdcat"},
-	{"\xfd7zXZ\x00", "compressed with xz", "xzcat"},
-	{"BZh9", "compressed with bzip2", "bzcat"},
-	{"PK\x03\x04", "a zip archive", "unzip -p"},
-	{"LPKSHHRH", "a journal file", "journalctl --file"},
-	{"\xff\xfe", "UTF-16 text", "iconv -f UTF-16"},
-}
-
-// text reads any number of gzip streams, and then plain text to the end.
+// text reads plain text and gzip streams in any order, as cat joins them.
 type text struct {
 	source *bufio.Reader
-	part   io.Reader
+	// stream is nil in plain text.
+	stream *gzip.Reader
+	// problem is that of the first stream that broke off. Reading goes on after it.
+	problem error
 }
 
-func (t *text) Read(p []byte) (int, error) {
-	for {
-		if t.part == nil {
-			if err := t.open(); err != nil {
-				return 0, err
-			}
+func (t *text) Read(p []byte) (n int, err error) {
+	for n == 0 && err == nil {
+		if t.stream == nil {
+			n, err = t.readPlain(p)
+			continue
 		}
-		n, err := t.part.Read(p)
-		if _, zipped := t.part.(*gzip.Reader); !zipped || !errors.Is(err, io.EOF) {
-			return n, err
-		}
-		if t.part = nil; n > 0 {
-			return n, nil
+		var end error
+		if n, end = t.stream.Read(p); end != nil {
+			t.endStream(end)
 		}
 	}
+	return n, err
 }
 
-func (t *text) open() error {
-	start, err := t.source.Peek(8)
-	if err != nil && (len(start) == 0 || !errors.Is(err, io.EOF)) {
-		return err
-	}
-	for _, format := range otherFormats {
-		if bytes.HasPrefix(start, []byte(format.magic)) {
-			return fmt.Errorf("it is %s; pipe it in through %q", format.name, format.reader)
-		}
-	}
-	if !bytes.HasPrefix(start, []byte(gzipMagic)) && string(start) != gzipMagic[:1] {
-		t.part = t.source
-		return nil
-	}
-	stream, err := gzip.NewReader(t.source)
+// readPlain reads up to the next gzip stream, or else opens it. It waits for no more input than it must.
+func (t *text) readPlain(p []byte) (int, error) {
+	first, err := t.source.Peek(1)
 	if err != nil {
-		return err
+		return 0, err
 	}
-	stream.Multistream(false)
-	t.part = stream
-	return nil
+	if first[0] == gzipMagic[0] {
+		if start, _ := t.source.Peek(len(gzipMagic)); strings.HasPrefix(gzipMagic, string(start)) {
+			if t.stream, err = gzip.NewReader(t.source); err != nil {
+				t.endStream(err)
+			} else {
+				t.stream.Multistream(false)
+			}
+			return 0, nil
+		}
+	}
+	plain, _ := t.source.Peek(min(len(p), t.source.Buffered())) // they are buffered
+	if next := bytes.IndexByte(plain[1:], gzipMagic[0]); next >= 0 {
+		plain = plain[:next+1]
+	}
+	return t.source.Read(p[:len(plain)])
+}
+
+func (t *text) endStream(err error) {
+	t.stream = nil
+	switch {
+	case t.problem != nil, errors.Is(err, io.EOF):
+	case errors.Is(err, io.ErrUnexpectedEOF):
+		t.problem = errors.New("it is cut off, and was searched up to the cut")
+	default:
+		t.problem = fmt.Errorf("a gzipped part is cut off or damaged, so lines are missing: %w", err)
+	}
+}
+
+// otherFormat names what a line is, if it is no text that could show an audit line.
+func otherFormat(line []byte) error {
+	if bytes.Contains(line, []byte("m\x00s\x00g\x00")) {
+		return errors.New(`it is UTF-16 text; pipe it in through "iconv -f UTF-16"`)
+	}
+	return textfile.Packed(line)
 }
 
 // pieces splits lines, and cuts one that is too long where that parts no audit line. Such lines are

@@ -2,6 +2,7 @@ package auditlog
 
 import (
 	"bytes"
+	"regexp"
 	"time"
 
 	"github.com/valyala/fastjson"
@@ -11,11 +12,21 @@ var (
 	recordStart = []byte(`{"time":"`)
 	auditMark   = []byte(`"msg":"audit"`)
 	// An envelope holds the line as a string, or journald's as an array of bytes.
-	quotedMark   = []byte(`\"msg\":\"audit\"`)
+	quotedMark   = []byte(`audit\`)
 	journalField = []byte(`"MESSAGE"`)
+	// anyMark is auditMark however a log shipper has quoted or rewritten it.
+	anyMark = regexp.MustCompile(`(msg|message)(\W|x22|u0022|quot){1,24}audit(["'\\&,]| \w+=|$)`)
+	// otherLine starts any line of AMS's. One that lacks auditMark may quote what a stranger sent.
+	otherLine = regexp.MustCompile(`^\{"time":"[^"]*","level":"[A-Z]+","msg":"[^"{]*"`)
+	// cutEarly is a line that ends before it shows whether it is an audit line.
+	cutEarly = regexp.MustCompile(`^\{"time":"[^"]*("(,"level":"INFO",[^}]{0,12}|[^}]{0,15}))?$`)
 )
 
-// record is an audit line as AMS wrote it. It is valid until the parser is used again.
+// lineFields are where Docker, journald and log shippers put the line. No other field is read, since one such as
+// a request's User-Agent could hold a forged line.
+var lineFields = []string{"log", "MESSAGE", "message", "line"}
+
+// record is an audit line. It is valid until the parser is used again.
 type record struct {
 	text   []byte
 	time   time.Time
@@ -27,39 +38,52 @@ func (r record) get(field string) []byte { return r.fields.GetStringBytes(field)
 // parser finds audit lines among whatever else a line of input holds.
 type parser struct {
 	envelopes, records fastjson.Parser
-	message            []byte
-	// damaged counts what began as an audit line and is none.
+	// damaged counts what has the mark of an audit line, and cannot be read as one.
 	damaged int
 }
 
 // parse calls found for each audit line. There are several where a line break was lost.
 func (p *parser) parse(line []byte, found func(record)) {
-	if !bytes.Contains(line, auditMark) {
-		line = p.unwrap(line)
+	if inner := p.unwrap(line); bytes.ContainsRune(inner, '{') {
+		p.parse(bytes.TrimSpace(inner), found)
+		return
 	}
 	// No value can hold the start of a record, since the quotes in a value are escaped.
-	for start := bytes.Index(line, recordStart); start >= 0; {
-		line = line[start:]
-		candidate := line
-		if start = bytes.Index(line[1:], recordStart); start >= 0 {
-			start++
-			candidate = line[:start]
+	for len(line) > 0 {
+		end := len(line)
+		if next := bytes.Index(line[1:], recordStart); next >= 0 {
+			end = next + 1
 		}
-		if !bytes.Contains(candidate, auditMark) {
-			continue
-		}
-		if r, ok := p.record(candidate[:min(len(candidate), maxRecord)]); ok {
-			found(r)
-		} else {
-			p.damaged++
-		}
+		p.parsePart(line[:end], found)
+		line = line[end:]
 	}
 }
 
-// unwrap returns the line within one of Docker's json-file or of "journalctl -o json", or nil.
-func (p *parser) unwrap(line []byte) []byte {
-	quoted, start := bytes.Contains(line, quotedMark), bytes.IndexByte(line, '{')
-	if start < 0 || (!quoted && !bytes.Contains(line, journalField)) {
+func (p *parser) parsePart(part []byte, found func(record)) {
+	if bytes.HasPrefix(part, recordStart) && len(part) < 80 && cutEarly.Match(part) {
+		p.damaged++
+		return
+	}
+	for hasMark(part) {
+		part = part[max(0, bytes.IndexByte(part, '{')):]
+		r, ok := p.record(part[:min(len(part), maxRecord)])
+		if !ok {
+			p.damaged++
+			return
+		}
+		found(r)
+		part = part[len(r.text):]
+	}
+}
+
+func hasMark(text []byte) bool {
+	return bytes.Contains(text, auditMark) || (bytes.Contains(text, []byte("audit")) && !otherLine.Match(text) && anyMark.Match(text))
+}
+
+// unwrap returns the line within an envelope, or nil.
+func (p *parser) unwrap(line []byte) (inner []byte) {
+	start := bytes.IndexByte(line, '{')
+	if start < 0 || (!bytes.Contains(line, quotedMark) && !bytes.Contains(line, journalField)) {
 		return nil
 	}
 	if len(line) > 4*maxRecord { // parsed, it could take a hundred times its length
@@ -67,21 +91,17 @@ func (p *parser) unwrap(line []byte) []byte {
 	}
 	envelope, err := p.envelopes.ParseBytes(line[start:])
 	if err != nil {
-		if quoted {
-			p.damaged++
-		}
 		return nil
 	}
-	for _, field := range []string{"log", "MESSAGE"} {
-		if message := envelope.GetStringBytes(field); message != nil {
-			return message
+	for _, field := range lineFields {
+		if text := envelope.GetStringBytes(field); text != nil {
+			return bytes.Clone(text)
 		}
 	}
-	p.message = p.message[:0]
 	for _, value := range envelope.GetArray("MESSAGE") {
-		p.message = append(p.message, byte(value.GetUint()))
+		inner = append(inner, byte(value.GetUint()))
 	}
-	return p.message
+	return inner
 }
 
 func (p *parser) record(candidate []byte) (r record, ok bool) {

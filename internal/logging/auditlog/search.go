@@ -3,8 +3,10 @@ package auditlog
 
 import (
 	"bufio"
+	"bytes"
 	"cmp"
 	"errors"
+	"fmt"
 	"io"
 	"time"
 
@@ -38,7 +40,7 @@ type Counts struct {
 	MaskOnly int
 	// Unrevealed is the matches with a person whose number could not be added.
 	Unrevealed int
-	// Damaged is audit lines that were cut or garbled, and so could not be judged.
+	// Damaged is audit lines that were cut, garbled or wrapped in an unknown way, and so could not be judged.
 	Damaged int
 }
 
@@ -67,21 +69,37 @@ func (s *Search) Counts() Counts {
 // ErrOutput is joined to an error of the output, after which reading on is of no use.
 var ErrOutput = errors.New("cannot write the matches")
 
-// Read searches a plain or gzipped log. Where it fails, all matches up to there have been written.
+// Read searches a log. It fails if any part could not be searched, and has then written all other matches.
 func (s *Search) Read(log io.Reader) error {
-	lines := bufio.NewScanner(&text{source: bufio.NewReaderSize(flushing{log, s.out}, 64<<10)})
+	input := &text{source: bufio.NewReaderSize(flushing{log, s.out}, 64<<10)}
+	lines := bufio.NewScanner(input)
 	lines.Buffer(s.buffer, maxPiece)
 	lines.Split(pieces)
-	for lines.Scan() {
-		s.parser.parse(lines.Bytes(), s.judge)
+	var format error
+	damagedBefore, firstDamaged := s.parser.damaged, 0
+	for number := 1; lines.Scan(); {
+		line := lines.Bytes()
+		if format == nil && !bytes.Contains(line, auditMark) {
+			if format = otherFormat(line); format != nil && number > 1 {
+				format = fmt.Errorf("from line %d on, %w", number, format)
+			}
+		}
+		s.parser.parse(line, s.judge)
+		if firstDamaged == 0 && s.parser.damaged > damagedBefore {
+			firstDamaged = number
+		}
+		if len(line) < maxPiece-maxRecord { // a longer piece is not the end of its line
+			number++
+		}
 	}
 	if err := s.out.Flush(); err != nil {
 		return errors.Join(ErrOutput, err)
 	}
-	if errors.Is(lines.Err(), io.ErrUnexpectedEOF) {
-		return errors.New("it is cut off, and was searched up to the cut")
+	if err := cmp.Or(lines.Err(), input.problem, format); err != nil || firstDamaged == 0 {
+		return err
 	}
-	return lines.Err()
+	return fmt.Errorf("audit lines that were not searched: %d, the first in line %d. They are cut or garbled, "+
+		`or a log shipper has wrapped them; unwrap those first, as with "jq -r .FIELD"`, s.parser.damaged-damagedBefore, firstDamaged)
 }
 
 // flushing shows the matches so far before it waits for input, as from "journalctl -f".

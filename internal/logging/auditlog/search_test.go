@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"strconv"
 	"strings"
 	"testing"
 	"testing/iotest"
@@ -39,7 +40,12 @@ func search(q Query, log string) (string, Counts, error) {
 func wrappings(audit string) map[string]string {
 	quoted, _ := json.Marshal(audit + "\n")
 	numbers := strings.ReplaceAll(fmt.Sprintf("%d", []byte(audit)), " ", ",")
+	docker := `{"log":` + string(quoted) + `}`
+	twice, _ := json.Marshal(docker)
 	return map[string]string{
+		"shipper":        `{"@timestamp":"2027-01-05T09:30:00Z","log":{"offset":7},"message":` + string(quoted) + "}\n",
+		"docker shipped": `{"line":` + string(twice) + "}\n",
+		"merged too":     `{"msg":"audit","pod":{"name":"a"},"log":` + string(quoted) + "}\n",
 		"plain":          audit + "\n",
 		"no line break":  audit,
 		"journald short": "Jan 05 09:30:00 host ams[7]: " + audit + "\r\n",
@@ -52,7 +58,9 @@ func wrappings(audit string) map[string]string {
 
 func TestFormats(t *testing.T) {
 	for name, log := range wrappings(sample) {
-		for copies, input := range map[int]string{1: log, 2: zipped(log+"\n") + zipped(log), 3: zipped(log+"\n"+log+"\n") + log} {
+		line := log + "\n"
+		inputs := map[int]string{1: log, 2: zipped(line) + zipped(log), 3: zipped(line+line) + log, 4: line + zipped(line) + line + zipped(log)}
+		for copies, input := range inputs {
 			out, counts, err := search(Query{Resource: `门 "}\ {"time":"`}, input)
 			Must(t, err)
 			Equal(t, name, out, strings.Repeat(sample+"\n", copies))
@@ -83,6 +91,50 @@ func TestDamageIsToldAndCostsNoOtherLine(t *testing.T) {
 	}
 	_, _, err := search(Query{}, "\x28\xb5\x2f\xfd and so on")
 	Fails(t, err, "zstdcat")
+}
+
+func TestWhatCannotBeReadIsAnError(t *testing.T) {
+	quoted := strconv.Quote(sample)
+	for name, tt := range map[string]struct{ log, cause string }{
+		"another field":       {`{"payload":` + quoted + `}`, "not searched: 1, the first in line 2"},
+		"logfmt":              {`host=a line=` + quoted, "not searched: 1"},
+		"CSV":                 {`a,"` + strings.ReplaceAll(sample, `"`, `""`) + `"`, "not searched: 1"},
+		"fields of its own":   {`time=x level=INFO msg=audit event=token_issued`, "not searched: 1"},
+		"indented":            {"{\n  \"msg\": \"audit\",\n}", "not searched: 1"},
+		"split in the time":   {sample[:20] + "\n" + sample[20:], "not searched"},
+		"split in the mark":   {sample[:57] + "\n" + sample[57:], "not searched: 1"},
+		"gzip within gzip":    {zipped(zipped(sample)), "zcat"},
+		"damaged gzip":        {gzipMagic + "\x00\x00\x00\x00\x00\x00\x00\xff", "damaged"},
+		"another compression": {"\xfd7zXZ\x00", `from line 2 on, it is compressed with xz`},
+		"UTF-16":              {strings.Join(strings.Split(sample, ""), "\x00"), "iconv"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			out, _, err := search(Query{}, sample+"\n"+tt.log+"\n"+sample+"\n")
+			Fails(t, err, tt.cause)
+			Contains(t, out, sample+"\n"+sample+"\n")
+		})
+	}
+}
+
+func TestRewrittenLineIsRead(t *testing.T) {
+	const rewritten = `{"event": "user_added", "host": "a", "msg": "audit", "time": "2027-01-05T09:30:00Z"}`
+	out, _, err := search(Query{}, rewritten+"\n")
+	Must(t, err)
+	Equal(t, "output", out, rewritten+"\n")
+}
+
+func TestOtherLinesAreNeitherMatchesNorErrors(t *testing.T) {
+	quoting := `{"time":"2027-01-05T09:30:00Z","level":"DEBUG","msg":"refused","error":` + strconv.Quote(sample) + `}`
+	for name, log := range map[string]string{
+		"a request's text": quoting,
+		"that in Docker":   `{"log":` + strconv.Quote(quoting) + `}`,
+		"Linux's audit":    `type=SYSCALL msg=audit(1799148600.1:7): arch=c000003e`,
+		"a separator":      "a\x1fb\x1f\x8bc",
+	} {
+		_, counts, err := search(Query{}, log+"\n")
+		Equal(t, "error for "+name, err, nil)
+		Equal(t, "counts for "+name, counts, Counts{})
+	}
 }
 
 func TestMaskAloneAttributesNothing(t *testing.T) {
