@@ -23,7 +23,7 @@ func backupCommand() *cobra.Command {
 			return errors.New("a backup goes to a file, not to standard output")
 		}
 		if holdsOtherData(args[0]) {
-			return fmt.Errorf("%s exists and is not a backup, so it is not replaced", args[0])
+			return fmt.Errorf("%s exists and is not a backup as AMS writes it, so it is not replaced", args[0])
 		}
 		dataDir := c.DataDir
 		if c.SharedStore() {

@@ -26,7 +26,6 @@ func TestCheckFailsOnFoldersWhereServeDoes(t *testing.T) {
 		store + "chmod 400 data/ams.db": "ams.db: permission denied",
 		store + "chmod 500 data":        "data_dir: cannot write in",
 		store + "touch data/control":    "control is not a folder",
-		"echo data_dir: " + strings.Repeat("d", 100) + " >>config.yaml": "TMPDIR",
 	} {
 		t.Run(want, func(t *testing.T) {
 			dir, err := os.MkdirTemp("", "ams") // t.TempDir is closed to other users
@@ -61,6 +60,23 @@ func TestCheckFailsOnFoldersWhereServeDoes(t *testing.T) {
 			Fails(t, err, "exit status 1")
 		})
 	}
+}
+
+func TestLongDataDirNeedsNoTemporaryFolder(t *testing.T) {
+	t.Parallel()
+	n := newNode(t, "data_dir: "+strings.Repeat("d", 120))
+	command := func(args ...string) *exec.Cmd {
+		cmd := n.command(args...)
+		cmd.Env = append(os.Environ(), "TMPDIR="+n.path("gone"))
+		return cmd
+	}
+	_, err := run(command("config", "check"))
+	Must(t, err)
+	n.startWith(command("serve"))
+	n.addUsers()
+	out, err := run(command("users", "list"))
+	Must(t, err)
+	Contains(t, out, bob)
 }
 
 func TestMessagesSpellOutControlCharacters(t *testing.T) {

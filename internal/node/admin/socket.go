@@ -21,6 +21,8 @@ const (
 	socketName = "sock"
 	// maxSocketPath is below what any system allows.
 	maxSocketPath = 100
+	// openFiles is where Linux gives each open file a short path.
+	openFiles = "/proc/self/fd"
 )
 
 // withSocket calls fn with a path of the socket that is short enough to bind or dial.
@@ -29,6 +31,22 @@ func withSocket(dataDir string, fn func(path string) error) error {
 	if path := filepath.Join(dir, socketName); len(path) <= maxSocketPath {
 		return fn(path)
 	}
+	if _, err := os.Stat(openFiles); err == nil {
+		return throughOpenFolder(dir, fn)
+	}
+	return throughLink(dir, fn)
+}
+
+func throughOpenFolder(dir string, fn func(path string) error) error {
+	folder, err := os.Open(dir)
+	if err != nil {
+		return &net.OpError{Op: "open", Net: "unix", Err: errors.Unwrap(err)} // as for a short path
+	}
+	defer folder.Close()
+	return fn(fmt.Sprintf("%s/%d/%s", openFiles, folder.Fd(), socketName))
+}
+
+func throughLink(dir string, fn func(path string) error) error {
 	temp, err := os.MkdirTemp("", "ams")
 	if err == nil && len(temp) > maxSocketPath-10 {
 		_ = os.Remove(temp)
@@ -61,6 +79,7 @@ func Listen(ctx context.Context, dataDir string, service *rules.Service) (stop f
 		if listener, err = new(net.ListenConfig).Listen(ctx, "unix", path); err != nil {
 			return err
 		}
+		listener.(*net.UnixListener).SetUnlinkOnClose(false) // by then the path may lead elsewhere
 		return os.Chmod(path, 0o600)
 	})
 	if err != nil {

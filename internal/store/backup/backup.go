@@ -14,12 +14,14 @@ import (
 	"fmt"
 	"hash"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/wonlycloud/ams/internal/logging/pseudonym"
 	"github.com/wonlycloud/ams/internal/people/acl"
 	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/store"
+	"github.com/wonlycloud/ams/internal/util/textfile"
 	"github.com/wonlycloud/ams/revocation"
 )
 
@@ -111,15 +113,20 @@ func Write(w io.Writer, h Header, dump func(add func(Chunk) error) error) error 
 	return err
 }
 
+var errNoBackup = errors.New("it is not an AMS backup, or its first line is damaged")
+
 // Read calls fn for each chunk, and returns the header. Damage can show as
 // late as the last line, so read a backup once to its end before acting on any of it.
 func Read(r io.Reader, fn func(Chunk) error) (none Header, err error) {
+	if r, err = unpack(r); err != nil {
+		return none, err
+	}
 	lines := bufio.NewScanner(r)
 	lines.Buffer(nil, maxLineBytes)
 	lines.Split(wholeLines)
 	var h firstLine
 	if !lines.Scan() || !bytes.HasPrefix(lines.Bytes(), []byte(Magic)) || json.Unmarshal(lines.Bytes(), &h) != nil || h.Version < 1 {
-		return none, cmp.Or(readError(lines, 1), errors.New("it is not an AMS backup, or its first line is damaged"))
+		return none, cmp.Or(readError(lines, 1), textfile.Packed(lines.Bytes()), errNoBackup)
 	}
 	if h.Version > version {
 		return none, fmt.Errorf("it has format version %d, and this AMS reads version %d; upgrade AMS", h.Version, version)
@@ -137,7 +144,7 @@ func Read(r io.Reader, fn func(Chunk) error) (none Header, err error) {
 			if !bytes.Equal(lines.Bytes(), append(trailer(sum), '\n')) || lines.Scan() {
 				return none, errors.New("it is damaged: its checksum is wrong")
 			}
-			return h.Header, lines.Err()
+			return h.Header, readError(lines, number)
 		}
 		var c Chunk
 		if json.Unmarshal(lines.Bytes(), &c) != nil {
@@ -156,12 +163,19 @@ func readError(lines *bufio.Scanner, number int) error {
 	if errors.Is(lines.Err(), bufio.ErrTooLong) {
 		return fmt.Errorf("line %d is longer than %d MiB, so it is damaged or not an AMS backup", number, maxLineBytes>>20)
 	}
+	if errors.Is(lines.Err(), io.ErrUnexpectedEOF) {
+		return errors.New("it is compressed with gzip, and cut off")
+	}
 	return lines.Err()
 }
 
-// wholeLines splits like bufio.ScanLines, and keeps every byte for the checksum.
+// wholeLines splits like bufio.ScanLines, and keeps every byte for the checksum but the CR of a CRLF,
+// which AMS never writes.
 func wholeLines(data []byte, atEOF bool) (int, []byte, error) {
 	if i := bytes.IndexByte(data, '\n'); i >= 0 {
+		if line, crlf := bytes.CutSuffix(data[:i], []byte("\r")); crlf {
+			return i + 1, slices.Concat(line, []byte("\n")), nil
+		}
 		return i + 1, data[:i+1], nil
 	}
 	if atEOF && len(data) > 0 {

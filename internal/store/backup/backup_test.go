@@ -2,11 +2,14 @@ package backup
 
 import (
 	"bytes"
+	"compress/gzip"
 	"crypto/sha256"
 	"os"
 	"slices"
 	"strconv"
 	"testing"
+
+	"golang.org/x/text/encoding/unicode"
 
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 	"github.com/wonlycloud/ams/revocation"
@@ -44,6 +47,35 @@ func TestVersion1ReadsWhole(t *testing.T) {
 	again, err := rewrite(sample(t))
 	Must(t, err)
 	Equal(t, "written again", string(again), string(sample(t)))
+}
+
+func TestBackupReadsAsOtherProgramsSaveIt(t *testing.T) {
+	zipped := func(data []byte) []byte {
+		var out bytes.Buffer
+		w := gzip.NewWriter(&out)
+		_, _ = w.Write(data)
+		Must(t, w.Close())
+		return out.Bytes()
+	}
+	crlf := bytes.ReplaceAll(sample(t), []byte("\n"), []byte("\r\n"))
+	wide, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().Bytes(crlf)
+	Must(t, err)
+	for name, data := range map[string][]byte{
+		"gzip": zipped(sample(t)), "CRLF": crlf, "both": zipped(crlf), "UTF-16": wide, "BOM": append([]byte("\ufeff"), crlf...),
+	} {
+		again, err := rewrite(data)
+		Equal(t, "error for "+name, err, nil)
+		Equal(t, name, string(again), string(sample(t)))
+	}
+	whole := zipped(sample(t))
+	for cut := 2; cut < len(whole); cut++ {
+		_, err := rewrite(whole[:cut])
+		if err == nil {
+			t.Fatalf("accepted a cut at byte %d", cut)
+		}
+	}
+	_, err = rewrite([]byte("\x28\xb5\x2f\xfd and so on"))
+	Fails(t, err, "zstdcat")
 }
 
 func TestEveryCutAndEveryChangedByteIsRefused(t *testing.T) {
