@@ -140,7 +140,7 @@ func (c *Client) post(ctx context.Context, address string, form url.Values) (got
 		return grant{}, err
 	}
 	if resp.Status != http.StatusOK {
-		return grant{}, fmt.Errorf("HTTP status %d", resp.Status)
+		return grant{}, resp.StatusError()
 	}
 	return parseAnswer(resp.Body, c.now())
 }

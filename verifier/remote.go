@@ -1,6 +1,7 @@
 package verifier
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -29,7 +30,11 @@ func newRemote(address string, config Config) (*Verifier, error) {
 	if config.HTTPClient == nil {
 		config.HTTPClient = outbound.NewClient()
 	}
-	return newVerifier(config)
+	v, err := newVerifier(config)
+	if warning := outbound.ProxyWarning(config.HTTPClient, address); warning != "" && err == nil {
+		v.config.Logger.Warn("the address of AMS " + warning)
+	}
+	return v, err
 }
 
 func (v *Verifier) get(ctx context.Context, address string, wait time.Duration, prepare func(*http.Request)) (outbound.Answer, error) {
@@ -40,7 +45,17 @@ func (v *Verifier) get(ctx context.Context, address string, wait time.Duration, 
 		return outbound.Answer{}, errors.New("the address of AMS is not a URL")
 	}
 	prepare(req)
-	return outbound.Do(v.config.HTTPClient, req, maxAnswerBytes)
+	answer, err := outbound.Do(v.config.HTTPClient, req, maxAnswerBytes)
+	if err == nil && answer.Proxy != "" && !fromAMS(answer) {
+		err = answer.StatusError()
+	}
+	return answer, err
+}
+
+// fromAMS reports whether an answer that came through a proxy is surely not the proxy's own failure.
+func fromAMS(answer outbound.Answer) bool {
+	return answer.Status < http.StatusBadRequest || answer.Status == http.StatusUnauthorized ||
+		bytes.Contains(answer.Body, []byte(`"error_description":`))
 }
 
 func (v *Verifier) setKeys(jwks []byte) error {

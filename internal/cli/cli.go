@@ -76,7 +76,11 @@ func settingsPath(cmd *cobra.Command) (path string, optional bool) {
 	return flag.Value.String(), !flag.Changed
 }
 
-func loadConfig(cmd *cobra.Command) (*config.Config, error) { return config.Load(settingsPath(cmd)) }
+func loadConfig(cmd *cobra.Command) (*config.Config, error) {
+	c, err := config.Load(settingsPath(cmd))
+	node.ResolvePostgresFiles(c)
+	return c, err
+}
 
 func loadSettings(cmd *cobra.Command) (*node.Settings, error) {
 	path, optional := settingsPath(cmd)

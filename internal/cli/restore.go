@@ -38,6 +38,9 @@ func restoreCommand() *cobra.Command {
 			return err
 		}
 		defer file.Close()
+		if _, err := file.Seek(0, io.SeekStart); err != nil {
+			return fmt.Errorf("%s: nothing was restored: a backup is read twice, so it must be a file and not a pipe", args[0])
+		}
 		r.cmd, r.file = cmd, file
 		r.header, err = backup.Read(file, func(chunk backup.Chunk) error {
 			r.summary.Add(chunk)
@@ -117,6 +120,7 @@ func (r *restoration) oldStore() (old *admin.Client, err error) {
 		if from, err = config.LoadOther(r.movedFrom); err != nil {
 			return nil, err
 		}
+		node.ResolvePostgresFiles(from)
 	} else if from.DataDir == "" || !r.settings.SharedStore() {
 		return nil, nil
 	}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"net/http"
+	"net/url"
 	"os"
 	"sync"
 
@@ -107,6 +108,12 @@ func (u *upstream) RoundTrip(req *http.Request) (*http.Response, error) {
 		u.reread(true)
 	}
 	return answer, err
+}
+
+// Proxy lets package outbound name the proxy in its errors.
+func (u *upstream) Proxy(req *http.Request) *url.URL {
+	proxy, _ := http.ProxyFromEnvironment(req) // the request itself reports a failure
+	return proxy
 }
 
 // CloseIdleConnections is called by http.Client.

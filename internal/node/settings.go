@@ -2,11 +2,11 @@
 package node
 
 import (
-	"bytes"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -15,6 +15,7 @@ import (
 	"github.com/wonlycloud/ams/internal/settings/keyvault"
 	"github.com/wonlycloud/ams/internal/store/pgstore"
 	"github.com/wonlycloud/ams/internal/store/redisstore"
+	"github.com/wonlycloud/ams/internal/util/outbound"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
@@ -54,11 +55,8 @@ func loadSettings(path string, optional bool, now time.Time, inForce jwtutil.Rin
 			keysErr = nil
 		}
 	}
-	if s.Certificate, certErr = loadCertificate(c.Files, "tls", c.TLS.CertFile, c.TLS.KeyFile); s.Certificate != nil {
-		if end := s.Certificate.Leaf.NotAfter; end.Before(now) {
-			c.Warn("tls.cert_file: the certificate expired at " + end.Format(time.RFC3339))
-		}
-	}
+	s.Certificate, certErr = loadServerCertificate(c, now)
+	warnOfProxy(c)
 	if c.UMS.CAFile != "" {
 		if s.umsRoots, umsErr = Roots(c.Files, c.UMS.CAFile); umsErr != nil {
 			umsErr = fmt.Errorf("ums.ca_file: %w", umsErr)
@@ -67,9 +65,7 @@ func loadSettings(path string, optional bool, now time.Time, inForce jwtutil.Rin
 	if c.Redis.URL != "" {
 		_, storeErr = redisOptions(c)
 	} else if url := c.Postgres.URL; url != "" && url != config.Refused {
-		if storeErr = pgstore.ValidateURL(url); storeErr != nil {
-			storeErr = fmt.Errorf("postgres.url: %w", storeErr)
-		}
+		storeErr = reviewPostgres(c)
 	}
 	if configErr == nil && keysErr == nil {
 		for _, warning := range keyfile.Review(c, s.Ring, now) {
@@ -89,41 +85,37 @@ func onlyWithdraws(inForce, ring jwtutil.Ring, now time.Time) bool {
 	return len(ring) < len(inForce) && !slices.ContainsFunc(ring, isNew) && slices.ContainsFunc(ring, pending)
 }
 
-func loadCertificate(files config.Files, section, certFile, keyFile string) (*tls.Certificate, error) {
-	if certFile == "" || keyFile == "" {
-		return nil, nil
-	}
-	certPEM, certErr := files.Read(certFile)
-	if certErr != nil {
-		certErr = fmt.Errorf("%s.cert_file: %w", section, certErr)
-	} else if bytes.Count(certPEM, []byte("-----BEGIN")) != bytes.Count(certPEM, []byte("-----END")) {
-		certErr = fmt.Errorf("%s.cert_file: %s is cut off", section, certFile) // it would load without the rest of its chain
-	}
-	keyPEM, keyErr := files.Read(keyFile)
-	if keyErr != nil {
-		keyErr = fmt.Errorf("%s.key_file: %w", section, keyErr)
-	}
-	if err := errors.Join(certErr, keyErr); err != nil {
-		return nil, err
-	}
-	certificate, err := tls.X509KeyPair(certPEM, keyPEM)
-	if err != nil {
-		return nil, fmt.Errorf("%s.cert_file and %[1]s.key_file: %w", section, err)
-	}
-	return &certificate, nil
+// ResolvePostgresFiles makes the relative paths in postgres.url start at the folder of the settings.
+func ResolvePostgresFiles(c *config.Config) {
+	c.Postgres.URL = pgstore.InFolder(c.Postgres.URL, filepath.Dir(c.Path))
 }
 
-// Roots returns the certificate authorities in a PEM file.
-func Roots(files config.Files, path string) (*x509.CertPool, error) {
-	data, err := files.Read(path)
+func reviewPostgres(c *config.Config) error {
+	ResolvePostgresFiles(c)
+	warnings, err := pgstore.ReviewURL(c.Postgres.URL)
 	if err != nil {
-		return nil, err
+		return fmt.Errorf("postgres.url: %w", err)
 	}
-	pool := x509.NewCertPool()
-	if !pool.AppendCertsFromPEM(data) {
-		return nil, fmt.Errorf("%s holds no PEM certificate", path)
+	for _, warning := range warnings {
+		c.Warn("postgres.url: " + warning)
 	}
-	return pool, nil
+	return nil
+}
+
+// warnOfProxy names the upstreams whose secrets a proxy would be sent.
+func warnOfProxy(c *config.Config) {
+	warn := func(setting, address string) {
+		if warning := outbound.ProxyWarning(outbound.NewClient(), address); warning != "" {
+			c.Warn(setting + " " + warning)
+		}
+	}
+	warn("ums.url", c.UMS.URL)
+	if c.YS7.AppKey != "" {
+		warn("ys7.base_url", c.YS7.BaseURL)
+		for _, origin := range c.YS7.AreaDomains {
+			warn("ys7.area_domains", origin)
+		}
+	}
 }
 
 func redisOptions(c *config.Config) (redisstore.Options, error) {
@@ -141,7 +133,7 @@ func redisOptions(c *config.Config) (redisstore.Options, error) {
 			caErr = fmt.Errorf("redis.ca_file: %w", caErr)
 		}
 	}
-	certificate, certErr := loadCertificate(c.Files, "redis", r.CertFile, r.KeyFile)
+	certificate, _, certErr := loadCertificate(c.Files, "redis", r.CertFile, r.KeyFile)
 	if certificate != nil {
 		options.TLS.Certificates = []tls.Certificate{*certificate}
 	}

@@ -74,7 +74,7 @@ func (c *Client) call(ctx context.Context, username, secret string) (users.Profi
 	case !malformed && code == "401" && (resp.Status == http.StatusOK || resp.Status == http.StatusUnauthorized):
 		return users.Profile{}, users.ErrNeedLogin
 	case resp.Status != http.StatusOK:
-		return users.Profile{}, fmt.Errorf("HTTP status %d", resp.Status)
+		return users.Profile{}, resp.StatusError()
 	case malformed:
 		return users.Profile{}, errors.New("the answer is not a UMS envelope of strings")
 	case code != "200":

@@ -55,25 +55,6 @@ type Server struct {
 	running sync.WaitGroup
 }
 
-// ValidateURL refuses a URL that New could not use, and never quotes it.
-func ValidateURL(text string) error {
-	_, err := parseURL(text)
-	return err
-}
-
-func parseURL(text string) (*pgxpool.Config, error) {
-	config, err := pgxpool.ParseConfig(text)
-	if err != nil {
-		// The library's message quotes the URL, and its cause may quote a piece of a password.
-		return nil, errors.New("must look like postgres://USER:PASSWORD@HOST:5432/DATABASE?sslmode=verify-full, with the password " +
-			"percent-encoded, or be libpq's host=HOST dbname=DATABASE; any file that it names must be readable")
-	}
-	if !strings.Contains(text, "pool_max_conns") {
-		config.MaxConns = poolSize
-	}
-	return config, nil
-}
-
 // New returns a server, and connects only when it is first asked something.
 func New(url string, log *logging.Log) (*Server, error) {
 	config, err := parseURL(url)

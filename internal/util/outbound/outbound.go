@@ -43,15 +43,21 @@ type Answer struct {
 	Status int
 	Header http.Header
 	Body   []byte
+	// Proxy is the host of a proxy that may have written the answer, since the request had no TLS.
+	Proxy string
 }
 
 // Do sends a request and reads at most limit bytes of its answer. Its errors leave out
 // the URL, which may hold a secret.
 func Do(client *http.Client, req *http.Request, limit int64) (Answer, error) {
+	proxy := proxyOf(client, req)
 	resp, err := client.Do(req)
 	if err != nil {
 		if withURL, ok := errors.AsType[*url.Error](err); ok {
 			err = withURL.Err
+		}
+		if proxy != "" {
+			return Answer{}, fmt.Errorf("no answer through the proxy %s: %w", proxy, err)
 		}
 		return Answer{}, fmt.Errorf("no answer: %w", err)
 	}
@@ -63,7 +69,14 @@ func Do(client *http.Client, req *http.Request, limit int64) (Answer, error) {
 	if int64(len(body)) > limit {
 		return Answer{}, fmt.Errorf("the answer is larger than %d KiB", limit>>10)
 	}
-	return Answer{resp.StatusCode, resp.Header, body}, nil
+	answer := Answer{Status: resp.StatusCode, Header: resp.Header, Body: body}
+	if req.URL.Scheme == "http" {
+		answer.Proxy = proxy
+	}
+	if answer.isProxyPage() {
+		return Answer{}, fmt.Errorf("an answer that is not JSON, with %w", answer.StatusError())
+	}
+	return answer, nil
 }
 
 // ValidateURL refuses anything but an absolute http or https URL, without quoting it.

@@ -1,0 +1,144 @@
+package node
+
+import (
+	"bytes"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/wonlycloud/ams/internal/settings/config"
+)
+
+// loadServerCertificate returns nil without TLS. What only some clients would refuse is a warning.
+func loadServerCertificate(c *config.Config, now time.Time) (*tls.Certificate, error) {
+	certificate, chain, err := loadCertificate(c.Files, "tls", c.TLS.CertFile, c.TLS.KeyFile)
+	if certificate == nil {
+		return nil, err
+	}
+	if end := chain[0].NotAfter; end.Before(now) {
+		c.Warn("tls.cert_file: the certificate expired at " + end.Format(time.RFC3339))
+	}
+	if lacksIssuer(chain, now) {
+		c.Warn(fmt.Sprintf("tls.cert_file: the chain lacks the certificate of %.100q, so phones may refuse it; "+
+			`use your vendor's full chain, or append that certificate, even if it is your own root: "cat issuer.pem >> cert.pem"`,
+			chain[len(chain)-1].Issuer))
+	}
+	return certificate, nil
+}
+
+// loadCertificate takes a file's certificates in any order. The chain starts with that of the key, and goes up
+// as far as the file has the issuers. Clients are sent the chain, and then the rest, which may be cross-signatures.
+func loadCertificate(files config.Files, section, certPath, keyPath string) (*tls.Certificate, []*x509.Certificate, error) {
+	if certPath == "" || keyPath == "" {
+		return nil, nil, nil
+	}
+	all, certErr := readChain(files, certPath)
+	if certErr != nil {
+		certErr = fmt.Errorf("%s.cert_file: %w", section, certErr)
+	}
+	key, keyErr := readKey(files, keyPath)
+	if keyErr != nil {
+		keyErr = fmt.Errorf("%s.key_file: %w", section, keyErr)
+	}
+	if err := errors.Join(certErr, keyErr); err != nil {
+		return nil, nil, err
+	}
+	var firstErr error
+	for i, leaf := range all {
+		certificate, err := tls.X509KeyPair(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: leaf.Raw}), key)
+		if err != nil {
+			if i == 0 {
+				firstErr = err
+			}
+			continue
+		}
+		chain, rest := chainOf(leaf, slices.Delete(all, i, i+1))
+		for _, next := range slices.Concat(chain[1:], rest) {
+			certificate.Certificate = append(certificate.Certificate, next.Raw)
+		}
+		return &certificate, chain, nil
+	}
+	return nil, nil, fmt.Errorf("%s.key_file: it fits no certificate in %[1]s.cert_file (%w); "+
+		"use your host's own certificate, and the key with which you requested it", section, firstErr)
+}
+
+func readChain(files config.Files, path string) ([]*x509.Certificate, error) {
+	file, err := readCertFile(files, path)
+	if err != nil {
+		return nil, err
+	}
+	if file.cut {
+		return nil, fmt.Errorf("%s is cut off", path) // it would load without the rest of its chain
+	}
+	return file.certificates()
+}
+
+func readKey(files config.Files, path string) ([]byte, error) {
+	file, err := readCertFile(files, path)
+	if err != nil {
+		return nil, err
+	}
+	return file.key()
+}
+
+func chainOf(leaf *x509.Certificate, others []*x509.Certificate) (chain, rest []*x509.Certificate) {
+	chain, rest = []*x509.Certificate{leaf}, others
+	for top := leaf; !issued(top, top); chain = append(chain, top) {
+		i := slices.IndexFunc(rest, func(issuer *x509.Certificate) bool { return issued(issuer, top) })
+		if i < 0 {
+			break
+		}
+		top = rest[i]
+		rest = slices.Delete(rest, i, i+1)
+	}
+	return chain, rest
+}
+
+func issued(issuer, c *x509.Certificate) bool {
+	return bytes.Equal(issuer.RawSubject, c.RawIssuer) &&
+		issuer.CheckSignature(c.SignatureAlgorithm, c.RawTBSCertificate, c.Signature) == nil
+}
+
+// publicPolicies starts the identifiers of the CA/Browser Forum's policies, one of which a public CA must name.
+const publicPolicies = "2.23.140.1."
+
+// lacksIssuer reports whether a chain ends too early. A public CA's must lead to a root that this machine trusts.
+// A private CA's root is unknown here, so its chain only needs the first issuer.
+func lacksIssuer(chain []*x509.Certificate, now time.Time) bool {
+	leaf, top := chain[0], chain[len(chain)-1]
+	public := slices.ContainsFunc(leaf.Policies, func(id x509.OID) bool { return strings.HasPrefix(id.String(), publicPolicies) })
+	if issued(top, top) || (!public && len(chain) > 1) {
+		return false
+	}
+	options := x509.VerifyOptions{Intermediates: poolOf(chain[1:]), CurrentTime: now}
+	_, err := leaf.Verify(options)
+	return errors.As(err, &x509.UnknownAuthorityError{})
+}
+
+// Roots returns the certificate authorities in a file.
+func Roots(files config.Files, path string) (*x509.CertPool, error) {
+	file, err := readCertFile(files, path)
+	if err != nil {
+		return nil, err
+	}
+	all, err := file.certificates()
+	if err != nil {
+		return nil, err
+	}
+	return poolOf(all), nil
+}
+
+func poolOf(certificates []*x509.Certificate) *x509.CertPool {
+	pool := x509.NewCertPool()
+	for _, c := range certificates {
+		if c.RawSubject != nil { // it was parsed
+			pool.AddCert(c)
+		}
+	}
+	return pool
+}

@@ -1,0 +1,159 @@
+package pgstore
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/netip"
+	"regexp"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
+)
+
+// No error in this file quotes the URL. The library's errors do, and they also quote the host, the user and the
+// database. So a URL is refused if a piece of its password may have been read as one of those.
+
+const rightForm = "must look like postgres://USER:PASSWORD@HOST:5432/DATABASE?sslmode=verify-full, " +
+	"with the password percent-encoded, or be libpq's host=HOST dbname=DATABASE"
+
+var (
+	otherScheme   = regexp.MustCompile(`^[\w:+.-]+://`)
+	hostName      = regexp.MustCompile(`^[\pL\pN_.-]+$`)
+	parameterName = regexp.MustCompile(`^[\pL_][\pL\pN_.$]*$`)
+	namedPassword = regexp.MustCompile(`(?i)\b(password|pwd)\s*=`)
+)
+
+// safeCauses are the parts of the library's errors that say what is wrong.
+var safeCauses = []string{
+	"invalid port", "sslmode is invalid", "invalid percent-encoded token", "invalid connect_timeout",
+	"unable to add CA to cert pool", `both "sslcert" and "sslkey" are required`, "failed to decode sslkey",
+	"unable to decrypt key", "unable to find sslpassword", "unable to load cert", "failed to read service",
+}
+
+// ReviewURL refuses a URL that New could not use, and warns of one that is probably not what was meant.
+func ReviewURL(text string) (warnings []string, err error) {
+	config, err := parseURL(text)
+	if err != nil {
+		return nil, err
+	}
+	for _, way := range waysOf(&config.ConnConfig.Config) {
+		tls := way.TLSConfig
+		verified := tls != nil && (!tls.InsecureSkipVerify || tls.VerifyPeerCertificate != nil)
+		if !verified && !isLocal(way.Host) {
+			warnings = append(warnings, "the server's certificate is not verified, so whoever is on the network can pose as "+
+				"the store; add sslmode=verify-full, and sslrootcert=FILE for a private CA")
+			break
+		}
+	}
+	for _, file := range filesOf(text) {
+		if file.relative() {
+			warnings = append(warnings, file.parameter+" is found only from the working folder; write its path in full")
+		}
+	}
+	return warnings, nil
+}
+
+func waysOf(c *pgconn.Config) []*pgconn.FallbackConfig {
+	return append([]*pgconn.FallbackConfig{{Host: c.Host, Port: c.Port, TLSConfig: c.TLSConfig}}, c.Fallbacks...)
+}
+
+func isSocket(host string) bool {
+	network, _ := pgconn.NetworkAddress(host, 0)
+	return network == "unix"
+}
+
+func isLocal(host string) bool {
+	ip, err := netip.ParseAddr(host)
+	return host == "localhost" || isSocket(host) || (err == nil && ip.IsLoopback())
+}
+
+func isURL(text string) bool {
+	return strings.HasPrefix(text, "postgres://") || strings.HasPrefix(text, "postgresql://")
+}
+
+func parseURL(text string) (*pgxpool.Config, error) {
+	if !isURL(text) && otherScheme.MatchString(text) {
+		return nil, errors.New("has another scheme than postgres://, as the URLs of JDBC and SQLAlchemy do; it " + rightForm)
+	}
+	config, err := pgxpool.ParseConfig(text)
+	if err != nil {
+		return nil, explain(text, err)
+	}
+	c := &config.ConnConfig.Config
+	if misread(text, c) {
+		return nil, errors.New("has punctuation in a host, user, database or parameter that belongs elsewhere; it " + rightForm)
+	}
+	if err := takeClientParameters(c); err != nil {
+		return nil, err
+	}
+	if namedPassword.MatchString(text) {
+		c.OnPgError = withoutParameters(c.OnPgError)
+	}
+	if !strings.Contains(text, "pool_max_conns") {
+		config.MaxConns = poolSize
+	}
+	return config, nil
+}
+
+func explain(text string, err error) error {
+	if unreadable, ok := errors.AsType[*fs.PathError](err); ok {
+		for _, file := range filesOf(text) {
+			if strings.HasSuffix(unreadable.Path, file.path) {
+				return fmt.Errorf("cannot read the file of %s: %w; a relative path starts at the folder of the settings",
+					file.parameter, unreadable.Err)
+			}
+		}
+		return fmt.Errorf("cannot read a certificate or key: %w", unreadable.Err)
+	}
+	for _, cause := range safeCauses {
+		if strings.Contains(err.Error(), cause) {
+			return errors.New(cause + "; it " + rightForm)
+		}
+	}
+	return errors.New(rightForm)
+}
+
+// misread reports whether some part holds the punctuation that should have ended it, or an earlier part.
+func misread(text string, c *pgconn.Config) bool {
+	// A part that was percent-encoded is not in the text, and is surely meant.
+	runsOn := func(part string) bool {
+		return strings.Contains(text, part) && (namedPassword.MatchString(part) || strings.Contains(part, "://"))
+	}
+	endsPassword := func(part string) bool {
+		return isURL(text) && strings.Contains(part, "@") && strings.Contains(text, part)
+	}
+	for _, way := range waysOf(c) {
+		_, notIP := netip.ParseAddr(way.Host)
+		if runsOn(way.Host) || (notIP != nil && !isSocket(way.Host) && !hostName.MatchString(way.Host)) {
+			return true
+		}
+	}
+	for name, value := range c.RuntimeParams {
+		if !parameterName.MatchString(name) || (name != "application_name" && (runsOn(value) || endsPassword(value))) {
+			return true
+		}
+	}
+	// In a URL without a path, an @ in the query turns all before it into the user and the password.
+	before, _, found := strings.Cut(text, "@")
+	if found && isURL(text) && strings.Count(before, "/") == 2 && namedPassword.MatchString(before) {
+		return true
+	}
+	userHasPassword := c.Password == "" && strings.ContainsAny(c.User, ":：;")
+	return userHasPassword || runsOn(c.User) || runsOn(c.Database) || endsPassword(c.Database)
+}
+
+// withoutParameters keeps the server from quoting a parameter that it refuses. After password=, that may be
+// the rest of a password with a space or an & in it.
+func withoutParameters(next pgconn.PgErrorHandler) pgconn.PgErrorHandler {
+	return func(conn *pgconn.PgConn, e *pgconn.PgError) bool {
+		if e.Severity == "FATAL" || e.SeverityUnlocalized == "FATAL" {
+			if strings.Contains(e.Message, "parameter") || e.Code == "42704" || e.Code == "42602" || e.Code == "22023" {
+				e.Message = "the server refuses a parameter of postgres.url, which its own log names; " +
+					"check their spelling, and that the password is percent-encoded or in quotes"
+			}
+		}
+		return next(conn, e)
+	}
+}
