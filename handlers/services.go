@@ -14,6 +14,7 @@ import (
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
+	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/internal/util/jsontext"
 )
 
@@ -36,7 +37,8 @@ func (s *server) feed(c *fiber.Ctx) error {
 	if err != nil || wait < 0 {
 		return fault.New(fault.BadRequest, "wait must be a number of seconds, or a duration such as 30s")
 	}
-	page, err := s.service.Feed(s.stopping, ledger.Poll{
+	who := rules.Follower{Service: strings.TrimPrefix(actor(c), "service:"), Address: s.clientAddress(c)}
+	page, err := s.service.Feed(s.stopping, who, ledger.Poll{
 		Cursor: strings.Clone(c.Query("cursor")), Wait: min(wait, maxWait),
 		Issuer: c.Query("issuer"), Audience: c.Query("audience"),
 	})

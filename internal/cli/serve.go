@@ -49,7 +49,7 @@ func serveCommand() *cobra.Command {
 		return daemon(cmd, func(ctx context.Context, log *logging.Log, registry *metrics.Registry) error {
 			stops := make(chan os.Signal, 2)
 			signal.Notify(stops, syscall.SIGTERM, os.Interrupt)
-			return node.Serve(ctx, node.Options{Settings: settings, Log: log, Metrics: registry, Reload: reload, Stops: stops, Dev: dev, Out: cmd.OutOrStdout(), Now: time.Now})
+			return node.Serve(ctx, node.Options{Settings: settings, Log: log, Metrics: registry, Reload: reload, Stops: stops, Version: buildVersion(), Dev: dev, Out: cmd.OutOrStdout(), Now: time.Now})
 		})
 	})
 	cmd.Flags().BoolVar(&dev, "dev", false, "on loopback only, add a throwaway user and print a curl line for them")

@@ -2,40 +2,29 @@ package cli
 
 import (
 	"errors"
-	"fmt"
-	"io"
 
 	"github.com/spf13/cobra"
 
 	"github.com/wonlycloud/ams/internal/node"
-	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/node/status"
 )
 
 func statusCommand() *cobra.Command {
-	cmd := command("status", "Say what is wrong with the store, and fail if it needs an operator", 0, 0, func(cmd *cobra.Command, _ []string) error {
-		c, err := configOfStore(cmd)
-		if err != nil {
-			return err
-		}
-		status := node.StatusOf(cmd.Context(), c, commandLog(cmd))
-		err = printReply(cmd, status, printStatus)
-		if err == nil && len(status.Problems) > 0 {
-			err = errors.New("the store needs an operator")
-		}
-		return err
-	})
-	return withJSON(cmd)
+	return withJSON(command("status", "Show what is running and what is wrong, and fail if it needs an operator", 0, 0, showStatus))
 }
 
-func printStatus(w io.Writer, status node.Status) {
-	fmt.Fprintln(w, "store:", status.Store)
-	if !status.Since.IsZero() {
-		fmt.Fprintln(w, "its lifetime began:", moment(status.Since))
+func showStatus(cmd *cobra.Command, _ []string) error {
+	// Settings that cannot be read might lead to the wrong store. A file that they name is only one more problem.
+	if _, err := configOfStore(cmd); err != nil {
+		return err
 	}
-	for _, problem := range status.Problems {
-		fmt.Fprintf(w, "problem: %s\n  remedy: %s\n", config.Printable(problem.What), problem.Remedy)
+	settings, settingsErr := loadSettings(cmd)
+	found := node.StatusOf(cmd.Context(), settings, settingsErr, commandLog(cmd))
+	if err := printReply(cmd, found, status.Print); err != nil {
+		return err
 	}
-	if len(status.Problems) == 0 {
-		fmt.Fprintln(w, "ok")
+	if len(found.Problems) > 0 {
+		return errors.New("something needs an operator")
 	}
+	return nil
 }

@@ -3,7 +3,6 @@
 package e2e
 
 import (
-	"encoding/json"
 	"net/http"
 	"os"
 	"strconv"
@@ -89,14 +88,10 @@ func (n *node) awaitProblems(want string) {
 
 func (n *node) problems() string {
 	n.t.Helper()
-	out, err := run(n.command("status", "--json"))
-	var status struct{ Problems []struct{ Code string } }
-	Must(n.t, json.Unmarshal([]byte(out), &status))
 	var codes []string
-	for _, problem := range status.Problems {
+	for _, problem := range n.status().Problems {
 		codes = append(codes, problem.Code)
 	}
-	Equal(n.t, "the command fails", err != nil, len(codes) > 0)
 	return strings.Join(codes, " ")
 }
 

@@ -45,8 +45,8 @@ type Signing struct {
 	Issuer, Audience string
 }
 
-// differs reports whether the follower has said that it expects other tokens than the node signs.
-func (p Poll) differs(s Signing) bool {
+// Differs reports whether the follower has said that it expects other tokens than the node signs.
+func (p Poll) Differs(s Signing) bool {
 	audience := p.Audience == "" || p.Audience == s.Audience || p.Audience == s.Audience+jwtutil.SharedAudienceSuffix
 	return !audience || (p.Issuer != "" && p.Issuer != s.Issuer)
 }
@@ -114,7 +114,7 @@ func (l *Revocations) Feed(ctx context.Context, poll Poll, signing func() Signin
 		}
 		had := index(journal, at.mark)
 		if more || next.part != at.part || page.Keys != nil || len(page.Entries) > 0 || had < 0 ||
-			poll.differs(published) || slices.ContainsFunc(journal[had+1:], func(c change) bool { return c.rescoped }) {
+			poll.Differs(published) || slices.ContainsFunc(journal[had+1:], func(c change) bool { return c.rescoped }) {
 			return page, nil
 		}
 		if ctx.Err() != nil {

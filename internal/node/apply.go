@@ -3,6 +3,7 @@ package node
 import (
 	"crypto/hkdf"
 	"crypto/sha256"
+	"errors"
 	"strconv"
 	"time"
 
@@ -69,7 +70,7 @@ func (n *node) source(s *Settings) users.Source {
 	if s.UMS.URL != "" {
 		source = ums.New(ums.Options{
 			URL: s.UMS.URL, Timeout: s.UMS.Timeout, CacheTTL: s.UMS.CacheTTL, Roots: s.umsRoots,
-			Ledger: n.Service.Ledger, Users: n.Service.Users, Lists: n.Service.Lists, Observe: n.countUMS,
+			Ledger: n.Service.Ledger, Users: n.Service.Users, Lists: n.Service.Lists, Observe: n.observeUMS,
 		})
 	}
 	if n.devSecret != "" {
@@ -84,7 +85,7 @@ func (n *node) ys7(s *Settings) (*vendor_ys7.Client, error) {
 	}
 	config := vendor_ys7.Config{
 		BaseURL: s.YS7.BaseURL, AppKey: s.YS7.AppKey, AppSecret: s.YS7.AppSecret,
-		Logger: n.log.Logger, Observe: func(err error) { n.countYS7(result(err)) },
+		Logger: n.log.Logger, Observe: n.observeYS7,
 	}
 	if n.shared != nil {
 		config.Shared = n.shared.YS7()
@@ -92,11 +93,23 @@ func (n *node) ys7(s *Settings) (*vendor_ys7.Client, error) {
 	return vendor_ys7.New(config)
 }
 
-func result(err error) string {
+func (n *node) observeYS7(err error) {
+	n.lastYS7.record(err)
 	if err != nil {
-		return "error"
+		n.countYS7("error")
+	} else {
+		n.countYS7("ok")
 	}
-	return "ok"
+}
+
+// observeUMS counts a refused secret as a call that worked.
+func (n *node) observeUMS(result string) {
+	n.countUMS(result)
+	if result == "error" {
+		n.lastUMS.record(errors.New("it did not answer in time, or not in the agreed form"))
+	} else {
+		n.lastUMS.record(nil)
+	}
 }
 
 // renewTLS sets what new connections are offered.

@@ -39,6 +39,8 @@ type Options struct {
 	// Dev adds a throwaway user, and writes a request of theirs to Out.
 	Dev bool
 	Out io.Writer
+	// Version names the build.
+	Version string
 	// Now is the clock of tokens and of the store.
 	Now func() time.Time
 }
@@ -47,6 +49,7 @@ type node struct {
 	*StoredData
 	log       *logging.Log
 	metrics   *metrics.Registry
+	version   string
 	devSecret string
 	// started are the settings of the start, and settings those in force.
 	started  *Settings
@@ -54,6 +57,7 @@ type node struct {
 	tls      listener.TLS
 	keys     keys
 
+	lastUMS, lastYS7, lastHSM         lastCall
 	countUMS, countYS7                func(result string)
 	reloads, reloadFailures, repaired atomic.Uint64
 	turnedAway                        atomic.Uint64
@@ -72,7 +76,7 @@ type node struct {
 // Serve runs a node until ctx is done and shutdown_delay has passed, then finishes the requests in flight.
 func Serve(ctx context.Context, o Options) (err error) {
 	s := o.Settings
-	n := &node{log: o.Log, metrics: o.Metrics, started: s, headerRefusals: rate.Sometimes{First: 5, Interval: 10 * time.Second}}
+	n := &node{log: o.Log, metrics: o.Metrics, version: o.Version, started: s, headerRefusals: rate.Sometimes{First: 5, Interval: 10 * time.Second}}
 	n.overloads.Interval = time.Minute
 	n.log.Level.Set(s.LogLevel)
 	if o.Dev {
@@ -100,6 +104,7 @@ func Serve(ctx context.Context, o Options) (err error) {
 	if state := n.Service.Ledger.State(); len(state.Keys) > 0 && !s.KeyRotation.On() {
 		n.log.Warn("the store has keys of key_rotation, which is off here; this node refuses the tokens of nodes that have it on")
 	}
+	n.Service.Report = n.describe
 	if n.shared == nil {
 		n.beginRun(ctx, firstStart)
 		stop, err := admin.Listen(ctx, s.DataDir, n.Service)
@@ -127,6 +132,7 @@ func Serve(ctx context.Context, o Options) (err error) {
 	jobs.Go(func() { n.keepTime(ctx) })
 	jobs.Go(func() { n.keepKeys(ctx) })
 	jobs.Go(func() { n.repair(ctx) })
+	jobs.Go(func() { n.keepReporting(ctx) })
 	publicApp, internalApp := handlers.Node(ctx, n.Service, n.metrics)
 	n.metrics.Counter("ams_turned_away_total", "Connections to the public listener that were refused for load.", func() uint64 {
 		return n.turnedAway.Load() + uint64(publicApp.Server().GetRejectedConnectionsCount())

@@ -4,85 +4,89 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/logging"
+	"github.com/wonlycloud/ams/internal/node/admin"
+	"github.com/wonlycloud/ams/internal/node/status"
 	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings/keyfile"
+	"github.com/wonlycloud/ams/internal/settings/keyvault"
+	"github.com/wonlycloud/ams/internal/store/boltstore"
+	"github.com/wonlycloud/ams/internal/store/shared"
 )
 
-const statusTimeout = 4 * time.Second
+// statusTimeout keeps the command under 5 s, although loading the settings may wait a second for an ssh-agent.
+const statusTimeout = 3500 * time.Millisecond
 
-// Status is how the store stands.
-type Status struct {
-	// Store is "embedded", "PostgreSQL" or "Redis".
-	Store string `json:"store"`
-	// Since is when its lifetime began, and zero if that is not known.
-	Since    time.Time `json:"since,omitzero"`
-	Problems []Problem `json:"problems"`
+// StatusOf looks at the store of the settings and at the nodes that run on it. It writes nothing, not even to
+// a store that is empty. The error is that of LoadSettings.
+func StatusOf(ctx context.Context, s *Settings, settingsErr error, log *logging.Log) status.Status {
+	now := time.Now()
+	facts := status.Facts{
+		Store: lookAtStore(ctx, s.Config, log), AsksUMS: s.UMS.URL != "",
+		SettingsErr: settingsErr, Warnings: s.Warnings, CertificateEnds: s.certificateEnd(),
+	}
+	ring := slices.DeleteFunc(slices.Clone(s.Ring), keyfile.IsRevoked)
+	if s.KeyRotation.On() {
+		ring, facts.SealErr = keyvault.Peek(keyvault.Settings{Config: s.Config, Listed: ring}, facts.Store.State, now)
+	}
+	facts.Keys = reportKeys(s.Config, ring, now)
+	return status.Of(facts, now)
 }
 
-// Problem is something that needs an operator. Its Code is for programs.
-type Problem struct {
-	Code   string `json:"code"`
-	What   string `json:"what"`
-	Remedy string `json:"remedy"`
-}
-
-func (s *Status) add(code, what, remedy string) {
-	s.Problems = append(s.Problems, Problem{code, what, remedy})
-}
-
-// StatusOf looks at the store of the settings. It writes nothing to a shared one, which may be awaiting a restore.
-func StatusOf(ctx context.Context, c *config.Config, log *logging.Log) Status {
+// lookAtStore returns in time even where a call ignores its context, as one to a frozen node does.
+func lookAtStore(ctx context.Context, c *config.Config, log *logging.Log) status.StoreFacts {
+	kind, read := "embedded", readEmbedded
+	switch {
+	case c.Postgres.URL != "":
+		kind, read = "PostgreSQL", readShared
+	case c.Redis.URL != "":
+		kind, read = "Redis", readShared
+	}
 	ctx, cancel := context.WithTimeout(ctx, statusTimeout)
 	defer cancel()
-	s := Status{Store: "embedded", Problems: []Problem{}}
-	read := s.readEmbedded
-	if c.SharedStore() {
-		read = s.readShared
+	result := make(chan status.StoreFacts, 1)
+	go func() {
+		facts := status.StoreFacts{Kind: kind}
+		facts.Err = read(ctx, c, log, &facts)
+		result <- facts
+	}()
+	select {
+	case facts := <-result:
+		return facts
+	case <-ctx.Done():
+		return status.StoreFacts{Kind: kind, Err: fmt.Errorf("no answer within %s", statusTimeout)}
 	}
-	state, err := read(ctx, c, log)
-	if err != nil {
-		s.add("store_unavailable", "the store does not open: "+err.Error(), "check the store and the settings that lead to it")
-		return s
-	}
-	if state.Since != 0 {
-		s.Since = time.Unix(state.Since, 0).UTC()
-	}
-	if doubt := state.Doubt; doubt != (ledger.Doubt{}) {
-		stamp := func(seconds int64) string { return time.Unix(seconds, 0).UTC().Format(time.RFC3339) }
-		s.add("removals_in_doubt",
-			fmt.Sprintf("the store may have gone back in time, and no node could vouch for it: all earlier tokens have "+
-				"ended, and secrets, users and grants that were removed from %s to %s may be back", stamp(doubt.From), stamp(doubt.Until)),
-			fmt.Sprintf(`repeat the changes that "ams audit --since %s" finds in the logs, then run "ams users recovered"`, stamp(doubt.From)))
-	}
-	if (state.Version == 0 || state.Users.Missing()) && c.UMS.URL == "" {
-		s.add("users_missing", "the store has no users or has lost them, so unknown ones get 503",
-			`run "ams restore" or "ams users import", or "ams users recovered" once they are stored again`)
-	}
-	return s
 }
 
-func (s *Status) readEmbedded(ctx context.Context, c *config.Config, log *logging.Log) (ledger.State, error) {
-	client, err := Connect(ctx, c, log)
-	if err != nil {
-		return ledger.State{}, err
+func readEmbedded(ctx context.Context, c *config.Config, _ *logging.Log, facts *status.StoreFacts) error {
+	client, err := admin.Dial(ctx, c.DataDir)
+	if err != nil { // the service is stopped
+		facts.State, err = boltstore.Peek(c.DataDir)
+		return err
 	}
-	about, err := client.About(ctx)
-	return about.State, errors.Join(err, client.Close())
+	about, aboutErr := client.About(ctx)
+	said, reportErr := admin.Report(ctx, client, struct{}{})
+	facts.State, facts.Nodes = about.State, []shared.Listed{{ID: "this machine", Report: said}}
+	return errors.Join(aboutErr, reportErr, client.Close())
 }
 
-func (s *Status) readShared(ctx context.Context, c *config.Config, log *logging.Log) (ledger.State, error) {
-	server, options, err := serverOf(c, log)
-	if s.Store = options.Name; err != nil {
-		return ledger.State{}, err
+func readShared(ctx context.Context, c *config.Config, log *logging.Log, facts *status.StoreFacts) error {
+	server, _, err := serverOf(c, log)
+	if err != nil {
+		return err
 	}
 	defer server.Close()
 	found, err := server.Peek(ctx)
-	if err == nil && found.IsCopy(found.State) {
-		s.add("copy", "the store was restarted, promoted or restored, and no node has written its removals back yet",
-			"start the nodes, each with its data_dir")
+	if err != nil {
+		return err
 	}
-	return found.State, err
+	facts.State, facts.Copy, facts.Empty = found.State, found.IsCopy(found.State), found.Origin == ""
+	facts.Risks = server.Review(ctx)
+	if !facts.Empty {
+		facts.Nodes, err = shared.RunningNodes(ctx, server)
+	}
+	return err
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/protocol/phone"
+	"github.com/wonlycloud/ams/internal/protocol/report"
 	"github.com/wonlycloud/ams/internal/settings/config"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/revocation"
@@ -96,9 +97,14 @@ type Service struct {
 	MetOtherStore atomic.Bool
 	// SignFailures counts the tokens that a key failed to sign.
 	SignFailures atomic.Uint64
+	// SignError is why the last token could not be signed, or nil if it was.
+	SignError atomic.Pointer[error]
+	// Report describes the running node. It is nil in a command that has opened the store itself.
+	Report func() report.Node
 
-	policy  atomic.Pointer[Policy]
-	advised sync.Once
+	policy    atomic.Pointer[Policy]
+	advised   sync.Once
+	followers followers
 }
 
 // Policy returns the policy in force.

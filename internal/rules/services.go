@@ -10,13 +10,11 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/settings/config"
 	"github.com/wonlycloud/ams/jwtutil"
-	"github.com/wonlycloud/ams/revocation"
 )
 
 // Role is what a service may call. No role includes another.
@@ -150,15 +148,4 @@ func (s *Service) Block(ctx context.Context, by, username string) (warning strin
 			"this user tokens; upgrade them, and then block the user again", older)
 	}
 	return warning, s.Users.Block(ctx, by, username)
-}
-
-// Feed returns the next page for a follower, as ledger.Revocations.Feed does.
-func (s *Service) Feed(ctx context.Context, poll ledger.Poll) (revocation.Page, error) {
-	if err := s.Policy().Unknown; err != nil {
-		return revocation.Page{}, err
-	}
-	return s.Ledger.Feed(ctx, poll, func() ledger.Signing {
-		p := s.Policy()
-		return ledger.Signing{Keys: p.Published(s.Now()), Issuer: p.Checker.Issuer, Audience: p.Checker.Audience}
-	})
 }

@@ -91,7 +91,11 @@ func (s *Service) issue(ctx context.Context, p *Policy, o order, claims *jwtutil
 	}
 	if err != nil {
 		s.SignFailures.Add(1)
+		s.SignError.Store(new(err))
 		return "", fault.Wrap(fault.Unavailable, "the signing key is out of reach; try again", fmt.Errorf("%w: %w", errSigning, err))
+	}
+	if s.SignError.Load() != nil {
+		s.SignError.Store(nil)
 	}
 	attrs := appendToken(make([]slog.Attr, 0, 7), *claims, slog.String("attitude", string(claims.Attitude)))
 	if attrs = append(attrs, slog.Int64("expire_time", claims.ExpiresAt*1000)); o.Service != "" {

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/wonlycloud/ams/internal/ledger"
+	"github.com/wonlycloud/ams/internal/protocol/report"
 	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/internal/store/backup"
 	"github.com/wonlycloud/ams/revocation"
@@ -32,6 +33,14 @@ func (c *Client) About(ctx context.Context) (About, error) {
 	}
 	return a, err
 }
+
+// Report returns what the running service says of itself. One of an earlier release says nothing.
+var Report = optional(define("report", func(_ context.Context, s *rules.Service, _ struct{}) (*report.Node, error) {
+	if s.Report == nil {
+		return nil, nil
+	}
+	return new(s.Report()), nil
+}))
 
 // Store names the store's lifetime.
 func (a About) Store() string {

@@ -69,6 +69,20 @@ func Open(store Store, c *config.Config) *Vault {
 	return &Vault{store: store, known: known, noted: noted, monotonic: time.Now, answerTime: answerTime}
 }
 
+// Peek returns the keys of a node with these settings and a store in this state. Unlike Read, it
+// notes nothing on this machine.
+func Peek(c Settings, state ledger.State, now time.Time) (jwtutil.Ring, error) {
+	stored, _, err := unsealAll(state.Keys, c.secrets())
+	if err != nil {
+		return nil, err
+	}
+	v := Open(nil, c.Config)
+	if err := v.parse(v.known.merge(stored)); err != nil {
+		return nil, err
+	}
+	return v.Ring(c, now, now), nil
+}
+
 // view is the store at one moment.
 type view struct {
 	Reading
@@ -104,7 +118,8 @@ func (v *Vault) read(ctx context.Context, c Settings, discarded []string) (at vi
 	return at, v.remember(all.revoking(revoked), c)
 }
 
-func (v *Vault) remember(s schedule, c Settings) error {
+// parse makes a schedule the known one.
+func (v *Vault) parse(s schedule) error {
 	parsed := map[string]jwtutil.Key{}
 	for _, e := range s {
 		if key, known := v.parsed[e.ID]; known && e.PEM != "" {
@@ -118,6 +133,14 @@ func (v *Vault) remember(s schedule, c Settings) error {
 		}
 	}
 	v.known, v.parsed = s, parsed
+	return nil
+}
+
+// remember is parse, and also notes the revoked keys on this machine.
+func (v *Vault) remember(s schedule, c Settings) error {
+	if err := v.parse(s); err != nil {
+		return err
+	}
 	if revoked, _ := s.kids(); !slices.Equal(revoked, v.noted) {
 		v.noted = revoked
 		_ = keyfile.NoteRevoked(c.Config, revoked) // a node with a shared store need not have a folder to write to

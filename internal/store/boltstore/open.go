@@ -54,15 +54,9 @@ func Open(dir string, l *ledger.Revocations) (*Backend, error) {
 	if err := create(path, l.NewState()); err != nil {
 		return nil, fmt.Errorf("data_dir: cannot make the store %s: %w", path, err)
 	}
-	db, err := load(path, l)
-	_, fromSystem := errors.AsType[*fs.PathError](err)
-	switch {
-	case errors.Is(err, bolterrors.ErrTimeout):
-		return nil, fmt.Errorf("data_dir %s: %w", dir, ErrLocked)
-	case fromSystem || errors.Is(err, errNewer):
-		return nil, fmt.Errorf("cannot open the store %s: %w", path, err)
-	case err != nil:
-		return nil, fmt.Errorf(`the store %s is damaged (%w) and was left as it is; move it away and run "ams restore" with a backup`, path, err)
+	db, err := openFile(dir, l, false)
+	if err != nil {
+		return nil, err
 	}
 	b := &Backend{db: db, ledger: l}
 	b.startWriter()
@@ -75,6 +69,32 @@ func Open(dir string, l *ledger.Revocations) (*Backend, error) {
 	}
 	l.Confirm(0)
 	return b, nil
+}
+
+// Peek checks the store in dir and returns its state. It writes nothing.
+func Peek(dir string) (ledger.State, error) {
+	l := ledger.New(time.Now, 0)
+	db, err := openFile(dir, l, true)
+	if err != nil {
+		return ledger.State{}, err
+	}
+	return l.State(), db.Close()
+}
+
+// openFile is load with errors that say what to do.
+func openFile(dir string, l *ledger.Revocations, readOnly bool) (*bbolt.DB, error) {
+	path := filepath.Join(dir, FileName)
+	db, err := load(path, l, readOnly)
+	_, fromSystem := errors.AsType[*fs.PathError](err)
+	switch {
+	case errors.Is(err, bolterrors.ErrTimeout):
+		return nil, fmt.Errorf("data_dir %s: %w", dir, ErrLocked)
+	case fromSystem || errors.Is(err, errNewer):
+		return nil, fmt.Errorf("cannot open the store %s: %w", path, err)
+	case err != nil:
+		return nil, fmt.Errorf(`the store %s is damaged (%w) and was left as it is; move it away and run "ams restore" with a backup`, path, err)
+	}
+	return db, nil
 }
 
 // create gives the file its name only once it is whole, so that an empty or partial
@@ -110,7 +130,7 @@ func create(path string, state ledger.State) error {
 	return err
 }
 
-func load(path string, l *ledger.Revocations) (db *bbolt.DB, err error) {
+func load(path string, l *ledger.Revocations, readOnly bool) (db *bbolt.DB, err error) {
 	// bbolt meets a damaged page with a panic, or with a fault in its memory map.
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
@@ -125,7 +145,9 @@ func load(path string, l *ledger.Revocations) (db *bbolt.DB, err error) {
 	if info.Size() == 0 {
 		return nil, errors.New("the file is empty")
 	}
-	db, err = bbolt.Open(path, 0o600, &bbolt.Options{Timeout: 100 * time.Millisecond, FreelistType: bbolt.FreelistMapType})
+	db, err = bbolt.Open(path, 0o600, &bbolt.Options{
+		Timeout: 100 * time.Millisecond, FreelistType: bbolt.FreelistMapType, ReadOnly: readOnly, PreLoadFreelist: true,
+	})
 	if err != nil {
 		return nil, err
 	}

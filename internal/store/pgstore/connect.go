@@ -163,25 +163,3 @@ func (s *Server) Judge(err error) (down, refuses bool) {
 	unfit := errors.Is(err, errEmpty) || errors.Is(err, errRestoring) || errors.Is(err, errNoSchema)
 	return unfit || errors.Is(err, syscall.ECONNREFUSED), badCertificate || errors.Is(err, errFormat) || errors.Is(err, errNoSchema)
 }
-
-// Review implements shared.Link.
-func (s *Server) Review(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, shared.Timeout)
-	defer cancel()
-	var commit, fsync, standbys string
-	var replicas int
-	err := s.pool.QueryRow(ctx, noBalancing+`SELECT current_setting('synchronous_commit'), current_setting('fsync'),
-		current_setting('synchronous_standby_names'), (SELECT count(*) FROM pg_stat_replication)`).Scan(&commit, &fsync, &standbys, &replicas)
-	if err != nil {
-		s.log.Warn("cannot read PostgreSQL's settings; check that synchronous_commit and fsync are on", "error", err)
-	}
-	if commit == "off" {
-		s.log.Warn("PostgreSQL's synchronous_commit is off, so its crash loses acknowledged users and lists; turn it on")
-	}
-	if fsync == "off" {
-		s.log.Warn("PostgreSQL's fsync is off, so a power cut can destroy its data; turn it on")
-	}
-	if replicas > 0 && (standbys == "" || commit == "local") {
-		s.log.Warn("PostgreSQL has a standby and does not wait for it, so a failover can lose acknowledged users and lists; set synchronous_standby_names")
-	}
-}

@@ -39,9 +39,10 @@ func (s *Server) Renew(ctx context.Context, name, keys string, now time.Time, an
 	}
 }
 
-// Unlist implements shared.Roster.
+// Unlist implements shared.Roster. It drops the report too, since PostgreSQL removes no expired row.
 func (s *Server) Unlist(ctx context.Context, name string) error {
-	return s.tidy(ctx, "DELETE FROM ams_nodes WHERE name = $1", name)
+	const unlist = `WITH report AS (DELETE FROM ams_ys7 WHERE name = $2) DELETE FROM ams_nodes WHERE name = $1`
+	return s.tidy(ctx, unlist, name, []byte(shared.ReportName(name)))
 }
 
 // Load implements shared.Cache.

@@ -28,33 +28,37 @@ func (s *Server) checkVersion(ctx context.Context) error {
 }
 
 // Review implements shared.Link.
-func (s *Server) Review(ctx context.Context) {
+func (s *Server) Review(ctx context.Context) (warnings []string) {
 	info, err := s.client().InfoMap(ctx).Result()
 	if err != nil {
-		s.log.Warn("cannot read Redis's settings; check that it has appendonly yes and maxmemory-policy noeviction", "error", err)
-		return
+		return []string{"cannot read Redis's settings; check that it has appendonly yes and maxmemory-policy noeviction: " + err.Error()}
 	}
 	if policy := info["Memory"]["maxmemory_policy"]; strings.HasPrefix(policy, "allkeys") {
-		s.log.Warn("Redis's eviction policy can drop deletions, users and lists; set maxmemory-policy noeviction", slog.String("policy", policy))
+		warnings = append(warnings, "Redis's eviction policy "+policy+" can drop deletions, users and lists; set maxmemory-policy noeviction")
+	}
+	if replicas, _ := strconv.Atoi(info["Replication"]["connected_slaves"]); replicas > s.options.MinReplicas {
+		warnings = append(warnings, moreReplicas)
 	}
 	if info["Persistence"]["aof_enabled"] != "1" {
-		s.log.Warn("Redis has no append-only persistence, so its restart loses recent users and lists; set appendonly yes")
-		return
+		return append(warnings, "Redis has no append-only persistence, so its restart loses recent users and lists; set appendonly yes")
 	}
-	switch settings, err := s.client().ConfigGet(ctx, "appendfsync").Result(); settings["appendfsync"] {
+	switch s.client().ConfigGet(ctx, "appendfsync").Val()["appendfsync"] {
 	case "always":
 	case "":
-		s.log.Warn("Redis's CONFIG is closed to this node, so the durability check could not run; see yourself that appendfsync is always", "error", err)
+		warnings = append(warnings, "Redis's CONFIG is closed to this node, so the durability check could not run; see yourself that appendfsync is always")
 	default:
-		s.log.Warn("a power cut can cost Redis its latest writes; set appendfsync always", slog.String("appendfsync", settings["appendfsync"]))
+		warnings = append(warnings, "a power cut can cost Redis its latest writes; set appendfsync always")
 	}
+	return warnings
 }
+
+const moreReplicas = "Redis has more replicas than redis.min_replicas, so a failover, even a planned one, can pick one that lacks " +
+	"acknowledged users and lists; set redis.min_replicas to the number that can become master"
 
 // warnOfReplicas is called whenever the number of replicas has changed.
 func (s *Server) warnOfReplicas() {
 	if s.replicas > int64(s.options.MinReplicas) {
-		s.log.Warn("Redis has more replicas than redis.min_replicas, so a failover, even a planned one, can pick one that lacks "+
-			"acknowledged users and lists; set redis.min_replicas to the number that can become master",
+		s.log.Warn(moreReplicas,
 			slog.Int64("replicas", s.replicas), slog.Int("min_replicas", s.options.MinReplicas))
 	}
 }

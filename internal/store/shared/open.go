@@ -53,7 +53,9 @@ func (b *Backend) open(ctx context.Context) error {
 		}
 	}
 	b.adopt(found)
-	server.Review(ctx)
+	for _, warning := range server.Review(ctx) {
+		b.log.Warn(warning)
+	}
 	return nil
 }
 

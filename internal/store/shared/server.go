@@ -80,8 +80,8 @@ type Link interface {
 	// Judge says of an error whether the server is down, so that it takes nobody's writes, and
 	// whether it refuses this node, so that waiting will not help.
 	Judge(err error) (down, refuses bool)
-	// Review logs the server's settings that would lose data.
-	Review(ctx context.Context)
+	// Review returns a warning, with its remedy, for each setting of the server that could lose data.
+	Review(ctx context.Context) []string
 	// Reconnect drops every connection, since the address may lead to another server by now.
 	Reconnect()
 	// Close may be called twice, and ends a Read under way.
