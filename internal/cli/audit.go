@@ -150,7 +150,7 @@ var monthsOrMinutes = regexp.MustCompile(`^[\d. ]+M([^Ss]|$)`)
 
 func (i *instant) Set(text string) error {
 	if monthsOrMinutes.MatchString(text) {
-		return errors.New("M could be months or minutes; write days or minutes, as in 90d or 3m")
+		return errors.New("an M could be months or minutes; write days or minutes, as in 90d or 3m")
 	}
 	for _, layout := range []string{time.RFC3339, time.DateOnly, time.DateTime, "2006-01-02 15:04", "2006-01-02T15:04:05", "2006-01-02T15:04"} {
 		if t, err := time.ParseInLocation(layout, text, time.Local); err == nil {

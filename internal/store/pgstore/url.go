@@ -20,6 +20,7 @@ const rightForm = "must look like postgres://USER:PASSWORD@HOST:5432/DATABASE?ss
 
 var (
 	otherScheme   = regexp.MustCompile(`^[\w:+.-]+://`)
+	userInfo      = regexp.MustCompile(`^postgres(ql)?://[^@/]*@`)
 	hostName      = regexp.MustCompile(`^[\pL\pN_.-]+$`)
 	parameterName = regexp.MustCompile(`^[\pL_][\pL\pN_.$]*$`)
 	namedPassword = regexp.MustCompile(`(?i)\b(password|pwd)\s*=`)
@@ -121,8 +122,10 @@ func misread(text string, c *pgconn.Config) bool {
 	runsOn := func(part string) bool {
 		return strings.Contains(text, part) && (namedPassword.MatchString(part) || strings.Contains(part, "://"))
 	}
+	credentials := userInfo.FindString(text)
 	endsPassword := func(part string) bool {
-		return isURL(text) && strings.Contains(part, "@") && strings.Contains(text, part)
+		at := strings.LastIndexByte(part, '@')
+		return at >= 0 && isURL(text) && strings.Contains(text[len(credentials):], part[at:])
 	}
 	for _, way := range waysOf(c) {
 		_, notIP := netip.ParseAddr(way.Host)
@@ -136,8 +139,7 @@ func misread(text string, c *pgconn.Config) bool {
 		}
 	}
 	// In a URL without a path, an @ in the query turns all before it into the user and the password.
-	before, _, found := strings.Cut(text, "@")
-	if found && isURL(text) && strings.Count(before, "/") == 2 && namedPassword.MatchString(before) {
+	if namedPassword.MatchString(credentials) {
 		return true
 	}
 	userHasPassword := c.Password == "" && strings.ContainsAny(c.User, ":：;")

@@ -28,6 +28,7 @@ func TestRefusedURLNamesItsCauseAndNoPassword(t *testing.T) {
 		"Host=db password=s3cret":                                 "host in lower case",
 		"postgres://ams:a@s3cret@db/ams":                          "punctuation",
 		"postgres://ams:12/s3cret@db/ams":                         "punctuation",
+		"postgres://ams:12/s3cret%41@db/ams":                      "punctuation",
 		"postgres://ams%3As3cret@db/ams":                          "punctuation",
 		"postgres://ams：s3cret@db/ams":                            "punctuation",
 		"postgres://db:5432?password=a@s3cret":                    "punctuation",
