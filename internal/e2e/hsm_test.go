@@ -168,7 +168,7 @@ func TestSignatureOfAnotherKeyIsNotHandedOut(t *testing.T) {
 	defer listener.Close()
 	go func() {
 		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
-			go func() { _ = agent.ServeAgent(faultyAgent{signer: signer}, conn) }()
+			go func() { _ = agent.ServeAgent(faultyAgent{agent.NewKeyring(), signer}, conn) }()
 		}
 	}()
 	n.write("public.pem", n.ams("keys", "export"))
