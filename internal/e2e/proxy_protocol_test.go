@@ -175,3 +175,25 @@ func TestProxyProtocolReloads(t *testing.T) {
 
 	newNode(t, "proxy_protocol: true").amsFails("needs trusted_proxies", "config", "check")
 }
+
+// Such a balancer connects from the client's address, which HAProxy does here by "source".
+func TestBalancerThatKeepsTheClientsAddress(t *testing.T) {
+	t.Parallel()
+	Program(t, "haproxy")
+	eachTransport(t, func(t *testing.T, n *node, secure func(net.Conn) net.Conn) {
+		for _, header := range []string{"", "send-proxy", "send-proxy-v2"} {
+			address := startBalancer(t, "tcp", "no-check source 127.0.0.7 "+header, n)
+			Equal(t, "with "+header, n.addressOf(t, secure(dialAsStranger(t, address))), "127.0.0.7")
+		}
+		const own = "PROXY TCP4 127.0.0.7 127.0.0.1 4000 443\r\n"
+		for _, headers := range []string{
+			own + proxyV1,
+			"PROXY TCP4 127.0.0.1 127.0.0.7 4000 443\r\n",
+			"PROXY UNKNOWN\r\n",
+		} {
+			stranger := dialAsStranger(t, n.listen)
+			fmt.Fprint(stranger, headers+healthRequest)
+			Contains(t, answerTo(t, stranger), "HTTP/1.1 400")
+		}
+	})
+}

@@ -15,10 +15,11 @@ import (
 // maxTextHeader is the length of the longest header of version 1.
 const maxTextHeader = 107
 
-var errNotTrusted = errors.New("a PROXY header is taken only from trusted_proxies")
+var errNotTrusted = errors.New("only trusted_proxies may name another address than their own in a PROXY header")
 
-// TakeProxyHeaders lets the balancers start a connection with a PROXY header, and refuses anyone
-// else's. While there are no balancers, no header is looked for. Call it before Accept.
+// TakeProxyHeaders lets the balancers start a connection with a PROXY header. Anyone else's is
+// refused, unless it names the address that it comes from. While there are no balancers, no header
+// is looked for. Call it before Accept.
 func (l *Listener) TakeProxyHeaders(balancers func() []netip.Prefix, refused func(peer netip.Addr, why error)) {
 	l.balancers, l.refused = balancers, refused
 }
@@ -69,7 +70,12 @@ func (r *relayed) readHeader() error {
 	}
 	address, _ := r.Conn.RemoteAddr().(*net.TCPAddr)
 	peer := address.AddrPort().Addr().Unmap().WithZone("")
-	if !slices.ContainsFunc(r.listener.balancers(), func(p netip.Prefix) bool { return p.Contains(peer) }) {
+	trusted := slices.ContainsFunc(r.listener.balancers(), func(p netip.Prefix) bool { return p.Contains(peer) })
+	client := namedClient(header)
+	// A balancer that keeps the client's address sends its header from that address. Such a header
+	// claims nothing, so it needs no trust.
+	namesItself := client != nil && client.IP.Equal(address.IP)
+	if !trusted && !namesItself {
 		err = errNotTrusted
 	}
 	if err != nil {
@@ -79,11 +85,20 @@ func (r *relayed) readHeader() error {
 		return io.EOF
 	}
 	r.client = address
-	// The parser returns the addresses of a LOCAL header too, though they mean nothing.
-	if client, _, ok := header.TCPAddrs(); ok && header.Command.IsProxy() {
+	if client != nil {
 		r.client = client
 	}
 	return nil
+}
+
+// namedClient is nil unless there is a header that names a TCP client.
+func namedClient(header *proxyproto.Header) *net.TCPAddr {
+	// The parser returns the addresses of a LOCAL header too, though they mean nothing.
+	if header == nil || !header.Command.IsProxy() {
+		return nil
+	}
+	client, _, _ := header.TCPAddrs()
+	return client
 }
 
 // awaitTextHeader reads on while the bytes so far are the start of a header of version 1. The
