@@ -26,6 +26,8 @@ const (
 type stateFile struct {
 	Path   string
 	Source stateSource
+	// Secret is the service's, and seals the file.
+	Secret string
 	// List is the follower's list, which must have taken in a page before Record is told of it.
 	List *revocation.List
 	Log  *slog.Logger
@@ -47,7 +49,7 @@ func (f *stateFile) Open(now time.Time, maxAge time.Duration, setKeys func(jwks 
 	if info, err := os.Stat(f.Path); err == nil && !info.Mode().IsRegular() {
 		return synced, fmt.Errorf("%s is not a regular file", f.Path)
 	}
-	age, err := readStateFile(f.Path, f.Source, now, maxAge, func(news stateNews) error {
+	age, err := readStateFile(f.Path, f.Secret, f.Source, now, maxAge, func(news stateNews) error {
 		f.List.Add(news.Entries...)
 		if news.Scope != nil {
 			f.List.SetScope(*news.Scope)
@@ -98,7 +100,7 @@ func (f *stateFile) Record(news stateNews, synced time.Time) {
 		err = addLine(f.out, &f.head, news)
 	}
 	if err == nil {
-		_, err = f.out.WriteAt(f.head.bytes(), 0)
+		err = f.head.write(f.out, f.Secret)
 	}
 	if err == nil && !news.empty() {
 		err = f.out.Sync()
@@ -118,7 +120,7 @@ func (f *stateFile) Void() {
 	if f.head.synced = 0; f.out == nil {
 		return
 	}
-	_, err := f.out.WriteAt(f.head.bytes(), 0)
+	err := f.head.write(f.out, f.Secret)
 	if err = errors.Join(err, f.out.Sync()); err != nil {
 		f.abandon(err)
 	}
@@ -163,8 +165,7 @@ func (f *stateFile) rewrite() error {
 		f.close()
 		err = addLine(out, &h, stateNews{Entries: f.meanwhile, Keys: f.keys, Scope: f.List.Scope()})
 		h.synced = f.head.synced
-		_, headErr := out.WriteAt(h.bytes(), 0)
-		return errors.Join(err, headErr)
+		return errors.Join(err, h.write(out, f.Secret))
 	})
 	lock()
 	defer f.mu.Unlock()

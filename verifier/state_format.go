@@ -2,12 +2,14 @@ package verifier
 
 import (
 	"bufio"
+	"crypto/sha256"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"hash/crc32"
 	"io"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/wonlycloud/ams/internal/util/atomicfile"
@@ -52,6 +54,21 @@ type head struct {
 	synced int64
 	length int64
 	sum    uint32
+	// digest covers the lines for the seal, and is not in the file.
+	digest [sha256.Size]byte
+}
+
+func (h *head) add(line []byte) {
+	h.length += int64(len(line))
+	h.sum = crc32.Update(h.sum, crc32.IEEETable, line)
+	h.digest = sha256.Sum256(slices.Concat(h.digest[:], line))
+}
+
+// write makes the lines that were added count.
+func (h head) write(f *os.File, secret string) error {
+	_, sealErr := f.WriteAt(h.seal(secret), headSize+h.length)
+	_, err := f.WriteAt(h.bytes(), 0)
+	return errors.Join(sealErr, err)
 }
 
 func (h head) bytes() []byte {
@@ -67,7 +84,7 @@ func addLine[T stateNews | stateSource](f *os.File, h *head, value T) error {
 	}
 	line = append(line, '\n')
 	_, err = f.WriteAt(line, headSize+h.length)
-	h.length, h.sum = h.length+int64(len(line)), crc32.Update(h.sum, crc32.IEEETable, line)
+	h.add(line)
 	return err
 }
 
@@ -127,7 +144,7 @@ func readState(f io.ReaderAt, source stateSource, now time.Time, maxAge time.Dur
 	}
 }
 
-func readStateFile(path string, source stateSource, now time.Time, maxAge time.Duration, apply func(stateNews) error) (time.Duration, error) {
+func readStateFile(path, secret string, source stateSource, now time.Time, maxAge time.Duration, apply func(stateNews) error) (time.Duration, error) {
 	f, err := os.Open(path)
 	if err != nil {
 		return 0, err
@@ -143,8 +160,11 @@ func readStateFile(path string, source stateSource, now time.Time, maxAge time.D
 	if _, err := readHead(io.NewSectionReader(f, 0, headSize)); errors.Is(err, errForeignState) || errors.Is(err, errNewerState) {
 		return 0, err
 	}
+	var state io.ReaderAt = f
 	if atomicfile.OthersCanWrite(info) {
-		return 0, errors.New("other users can write to it, and so could add a key of their own")
+		if state, err = readSealed(f, secret); err != nil {
+			return 0, err
+		}
 	}
-	return readState(f, source, now, maxAge, apply)
+	return readState(state, source, now, maxAge, apply)
 }
