@@ -72,6 +72,8 @@ func TestSystemdUnits(t *testing.T) {
 	}
 	Equal(t, "the rotation's environment", environment("ams-rotate.service"), environment("ams.service"))
 	Contains(t, environment("ams.service"), "EnvironmentFile")
+	// systemd does not pass a 0 on to journald.
+	Contains(t, read(t, root+"/deploy/ams.service"), "\nLogRateLimitIntervalSec=1us\n")
 	out, err := cmd.CombinedOutput()
 	if err != nil || strings.Contains(string(out), "ams") {
 		t.Fatalf("%v: %s", err, out)
