@@ -2,10 +2,15 @@ groups:
   - name: ams
     rules:
       - alert: AmsNotReady
-        expr: ams_ready == 0 or up{job="ams"} == 0
+        # A target counts as AMS if its job is "ams", or if it has shown AMS's metrics in the last week.
+        expr: >
+          ams_ready == 0
+          or up{job="ams"} == 0
+          or (up == 0 and on (job, instance) last_over_time(ams_ready[7d]))
+          or absent(ams_ready)
         for: 1m
         labels: {severity: page}
-        annotations: {summary: "{{ $labels.instance }} is down or refuses requests; /readyz says why"}
+        annotations: {summary: '{{ or $labels.instance "Every node" }} is down or refuses requests; /readyz says why'}
       - alert: AmsStoreFailing
         expr: increase(ams_store_failures_total[5m]) > 0
         labels: {severity: page}

@@ -120,7 +120,8 @@ func TestStopTimeoutsFitTheLongestDelay(t *testing.T) {
 	_, rest, _ := strings.Cut(read(t, root+"/deploy/ams.service"), "\nTimeoutStopSec=")
 	seconds, _, _ := strings.Cut(rest, "\n")
 	services := readCompose(t).Services
-	for _, text := range []string{seconds + "s", services["node1"].StopGracePeriod, services["node2"].StopGracePeriod} {
+	pod := fmt.Sprint(readManifest(t).pod().GraceSeconds, "s")
+	for _, text := range []string{seconds + "s", pod, services["node1"].StopGracePeriod, services["node2"].StopGracePeriod} {
 		timeout, err := time.ParseDuration(text)
 		Must(t, err)
 		newNode(t, "shutdown_delay: "+(timeout-10*time.Second).String()).amsFails("shutdown_delay", "config", "check")

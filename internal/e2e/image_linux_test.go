@@ -126,3 +126,20 @@ func TestImageLeavesMountedSettingsTheirMeaning(t *testing.T) {
 	_, err = n.try(http.MethodGet, fromOutside(n.public)+"/healthz", "")
 	Fails(t, err, "refused")
 }
+
+func TestImageAsAPodWritesOnlyToItsVolume(t *testing.T) {
+	t.Parallel()
+	im, k := buildImage(t), newNamespace(t)
+	Equal(t, "the pod's user", k.pod().Security.User, im.user)
+	Equal(t, "the pod's fsGroup", k.pod().Security.FSGroup, im.user)
+	for _, writable := range []string{"tmp", "var/lib/ams-node"} {
+		Must(t, os.Remove(filepath.Join(im.root, writable)))
+	}
+	n := k.newPod(im.root, "")
+	im.workdir = k.container().WorkingDir
+	k.start(n, im.command(k.container().Args...))
+	secret, err := run(im.command("users", "add", bob))
+	Must(t, err)
+	n.post(envelope("TOKEN_ADD", bob, secret, `"attitude":"read"`)).want(ok)
+	Equal(t, "ams_removals_not_kept", n.metric("ams_removals_not_kept"), 0)
+}
