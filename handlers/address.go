@@ -7,7 +7,7 @@ import (
 
 	"github.com/gofiber/fiber/v2"
 
-	"github.com/wonlycloud/ams/internal/util/listener"
+	"github.com/wonlycloud/ams/internal/listener"
 )
 
 // clientAddress reads X-Forwarded-For from its end, for as long as each entry was written by

@@ -9,9 +9,9 @@ import (
 
 	"github.com/gofiber/fiber/v2"
 
+	"github.com/wonlycloud/ams/internal/listener"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/rules"
-	"github.com/wonlycloud/ams/internal/util/listener"
 	"github.com/wonlycloud/ams/internal/util/outbound"
 	"github.com/wonlycloud/ams/jwtutil"
 )

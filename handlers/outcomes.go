@@ -6,9 +6,9 @@ import (
 
 	"github.com/gofiber/fiber/v2"
 
+	"github.com/wonlycloud/ams/internal/listener"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/util/jsontext"
-	"github.com/wonlycloud/ams/internal/util/listener"
 )
 
 // outcomes renders each kind of fault: for apps, who match the strings letter for letter,

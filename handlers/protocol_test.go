@@ -12,13 +12,13 @@ import (
 
 	"github.com/wonlycloud/ams/handlers"
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
+	"github.com/wonlycloud/ams/internal/keys/keyfile"
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/metrics"
 	"github.com/wonlycloud/ams/internal/node"
 	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/rules"
-	"github.com/wonlycloud/ams/internal/settings/config"
-	"github.com/wonlycloud/ams/internal/settings/keyfile"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
@@ -26,7 +26,7 @@ const secret = "hunter2-hunter2"
 
 // start returns the rules on a real store, and a function that posts to the public app without a socket.
 func start(t testing.TB) (*rules.Service, func(body string) *fasthttp.Response) {
-	core, err := node.OpenStoredData(t.Context(), &config.Config{DataDir: t.TempDir()}, logging.New(io.Discard), time.Now, false)
+	core, err := node.OpenStoredData(t.Context(), &settings.Config{DataDir: t.TempDir()}, logging.New(io.Discard), time.Now, false)
 	Must(t, err)
 	t.Cleanup(func() { Must(t, core.Backend.Close()) })
 	key, err := keyfile.Generate("EdDSA")
@@ -36,7 +36,7 @@ func start(t testing.TB) (*rules.Service, func(body string) *fasthttp.Response) 
 		KeyRing: rules.KeyRing{Keys: jwtutil.Ring{key.Key}}, Settings: rules.Settings{
 			TTL: time.Hour, Checker: &jwtutil.Checker{Issuer: "i", Audience: "a", Revoked: &s.Ledger.List},
 			Source: users.Throwaway{Source: s.Users, Ledger: s.Ledger, Username: "18888888888", Secret: secret},
-			Limits: rules.NewLimits(config.Limits{}, time.Now),
+			Limits: rules.NewLimits(settings.Limits{}, time.Now),
 		},
 	})
 	app, _ := handlers.Node(t.Context(), s, metrics.New())

@@ -13,7 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/settings/keyfile/keyread"
+	"github.com/wonlycloud/ams/internal/keys/keyread"
 	"github.com/wonlycloud/ams/internal/util/smallfile"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/revocation"

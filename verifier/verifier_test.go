@@ -14,7 +14,7 @@ import (
 	"time"
 
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
-	"github.com/wonlycloud/ams/internal/settings/keyfile"
+	"github.com/wonlycloud/ams/internal/keys/keyfile"
 	"github.com/wonlycloud/ams/internal/util/randid"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/verifier"

@@ -16,7 +16,7 @@ import (
 	"github.com/wonlycloud/ams/internal/logging/pseudonym"
 	"github.com/wonlycloud/ams/internal/node/admin"
 	"github.com/wonlycloud/ams/internal/protocol/phone"
-	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings"
 )
 
 func auditCommand() *cobra.Command {
@@ -158,7 +158,7 @@ func (i *instant) Set(text string) error {
 			return nil
 		}
 	}
-	age, err := config.ParseDuration(text)
+	age, err := settings.ParseDuration(text)
 	if err != nil || age == 0 {
 		return errors.New(`write 2027-01-05, "2027-01-05 09:30", 2027-01-05T09:30:00+08:00, or an age such as 36h or 7d`)
 	}

@@ -18,7 +18,7 @@ import (
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/node"
 	"github.com/wonlycloud/ams/internal/node/admin"
-	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/internal/store/boltstore"
 )
 
@@ -37,7 +37,7 @@ func Main() int {
 		return fmt.Errorf("%w; see %q", err, cmd.CommandPath()+" --help")
 	})
 	if err := root.Execute(); err != nil {
-		fmt.Fprintln(os.Stderr, "ams: "+strings.ReplaceAll(config.Printable(err.Error()), "\n", "\n     "))
+		fmt.Fprintln(os.Stderr, "ams: "+strings.ReplaceAll(settings.Printable(err.Error()), "\n", "\n     "))
 		return 1
 	}
 	return 0
@@ -76,8 +76,8 @@ func settingsPath(cmd *cobra.Command) (path string, optional bool) {
 	return flag.Value.String(), !flag.Changed
 }
 
-func loadConfig(cmd *cobra.Command) (*config.Config, error) {
-	c, err := config.Load(settingsPath(cmd))
+func loadConfig(cmd *cobra.Command) (*settings.Config, error) {
+	c, err := settings.Load(settingsPath(cmd))
 	node.ResolvePostgresFiles(c)
 	return c, err
 }
@@ -92,7 +92,7 @@ func say(cmd *cobra.Command, format string, args ...any) {
 }
 
 func note(cmd *cobra.Command, format string, args ...any) {
-	fmt.Fprintln(cmd.ErrOrStderr(), config.Printable(fmt.Sprintf(format, args...)))
+	fmt.Fprintln(cmd.ErrOrStderr(), settings.Printable(fmt.Sprintf(format, args...)))
 }
 
 func commandLog(cmd *cobra.Command) *logging.Log {
@@ -102,7 +102,7 @@ func commandLog(cmd *cobra.Command) *logging.Log {
 }
 
 // withStore runs fn on the stored data, through the service if it is running.
-func withStore(cmd *cobra.Command, c *config.Config, fn func(*admin.Client) error) error {
+func withStore(cmd *cobra.Command, c *settings.Config, fn func(*admin.Client) error) error {
 	client, err := node.Connect(cmd.Context(), c, commandLog(cmd))
 	if err != nil {
 		return err
@@ -111,7 +111,7 @@ func withStore(cmd *cobra.Command, c *config.Config, fn func(*admin.Client) erro
 }
 
 // once makes a single call on the stored data.
-func once[Args, Reply any](cmd *cobra.Command, c *config.Config, call admin.Call[Args, Reply], args Args) (reply Reply, err error) {
+func once[Args, Reply any](cmd *cobra.Command, c *settings.Config, call admin.Call[Args, Reply], args Args) (reply Reply, err error) {
 	err = withStore(cmd, c, func(client *admin.Client) (err error) {
 		reply, err = call(cmd.Context(), client, args)
 		return err
@@ -121,7 +121,7 @@ func once[Args, Reply any](cmd *cobra.Command, c *config.Config, call admin.Call
 
 // configOfStore is loadConfig for a command whose store must exist. With the wrong settings, a new store
 // would take a removal that the real one needs, or say that nobody has access.
-func configOfStore(cmd *cobra.Command) (*config.Config, error) {
+func configOfStore(cmd *cobra.Command) (*settings.Config, error) {
 	c, err := loadConfig(cmd)
 	if err == nil && noStore(c) {
 		return nil, errNoStore(c)
@@ -131,12 +131,12 @@ func configOfStore(cmd *cobra.Command) (*config.Config, error) {
 
 // noStore reports whether the embedded store is still to be made. A command that only reads
 // leaves it so.
-func noStore(c *config.Config) bool {
+func noStore(c *settings.Config) bool {
 	_, err := os.Stat(filepath.Join(c.DataDir, boltstore.FileName))
 	return !c.SharedStore() && errors.Is(err, fs.ErrNotExist)
 }
 
-func errNoStore(c *config.Config) error {
+func errNoStore(c *settings.Config) error {
 	return fmt.Errorf("there is no store in %s; pass the service's settings with --config", c.DataDir)
 }
 
@@ -147,15 +147,15 @@ func configCommand() *cobra.Command {
 		for _, warning := range s.Warnings {
 			say(cmd, "warning: %s", warning)
 		}
-		switch err = config.Report(err, s.CheckFolders(cmd.Context())); {
+		switch err = settings.Report(err, s.CheckFolders(cmd.Context())); {
 		case err != nil:
 			return err
 		case strict && len(s.Warnings) > 0:
 			return errors.New("the settings have warnings, which --strict does not allow")
 		case s.Found:
-			say(cmd, "ok: %s", config.Printable(s.Path))
+			say(cmd, "ok: %s", settings.Printable(s.Path))
 		default:
-			say(cmd, "ok: there is no %s, so the defaults apply", config.Printable(s.Path))
+			say(cmd, "ok: there is no %s, so the defaults apply", settings.Printable(s.Path))
 		}
 		return nil
 	})
@@ -190,7 +190,7 @@ func (d *duration) String() string {
 }
 
 func (d *duration) Set(text string) error {
-	parsed, err := config.ParseDuration(text)
+	parsed, err := settings.ParseDuration(text)
 	*d = duration(parsed)
 	return err
 }

@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/wonlycloud/ams/internal/keys/keyfile"
 	"github.com/wonlycloud/ams/internal/logging"
-	"github.com/wonlycloud/ams/internal/settings/config"
-	"github.com/wonlycloud/ams/internal/settings/keyfile"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
@@ -24,7 +24,7 @@ func keysCommand() *cobra.Command {
 		command("list", "Show the schedule", 0, 0, listKeys))
 }
 
-func loadKeys(cmd *cobra.Command) (*config.Config, jwtutil.Ring, error) {
+func loadKeys(cmd *cobra.Command) (*settings.Config, jwtutil.Ring, error) {
 	c, err := loadConfig(cmd)
 	if err != nil {
 		return nil, nil, err
@@ -130,7 +130,7 @@ func listKeys(cmd *cobra.Command, _ []string) error {
 	return printSchedule(cmd, c, ring)
 }
 
-func printSchedule(cmd *cobra.Command, c *config.Config, ring jwtutil.Ring) error {
+func printSchedule(cmd *cobra.Command, c *settings.Config, ring jwtutil.Ring) error {
 	now := time.Now()
 	signer, _ := ring.Signer(now)
 	table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)

@@ -11,14 +11,14 @@ import (
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/node"
 	"github.com/wonlycloud/ams/internal/node/admin"
-	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/internal/store/backup"
 )
 
 // restoration is a backup that has been checked, and the flags of its restore.
 type restoration struct {
 	cmd       *cobra.Command
-	settings  *config.Config
+	settings  *settings.Config
 	movedFrom string
 	revive    bool
 
@@ -115,9 +115,9 @@ func (r *restoration) run(client *admin.Client) error {
 // oldStore returns the store that is being moved, if there is one. Without the flag only a move
 // from the embedded store to a shared one is taken for one: another restore may be a rehearsal.
 func (r *restoration) oldStore() (old *admin.Client, err error) {
-	from := &config.Config{DataDir: r.header.DataDir}
+	from := &settings.Config{DataDir: r.header.DataDir}
 	if r.movedFrom != "" {
-		if from, err = config.LoadOther(r.movedFrom); err != nil {
+		if from, err = settings.LoadOther(r.movedFrom); err != nil {
 			return nil, err
 		}
 		node.ResolvePostgresFiles(from)

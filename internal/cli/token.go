@@ -13,11 +13,11 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/wonlycloud/ams/internal/keys/keyfile"
+	"github.com/wonlycloud/ams/internal/keys/keyread"
 	"github.com/wonlycloud/ams/internal/node/admin"
 	"github.com/wonlycloud/ams/internal/protocol/bearer"
-	"github.com/wonlycloud/ams/internal/settings/config"
-	"github.com/wonlycloud/ams/internal/settings/keyfile"
-	"github.com/wonlycloud/ams/internal/settings/keyfile/keyread"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/internal/util/outbound"
 	"github.com/wonlycloud/ams/internal/util/smallfile"
 	"github.com/wonlycloud/ams/jwtutil"
@@ -33,7 +33,7 @@ func readToken(cmd *cobra.Command, token string) (_ string, err error) {
 	return cmp.Or(bare, token), err
 }
 
-func checkerOf(c *config.Config) *jwtutil.Checker {
+func checkerOf(c *settings.Config) *jwtutil.Checker {
 	return &jwtutil.Checker{Issuer: c.Token.Issuer, Audience: c.Token.Audience, Leeway: c.Token.Leeway}
 }
 

@@ -17,7 +17,7 @@ import (
 	"github.com/wonlycloud/ams/internal/node/admin"
 	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/protocol/phone"
-	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/internal/store/backup"
 	"github.com/wonlycloud/ams/internal/util/textfile"
 )
@@ -46,7 +46,7 @@ func usersRecovered(cmd *cobra.Command, _ []string) error {
 	return err
 }
 
-func noteUMS(cmd *cobra.Command, c *config.Config) {
+func noteUMS(cmd *cobra.Command, c *settings.Config) {
 	if c.UMS.URL != "" {
 		note(cmd, "warning: stored users cannot sign in while ums.url is set")
 	}

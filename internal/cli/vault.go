@@ -9,10 +9,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/wonlycloud/ams/internal/keys/keyfile"
+	"github.com/wonlycloud/ams/internal/keys/keyvault"
 	"github.com/wonlycloud/ams/internal/node/admin"
-	"github.com/wonlycloud/ams/internal/settings/config"
-	"github.com/wonlycloud/ams/internal/settings/keyfile"
-	"github.com/wonlycloud/ams/internal/settings/keyvault"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
@@ -20,7 +20,7 @@ import (
 const reloadPatience = 3 * time.Second
 
 // loadRing returns the keys of a node with these settings, less those that this machine or the store has revoked.
-func loadRing(cmd *cobra.Command, c *config.Config) (jwtutil.Ring, error) {
+func loadRing(cmd *cobra.Command, c *settings.Config) (jwtutil.Ring, error) {
 	ring, err := keyfile.Load(c)
 	if err != nil {
 		return nil, err
@@ -49,7 +49,7 @@ func loadRing(cmd *cobra.Command, c *config.Config) (jwtutil.Ring, error) {
 }
 
 // unrevoked returns a ring of key files without the revoked keys, as far as it can tell.
-func unrevoked(cmd *cobra.Command, c *config.Config, client *admin.Client, ring jwtutil.Ring) (jwtutil.Ring, error) {
+func unrevoked(cmd *cobra.Command, c *settings.Config, client *admin.Client, ring jwtutil.Ring) (jwtutil.Ring, error) {
 	revoked, err := client.RevokedKeys(cmd.Context(), slices.Collect(maps.Keys(keyfile.Files(c))))
 	return slices.DeleteFunc(ring, func(k jwtutil.Key) bool {
 		return keyfile.IsRevoked(k) || slices.Contains(revoked, k.ID())
@@ -57,7 +57,7 @@ func unrevoked(cmd *cobra.Command, c *config.Config, client *admin.Client, ring 
 }
 
 // withVault runs fn on the keys in the store, and returns all keys as they are then.
-func withVault(cmd *cobra.Command, c *config.Config, fn func(*keyvault.Vault, keyvault.Settings) error) (ring jwtutil.Ring, err error) {
+func withVault(cmd *cobra.Command, c *settings.Config, fn func(*keyvault.Vault, keyvault.Settings) error) (ring jwtutil.Ring, err error) {
 	s := keyvault.Settings{Config: c}
 	if s.Listed, err = keyfile.Load(c); err != nil {
 		return nil, err
@@ -79,7 +79,7 @@ func withVault(cmd *cobra.Command, c *config.Config, fn func(*keyvault.Vault, ke
 
 // revokeInStore tells all nodes of key files that were revoked here. A node on this machine does that itself once
 // it has the next key. It goes first, or it would have no signer for a moment.
-func revokeInStore(cmd *cobra.Command, c *config.Config, kids []string) error {
+func revokeInStore(cmd *cobra.Command, c *settings.Config, kids []string) error {
 	return withStore(cmd, c, func(client *admin.Client) error {
 		mayRun := c.SharedStore() || !client.InProcess()
 		for start := time.Now(); mayRun && time.Since(start) < reloadPatience; time.Sleep(50 * time.Millisecond) {
@@ -93,7 +93,7 @@ func revokeInStore(cmd *cobra.Command, c *config.Config, kids []string) error {
 }
 
 // rotate makes the next key where the settings keep them, and returns all keys as they are then.
-func rotate(cmd *cobra.Command, c *config.Config, r keyfile.Rotation) (done keyfile.Rotated, after *config.Config, ring jwtutil.Ring, err error) {
+func rotate(cmd *cobra.Command, c *settings.Config, r keyfile.Rotation) (done keyfile.Rotated, after *settings.Config, ring jwtutil.Ring, err error) {
 	if !c.KeyRotation.On() {
 		if r.DiscardSealed {
 			return done, nil, nil, errors.New("--discard-sealed-keys needs key_rotation.seal_secret, to seal the new key with")

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
-	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings"
 )
 
 var (
@@ -52,7 +52,7 @@ func floorLoad(b *testing.B, program, kind string, request func(int) string) *lo
 func peerLoad(b *testing.B, endpoint string) *load {
 	u, err := url.Parse(endpoint)
 	Must(b, err)
-	if !config.Loopback(u.Host) {
+	if !settings.Loopback(u.Host) {
 		b.Fatal("the peer's URL must be on loopback, with a port")
 	}
 	form := url.Values{"grant_type": {"client_credentials"}}

@@ -19,7 +19,7 @@ import (
 	service "github.com/wonlycloud/ams/internal/node"
 	"github.com/wonlycloud/ams/internal/node/admin"
 	"github.com/wonlycloud/ams/internal/people/users"
-	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings"
 )
 
 const day = 24 * time.Hour
@@ -66,7 +66,7 @@ type skewedCore struct {
 }
 
 func (n *node) openSkewed(clock *skew) skewedCore {
-	c, err := config.Load(n.path("config.yaml"), false)
+	c, err := settings.Load(n.path("config.yaml"), false)
 	Must(n.t, err)
 	core, err := service.OpenStoredData(n.t.Context(), c, logging.New(io.Discard), clock.now, false)
 	Must(n.t, err)

@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"github.com/wonlycloud/ams/handlers"
+	"github.com/wonlycloud/ams/internal/listener"
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/metrics"
-	"github.com/wonlycloud/ams/internal/settings/config"
-	"github.com/wonlycloud/ams/internal/util/listener"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/internal/util/outbound"
 	"github.com/wonlycloud/ams/verifier"
 )
@@ -29,10 +29,10 @@ func (a *Agent) Run(ctx context.Context, log *logging.Log, registry *metrics.Reg
 	if err != nil {
 		return err
 	}
-	if !config.Loopback(a.Listen) && !a.AllowPlaintext {
+	if !settings.Loopback(a.Listen) && !a.AllowPlaintext {
 		return fmt.Errorf("--listen %s is not a HOST:PORT on loopback, and tokens would cross the network in the clear; add --allow-plaintext if that is meant", a.Listen)
 	}
-	if config.Cleartext(a.Upstream) {
+	if settings.Cleartext(a.Upstream) {
 		log.Warn("--upstream is not https, so whoever is on the network can read the secret and change the keys")
 	}
 	// The port comes first, so that an agent that is started twice leaves the first one's state file alone.

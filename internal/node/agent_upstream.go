@@ -9,7 +9,7 @@ import (
 	"sync"
 
 	"github.com/wonlycloud/ams/internal/logging"
-	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/internal/util/outbound"
 )
 
@@ -21,7 +21,7 @@ type upstream struct {
 	log    *logging.Log
 
 	mu      sync.Mutex
-	account config.Service
+	account settings.Service
 	client  *http.Client
 	// authorities is the text of caFile, and problem the last one that was logged.
 	authorities []byte
@@ -29,7 +29,7 @@ type upstream struct {
 }
 
 func newUpstream(caFile string, log *logging.Log) (*upstream, error) {
-	account, warnings, err := config.ServiceAccount()
+	account, warnings, err := settings.ServiceAccount()
 	if err != nil {
 		return nil, err
 	}
@@ -44,7 +44,7 @@ func newUpstream(caFile string, log *logging.Log) (*upstream, error) {
 }
 
 func (u *upstream) readAuthorities() error {
-	files := config.Files{}
+	files := settings.Files{}
 	text, err := files.Read(u.caFile)
 	if err == nil && u.authorities != nil && bytes.Equal(text, u.authorities) {
 		return nil
@@ -75,7 +75,7 @@ func (u *upstream) reread(refused bool) {
 		}
 	}
 	if rereadable(os.Getenv("AMS_SERVICE_SECRET_FILE")) {
-		if account, _, err := config.ServiceAccount(); err != nil {
+		if account, _, err := settings.ServiceAccount(); err != nil {
 			problems = append(problems, err)
 		} else if refused && account.Secret != u.account.Secret {
 			u.account = account
@@ -89,7 +89,7 @@ func (u *upstream) reread(refused bool) {
 	u.problem = problem
 }
 
-func (u *upstream) current() (*http.Client, config.Service) {
+func (u *upstream) current() (*http.Client, settings.Service) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	return u.client, u.account

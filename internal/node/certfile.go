@@ -10,7 +10,7 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/internal/util/textfile"
 )
 
@@ -25,7 +25,7 @@ type certFile struct {
 
 var indentation = regexp.MustCompile(`(?m)^[ \t]+`)
 
-func readCertFile(files config.Files, path string) (*certFile, error) {
+func readCertFile(files settings.Files, path string) (*certFile, error) {
 	data, err := files.Read(path)
 	if err != nil {
 		return nil, err

@@ -11,11 +11,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings"
 )
 
 // loadServerCertificate returns nil without TLS. What only some clients would refuse is a warning.
-func loadServerCertificate(c *config.Config, now time.Time) (*tls.Certificate, error) {
+func loadServerCertificate(c *settings.Config, now time.Time) (*tls.Certificate, error) {
 	certificate, chain, err := loadCertificate(c.Files, "tls", c.TLS.CertFile, c.TLS.KeyFile)
 	if certificate == nil {
 		return nil, err
@@ -33,7 +33,7 @@ func loadServerCertificate(c *config.Config, now time.Time) (*tls.Certificate, e
 
 // loadCertificate takes a file's certificates in any order. The chain starts with that of the key, and goes up
 // as far as the file has the issuers. Clients are sent the chain, and then the rest, which may be cross-signatures.
-func loadCertificate(files config.Files, section, certPath, keyPath string) (*tls.Certificate, []*x509.Certificate, error) {
+func loadCertificate(files settings.Files, section, certPath, keyPath string) (*tls.Certificate, []*x509.Certificate, error) {
 	if certPath == "" || keyPath == "" {
 		return nil, nil, nil
 	}
@@ -67,7 +67,7 @@ func loadCertificate(files config.Files, section, certPath, keyPath string) (*tl
 		"use your host's own certificate, and the key with which you requested it", section, firstErr)
 }
 
-func readChain(files config.Files, path string) ([]*x509.Certificate, error) {
+func readChain(files settings.Files, path string) ([]*x509.Certificate, error) {
 	file, err := readCertFile(files, path)
 	if err != nil {
 		return nil, err
@@ -78,7 +78,7 @@ func readChain(files config.Files, path string) ([]*x509.Certificate, error) {
 	return file.certificates()
 }
 
-func readKey(files config.Files, path string) ([]byte, error) {
+func readKey(files settings.Files, path string) ([]byte, error) {
 	file, err := readCertFile(files, path)
 	if err != nil {
 		return nil, err
@@ -121,7 +121,7 @@ func lacksIssuer(chain []*x509.Certificate, now time.Time) bool {
 }
 
 // Roots returns the certificate authorities in a file.
-func Roots(files config.Files, path string) (*x509.CertPool, error) {
+func Roots(files settings.Files, path string) (*x509.CertPool, error) {
 	file, err := readCertFile(files, path)
 	if err != nil {
 		return nil, err

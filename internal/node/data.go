@@ -13,7 +13,7 @@ import (
 	"github.com/wonlycloud/ams/internal/people/acl"
 	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/rules"
-	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/internal/store"
 	"github.com/wonlycloud/ams/internal/store/boltstore"
 	"github.com/wonlycloud/ams/internal/store/pgstore"
@@ -31,7 +31,7 @@ type StoredData struct {
 }
 
 // OpenStoredData opens the store of the settings. One for serving opens with a shared store out of reach.
-func OpenStoredData(ctx context.Context, c *config.Config, log *logging.Log, now func() time.Time, serving bool) (*StoredData, error) {
+func OpenStoredData(ctx context.Context, c *settings.Config, log *logging.Log, now func() time.Time, serving bool) (*StoredData, error) {
 	var storedData StoredData
 	var l *ledger.Revocations
 	if !c.SharedStore() {
@@ -62,7 +62,7 @@ func OpenStoredData(ctx context.Context, c *config.Config, log *logging.Log, now
 	return &storedData, nil
 }
 
-func serverOf(c *config.Config, log *logging.Log) (shared.Server, shared.Options, error) {
+func serverOf(c *settings.Config, log *logging.Log) (shared.Server, shared.Options, error) {
 	if c.Postgres.URL != "" {
 		server, err := pgstore.New(c.Postgres.URL, log)
 		return server, shared.Options{Name: "PostgreSQL", MaxStaleness: c.Postgres.MaxStaleness}, err
@@ -94,7 +94,7 @@ func (n *node) moveStore(ctx context.Context, old, next *Settings) error {
 
 // reach returns a client of the service that runs on the settings' data folder, or else opens
 // the store. While another command has it, it waits for up to patience.
-func reach(ctx context.Context, c *config.Config, log *logging.Log, now func() time.Time, serving bool, patience time.Duration) (*admin.Client, *StoredData, error) {
+func reach(ctx context.Context, c *settings.Config, log *logging.Log, now func() time.Time, serving bool, patience time.Duration) (*admin.Client, *StoredData, error) {
 	for deadline := time.Now().Add(patience); ; {
 		if !c.SharedStore() {
 			if client, err := admin.Dial(ctx, c.DataDir); err == nil {
@@ -109,7 +109,7 @@ func reach(ctx context.Context, c *config.Config, log *logging.Log, now func() t
 }
 
 // Connect returns a client for the operator's commands, whether or not the service is running.
-func Connect(ctx context.Context, c *config.Config, log *logging.Log) (*admin.Client, error) {
+func Connect(ctx context.Context, c *settings.Config, log *logging.Log) (*admin.Client, error) {
 	client, storedData, err := reach(ctx, c, log, time.Now, false, 30*time.Second)
 	if storedData == nil {
 		return client, err
@@ -118,7 +118,7 @@ func Connect(ctx context.Context, c *config.Config, log *logging.Log) (*admin.Cl
 }
 
 // ConnectStopped is Connect for a store that must not be in use. It cannot tell that of a shared one.
-func ConnectStopped(ctx context.Context, c *config.Config, log *logging.Log) (*admin.Client, error) {
+func ConnectStopped(ctx context.Context, c *settings.Config, log *logging.Log) (*admin.Client, error) {
 	storedData, err := OpenStoredData(ctx, c, log, time.Now, false)
 	if err != nil {
 		return nil, err
@@ -126,7 +126,7 @@ func ConnectStopped(ctx context.Context, c *config.Config, log *logging.Log) (*a
 	return admin.Local(storedData.Service, storedData.Backend.Close), nil
 }
 
-func openToServe(ctx context.Context, c *config.Config, log *logging.Log, now func() time.Time) (*StoredData, error) {
+func openToServe(ctx context.Context, c *settings.Config, log *logging.Log, now func() time.Time) (*StoredData, error) {
 	client, storedData, err := reach(ctx, c, log, now, true, 3*time.Second)
 	if client != nil {
 		_ = client.Close()

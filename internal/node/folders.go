@@ -9,8 +9,8 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/wonlycloud/ams/internal/keys/keyfile"
 	"github.com/wonlycloud/ams/internal/node/admin"
-	"github.com/wonlycloud/ams/internal/settings/keyfile"
 	"github.com/wonlycloud/ams/internal/store/boltstore"
 	"github.com/wonlycloud/ams/internal/util/atomicfile"
 )

@@ -10,11 +10,11 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/wonlycloud/ams/internal/keys/keyfile"
+	"github.com/wonlycloud/ams/internal/keys/keyvault"
 	"github.com/wonlycloud/ams/internal/node/admin"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/rules"
-	"github.com/wonlycloud/ams/internal/settings/keyfile"
-	"github.com/wonlycloud/ams/internal/settings/keyvault"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings"
 )
 
 const (
@@ -70,7 +70,7 @@ func (n *node) report(err error, before string, fresh bool) (problem string) {
 }
 
 // reload returns the files that it read, whether or not it put them in force.
-func (n *node) reload(ctx context.Context) (config.Files, error) {
+func (n *node) reload(ctx context.Context) (settings.Files, error) {
 	old := n.settings.Load()
 	next, err := loadSettings(old.Path, !old.Found, time.Now(), old.Ring)
 	unsteady := checkSteady(next)
@@ -86,10 +86,10 @@ func (n *node) reload(ctx context.Context) (config.Files, error) {
 	if err != nil && unsteady == nil {
 		n.salvage(old, next)
 	}
-	if names := config.NeedRestart(n.started.Config, next.Config); err == nil && len(names) > 0 {
+	if names := settings.NeedRestart(n.started.Config, next.Config); err == nil && len(names) > 0 {
 		n.log.Warn("these settings changed, and take effect only after a restart", "settings", names)
 	}
-	return next.Files, config.Report(err)
+	return next.Files, settings.Report(err)
 }
 
 // checkSteady refuses files that are being written.
@@ -108,7 +108,7 @@ func checkSteady(next *Settings) error {
 // checkWhole refuses settings that are valid and look unfinished. The first half of a YAML
 // file is often valid, and would put defaults in place of the rest.
 func checkWhole(old, next *Settings) error {
-	before, after := config.Sections(old.Text), config.Sections(next.Text)
+	before, after := settings.Sections(old.Text), settings.Sections(next.Text)
 	lost := strings.HasPrefix(old.Text, next.Text) && !strings.HasPrefix(old.Text, next.Text+"\n")
 	for name := range before {
 		lost = lost || !after[name]

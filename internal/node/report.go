@@ -10,10 +10,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/wonlycloud/ams/internal/keys/keyfile"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/protocol/report"
-	"github.com/wonlycloud/ams/internal/settings/config"
-	"github.com/wonlycloud/ams/internal/settings/keyfile"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
@@ -81,11 +81,11 @@ func (s *Settings) certificateEnd() time.Time {
 	return s.Certificate.Leaf.NotAfter
 }
 
-func usesAgent(c *config.Config) bool {
-	return slices.ContainsFunc(c.Keys, func(k config.Key) bool { return k.Agent != "" })
+func usesAgent(c *settings.Config) bool {
+	return slices.ContainsFunc(c.Keys, func(k settings.Key) bool { return k.Agent != "" })
 }
 
-func reportKeys(c *config.Config, ring jwtutil.Ring, now time.Time) report.Keys {
+func reportKeys(c *settings.Config, ring jwtutil.Ring, now time.Time) report.Keys {
 	signer, signs := ring.Signer(now)
 	keys := report.Keys{Published: []string{}, Signer: signer.ID(), Algorithm: signer.Algorithm()}
 	for _, key := range ring {

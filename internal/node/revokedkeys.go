@@ -4,8 +4,8 @@ import (
 	"context"
 	"slices"
 
+	"github.com/wonlycloud/ams/internal/keys/keyfile"
 	"github.com/wonlycloud/ams/internal/node/admin"
-	"github.com/wonlycloud/ams/internal/settings/keyfile"
 )
 
 // keysOnDisk is what this machine had when some settings were loaded.

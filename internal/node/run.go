@@ -9,8 +9,8 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/time/rate"
 
+	"github.com/wonlycloud/ams/internal/listener"
 	"github.com/wonlycloud/ams/internal/logging"
-	"github.com/wonlycloud/ams/internal/util/listener"
 )
 
 // shutdownTime leaves room to close the store and the log within 10 s of the signal.

@@ -16,12 +16,12 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/wonlycloud/ams/handlers"
+	"github.com/wonlycloud/ams/internal/keys/keyfile"
+	"github.com/wonlycloud/ams/internal/listener"
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/metrics"
 	"github.com/wonlycloud/ams/internal/node/admin"
-	"github.com/wonlycloud/ams/internal/settings/config"
-	"github.com/wonlycloud/ams/internal/settings/keyfile"
-	"github.com/wonlycloud/ams/internal/util/listener"
+	"github.com/wonlycloud/ams/internal/settings"
 )
 
 // devUsername is a number that no carrier gives out, so it can stand in for no real user.
@@ -80,7 +80,7 @@ func Serve(ctx context.Context, o Options) (err error) {
 	n.overloads.Interval = time.Minute
 	n.log.Level.Set(s.LogLevel)
 	if o.Dev {
-		if !config.Loopback(s.Listen) || !config.Loopback(s.InternalListen) {
+		if !settings.Loopback(s.Listen) || !settings.Loopback(s.InternalListen) {
 			return errors.New("--dev serves on loopback only; set listen and internal_listen to 127.0.0.1")
 		}
 		n.devSecret = rand.Text()
@@ -186,10 +186,10 @@ func (n *node) listen(ctx context.Context) (public, internal *listener.Listener,
 	}
 	public.LimitHandshakes(n.countTurnedAway)
 	public.TakeProxyHeaders(n.balancers, n.logRefusedHeader)
-	if secure == nil && !config.Loopback(s.Listen) && len(s.TrustedProxies) == 0 {
+	if secure == nil && !settings.Loopback(s.Listen) && len(s.TrustedProxies) == 0 {
 		n.log.Warn("listen takes plain HTTP from the network, and no proxy is named; set tls, or put a proxy with TLS in front and list it in trusted_proxies")
 	}
-	if internal, err = listener.Listen(ctx, s.InternalListen, secure, s.AllowPlaintext || config.Loopback(s.InternalListen)); err != nil {
+	if internal, err = listener.Listen(ctx, s.InternalListen, secure, s.AllowPlaintext || settings.Loopback(s.InternalListen)); err != nil {
 		return nil, nil, errors.Join(fmt.Errorf("internal_listen: %w", err), public.Close())
 	}
 	public.Spare(2, outOfFiles(n.log, public))

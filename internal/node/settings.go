@@ -10,9 +10,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/settings/config"
-	"github.com/wonlycloud/ams/internal/settings/keyfile"
-	"github.com/wonlycloud/ams/internal/settings/keyvault"
+	"github.com/wonlycloud/ams/internal/keys/keyfile"
+	"github.com/wonlycloud/ams/internal/keys/keyvault"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/internal/store/pgstore"
 	"github.com/wonlycloud/ams/internal/store/redisstore"
 	"github.com/wonlycloud/ams/internal/util/outbound"
@@ -21,7 +21,7 @@ import (
 
 // Settings are the settings with the files that they name.
 type Settings struct {
-	*config.Config
+	*settings.Config
 	// Ring is empty before the first start has made a key.
 	Ring jwtutil.Ring
 	// Certificate is nil without TLS.
@@ -35,7 +35,7 @@ type Settings struct {
 	vault *keyvault.Vault
 }
 
-// LoadSettings reads all that a node needs, and changes nothing. Like config.Load it reports
+// LoadSettings reads all that a node needs, and changes nothing. Like settings.Load it reports
 // every problem at once, and returns what it could read beside them.
 func LoadSettings(path string, optional bool, now time.Time) (*Settings, error) {
 	return loadSettings(path, optional, now, nil)
@@ -43,7 +43,7 @@ func LoadSettings(path string, optional bool, now time.Time) (*Settings, error) 
 
 // loadSettings is LoadSettings for a node that has the keys in force.
 func loadSettings(path string, optional bool, now time.Time, inForce jwtutil.Ring) (*Settings, error) {
-	c, configErr := config.Load(path, optional)
+	c, configErr := settings.Load(path, optional)
 	s := &Settings{Config: c}
 	var keysErr, certErr, umsErr, storeErr error
 	if s.Ring, keysErr = keyfile.Load(c); errors.Is(keysErr, keyfile.ErrNoKey) {
@@ -64,7 +64,7 @@ func loadSettings(path string, optional bool, now time.Time, inForce jwtutil.Rin
 	}
 	if c.Redis.URL != "" {
 		_, storeErr = redisOptions(c)
-	} else if url := c.Postgres.URL; url != "" && url != config.Refused {
+	} else if url := c.Postgres.URL; url != "" && url != settings.Refused {
 		storeErr = reviewPostgres(c)
 	}
 	if configErr == nil && keysErr == nil {
@@ -72,7 +72,7 @@ func loadSettings(path string, optional bool, now time.Time, inForce jwtutil.Rin
 			c.Warn(warning)
 		}
 	}
-	return s, config.Report(configErr, keysErr, certErr, umsErr, storeErr)
+	return s, settings.Report(configErr, keysErr, certErr, umsErr, storeErr)
 }
 
 // onlyWithdraws reports whether a ring only takes keys away, and keeps one that is still to sign.
@@ -86,11 +86,11 @@ func onlyWithdraws(inForce, ring jwtutil.Ring, now time.Time) bool {
 }
 
 // ResolvePostgresFiles makes the relative paths in postgres.url start at the folder of the settings.
-func ResolvePostgresFiles(c *config.Config) {
+func ResolvePostgresFiles(c *settings.Config) {
 	c.Postgres.URL = pgstore.InFolder(c.Postgres.URL, filepath.Dir(c.Path))
 }
 
-func reviewPostgres(c *config.Config) error {
+func reviewPostgres(c *settings.Config) error {
 	ResolvePostgresFiles(c)
 	warnings, err := pgstore.ReviewURL(c.Postgres.URL)
 	if err != nil {
@@ -103,7 +103,7 @@ func reviewPostgres(c *config.Config) error {
 }
 
 // warnOfProxy names the upstreams whose secrets a proxy would be sent.
-func warnOfProxy(c *config.Config) {
+func warnOfProxy(c *settings.Config) {
 	warn := func(setting, address string) {
 		if warning := outbound.ProxyWarning(outbound.NewClient(), address); warning != "" {
 			c.Warn(setting + " " + warning)
@@ -118,14 +118,14 @@ func warnOfProxy(c *config.Config) {
 	}
 }
 
-func redisOptions(c *config.Config) (redisstore.Options, error) {
+func redisOptions(c *settings.Config) (redisstore.Options, error) {
 	r := c.Redis
 	options := redisstore.Options{
 		URL: r.URL, Password: r.Password, Prefix: r.Prefix, TLS: &tls.Config{},
 		MinReplicas: r.MinReplicas, ReplicaTimeout: r.ReplicaTimeout, MaxStaleness: r.MaxStaleness,
 	}
 	var urlErr, caErr error
-	if err := redisstore.ValidateURL(r.URL); err != nil && r.URL != config.Refused {
+	if err := redisstore.ValidateURL(r.URL); err != nil && r.URL != settings.Refused {
 		urlErr = fmt.Errorf("redis.url: %w", err)
 	}
 	if r.CAFile != "" {

@@ -7,12 +7,12 @@ import (
 	"slices"
 	"time"
 
+	"github.com/wonlycloud/ams/internal/keys/keyfile"
+	"github.com/wonlycloud/ams/internal/keys/keyvault"
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/node/admin"
 	"github.com/wonlycloud/ams/internal/node/status"
-	"github.com/wonlycloud/ams/internal/settings/config"
-	"github.com/wonlycloud/ams/internal/settings/keyfile"
-	"github.com/wonlycloud/ams/internal/settings/keyvault"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/internal/store/boltstore"
 	"github.com/wonlycloud/ams/internal/store/shared"
 )
@@ -37,7 +37,7 @@ func StatusOf(ctx context.Context, s *Settings, settingsErr error, log *logging.
 }
 
 // lookAtStore returns in time even where a call ignores its context, as one to a frozen node does.
-func lookAtStore(ctx context.Context, c *config.Config, log *logging.Log) status.StoreFacts {
+func lookAtStore(ctx context.Context, c *settings.Config, log *logging.Log) status.StoreFacts {
 	kind, read := "embedded", readEmbedded
 	switch {
 	case c.Postgres.URL != "":
@@ -61,7 +61,7 @@ func lookAtStore(ctx context.Context, c *config.Config, log *logging.Log) status
 	}
 }
 
-func readEmbedded(ctx context.Context, c *config.Config, _ *logging.Log, facts *status.StoreFacts) error {
+func readEmbedded(ctx context.Context, c *settings.Config, _ *logging.Log, facts *status.StoreFacts) error {
 	client, err := admin.Dial(ctx, c.DataDir)
 	if err != nil { // the service is stopped
 		facts.State, err = boltstore.Peek(c.DataDir)
@@ -73,7 +73,7 @@ func readEmbedded(ctx context.Context, c *config.Config, _ *logging.Log, facts *
 	return errors.Join(aboutErr, reportErr, client.Close())
 }
 
-func readShared(ctx context.Context, c *config.Config, log *logging.Log, facts *status.StoreFacts) error {
+func readShared(ctx context.Context, c *settings.Config, log *logging.Log, facts *status.StoreFacts) error {
 	server, _, err := serverOf(c, log)
 	if err != nil {
 		return err

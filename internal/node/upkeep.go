@@ -5,8 +5,8 @@ import (
 	"math"
 	"time"
 
+	"github.com/wonlycloud/ams/internal/keys/keyfile"
 	"github.com/wonlycloud/ams/internal/ledger"
-	"github.com/wonlycloud/ams/internal/settings/keyfile"
 )
 
 // upkeep does the small jobs that the passing of time makes due. It never blocks.

@@ -15,12 +15,12 @@ import (
 	"time"
 
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
+	"github.com/wonlycloud/ams/internal/keys/keyfile"
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/people/acl"
 	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/rules"
-	"github.com/wonlycloud/ams/internal/settings/config"
-	"github.com/wonlycloud/ams/internal/settings/keyfile"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/internal/util/heapfloor"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/verifier"
@@ -40,7 +40,7 @@ func BenchmarkCores(b *testing.B) {
 	defer log.Close()
 	service, p := s.Service, s.Service.Policy()
 	service.Log, service.Now, p.Keys = logging.New(log), time.Now, jwtutil.Ring{key.Key}
-	p.Limits = rules.NewLimits(config.Limits{Issue: math.MaxInt32, Failures: 10, AddressFailures: 100}, time.Now)
+	p.Limits = rules.NewLimits(settings.Limits{Issue: math.MaxInt32, Failures: 10, AddressFailures: 100}, time.Now)
 	callers, inputs, tokens := make([]rules.Caller, benchUsers), make([]users.Input, benchUsers), make([]string, benchUsers)
 	for i := range callers {
 		callers[i] = as(strconv.Itoa(13000000000 + i))

@@ -10,14 +10,14 @@ import (
 	"pgregory.net/rapid"
 
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
+	"github.com/wonlycloud/ams/internal/keys/keyfile"
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/node"
 	"github.com/wonlycloud/ams/internal/people/acl"
 	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/rules"
-	"github.com/wonlycloud/ams/internal/settings/config"
-	"github.com/wonlycloud/ams/internal/settings/keyfile"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
@@ -42,12 +42,12 @@ func newSystem(t testing.TB) *system {
 
 func (s *system) open() {
 	var err error
-	s.StoredData, err = node.OpenStoredData(s.t.Context(), &config.Config{DataDir: s.dir, CachedUsers: 1_000_000}, logging.New(io.Discard), s.clock.Now, false)
+	s.StoredData, err = node.OpenStoredData(s.t.Context(), &settings.Config{DataDir: s.dir, CachedUsers: 1_000_000}, logging.New(io.Discard), s.clock.Now, false)
 	Must(s.t, err)
 	s.Service.SetPolicy(&rules.Policy{
 		KeyRing: rules.KeyRing{Keys: s.keys}, Settings: rules.Settings{
 			TTL: ttl, Checker: &jwtutil.Checker{Issuer: "i", Audience: "a", Revoked: &s.Service.Ledger.List},
-			Source: s.Service.Users, Limits: rules.NewLimits(config.Limits{}, s.clock.Now),
+			Source: s.Service.Users, Limits: rules.NewLimits(settings.Limits{}, s.clock.Now),
 		},
 	})
 }

@@ -16,7 +16,7 @@ import (
 	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/rules"
-	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/revocation"
 )
@@ -86,7 +86,7 @@ func TestOneOwnerCannotFillTheRevocationList(t *testing.T) {
 	s := newSystem(t)
 	defer s.close()
 	s.put(people[0], jwtutil.Write)
-	s.Service.Policy().Limits = rules.NewLimits(config.Limits{Set: 1}, s.clock.Now)
+	s.Service.Policy().Limits = rules.NewLimits(settings.Limits{Set: 1}, s.clock.Now)
 	set := func(first, count int) fault.Kind {
 		s.clock.Advance(time.Minute)
 		grants := make([]acl.Grant, count)

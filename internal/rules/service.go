@@ -17,7 +17,7 @@ import (
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/protocol/phone"
 	"github.com/wonlycloud/ams/internal/protocol/report"
-	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/revocation"
 	"github.com/wonlycloud/ams/vendor_ys7"
@@ -49,7 +49,7 @@ type Settings struct {
 
 	Limits
 
-	Accounts       []config.Service
+	Accounts       []settings.Service
 	TrustedProxies []netip.Prefix
 	InternalURL    string
 	FailureBody    bool
@@ -66,7 +66,7 @@ type Limits struct {
 }
 
 // NewLimits returns limits with nothing counted.
-func NewLimits(c config.Limits, now func() time.Time) Limits {
+func NewLimits(c settings.Limits, now func() time.Time) Limits {
 	return Limits{
 		guesses: newGuessLimit(c.Failures, c.AddressFailures, now),
 		issues:  newUserLimit(c.Issue, time.Minute, now), sets: newUserLimit(c.Set, time.Minute, now),

@@ -13,7 +13,7 @@ import (
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
-	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
@@ -33,10 +33,10 @@ func (s *Service) Authorize(address netip.Addr, role Role, names, secrets []stri
 	accounts, i := s.Policy().Accounts, -1
 	for _, name := range names {
 		if i < 0 {
-			i = slices.IndexFunc(accounts, func(a config.Service) bool { return a.Name == name })
+			i = slices.IndexFunc(accounts, func(a settings.Service) bool { return a.Name == name })
 		}
 	}
-	account := config.Service{Name: "unknown"} // a name that is not configured may be a misplaced secret
+	account := settings.Service{Name: "unknown"} // a name that is not configured may be a misplaced secret
 	if i >= 0 {
 		account = accounts[i]
 	}

@@ -7,7 +7,7 @@ import (
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/rules"
-	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings"
 )
 
 func TestServiceNeedsItsOwnSecretAndTheRole(t *testing.T) {
@@ -17,7 +17,7 @@ func TestServiceNeedsItsOwnSecretAndTheRole(t *testing.T) {
 	Fails(t, err, "no services are configured")
 
 	s.change(func(p *rules.Settings) {
-		p.Accounts = []config.Service{
+		p.Accounts = []settings.Service{
 			{Name: "door", Secret: "of-door", Roles: []string{"verify"}},
 			{Name: "ums", Secret: "of-ums", Roles: []string{"admin"}},
 		}

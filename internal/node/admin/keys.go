@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/wonlycloud/ams/internal/keys/keyvault"
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/rules"
-	"github.com/wonlycloud/ams/internal/settings/keyvault"
 )
 
 type keysAt struct {

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/wonlycloud/ams/internal/protocol/report"
-	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings"
 )
 
 // Print writes the screen. Its last line is "ok" unless there is a problem.
@@ -17,7 +17,7 @@ func Print(w io.Writer, s Status) {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	row := func(cells ...string) {
 		for i, cell := range cells { // the reports come from the store, so their text may be anything
-			cells[i] = strings.Join(strings.Fields(config.Printable(cell)), " ")
+			cells[i] = strings.Join(strings.Fields(settings.Printable(cell)), " ")
 		}
 		fmt.Fprintln(table, strings.Join(cells, "\t"))
 	}
@@ -94,7 +94,7 @@ func outcome(o *report.Outcome) string {
 
 func printFindings(w io.Writer, label string, findings []Finding) {
 	for _, f := range findings {
-		fmt.Fprintf(w, "%s: %s\n", label, strings.ReplaceAll(config.Printable(f.What), "\n", "\n  "))
+		fmt.Fprintf(w, "%s: %s\n", label, strings.ReplaceAll(settings.Printable(f.What), "\n", "\n  "))
 		if f.Remedy != "" {
 			fmt.Fprintf(w, "  remedy: %s\n", f.Remedy)
 		}

@@ -13,7 +13,7 @@ import (
 	"github.com/wonlycloud/ams/internal/people/acl"
 	"github.com/wonlycloud/ams/internal/rules"
 	"github.com/wonlycloud/ams/internal/rules/access"
-	"github.com/wonlycloud/ams/internal/settings/config"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/revocation"
 )
@@ -25,7 +25,7 @@ var (
 
 // shareLock returns a service with no stored user, and a list of all the guests.
 func shareLock(t *testing.T) (*rules.Service, acl.List) {
-	core, err := node.OpenStoredData(t.Context(), &config.Config{DataDir: t.TempDir()}, logging.New(io.Discard), time.Now, false)
+	core, err := node.OpenStoredData(t.Context(), &settings.Config{DataDir: t.TempDir()}, logging.New(io.Discard), time.Now, false)
 	Must(t, err)
 	t.Cleanup(func() { Must(t, core.Backend.Close()) })
 	list := acl.List{Name: lock, OwnerMax: jwtutil.Write}
