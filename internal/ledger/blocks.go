@@ -19,7 +19,7 @@ func lasting(id string, epoch int64) revocation.Entry {
 }
 
 // BlockedAt returns the epoch of the user's block, or zero if they are not blocked.
-func (l *Revocations) BlockedAt(username string) int64 {
+func (l *Ledger) BlockedAt(username string) int64 {
 	block := l.List.Epoch(revocation.Record, blockPrefix+username)
 	if block == 0 || block < l.List.Epoch(revocation.Record, unblockPrefix+username) {
 		return 0
@@ -28,7 +28,7 @@ func (l *Revocations) BlockedAt(username string) int64 {
 }
 
 // Blocking returns what blocks a user. It loses the race to a lifting that this node has not heard of.
-func (l *Revocations) Blocking(username string) Revoking {
+func (l *Ledger) Blocking(username string) Revoking {
 	lifted := l.List.Epoch(revocation.Record, unblockPrefix+username)
 	return Revoking{
 		Revoke: []revocation.Entry{lasting(blockPrefix+username, l.NextEpoch(lifted))},
@@ -38,7 +38,7 @@ func (l *Revocations) Blocking(username string) Revoking {
 
 // Unblocking adds what lifts a user's block to a write, and reports whether they are blocked. The write
 // then loses the race to a block that this node has not heard of.
-func (l *Revocations) Unblocking(username string, write *Revoking) (blocked bool) {
+func (l *Ledger) Unblocking(username string, write *Revoking) (blocked bool) {
 	block := l.List.Epoch(revocation.Record, blockPrefix+username)
 	write.Unless = append(write.Unless, lasting(blockPrefix+username, block+1))
 	if blocked = l.BlockedAt(username) != 0; blocked {
@@ -48,7 +48,7 @@ func (l *Revocations) Unblocking(username string, write *Revoking) (blocked bool
 }
 
 // Blocked returns all blocked users.
-func (l *Revocations) Blocked() (usernames []string) {
+func (l *Ledger) Blocked() (usernames []string) {
 	var entries []revocation.Entry
 	for part := range revocation.Parts {
 		entries = l.List.AppendPart(entries[:0], part)

@@ -31,10 +31,10 @@ type clocks struct {
 type reading struct{ time, taken time.Time }
 
 // HearClock notes what the store's clock has just said.
-func (l *Revocations) HearClock(t time.Time) { l.clocks.store.Store(&reading{t, time.Now()}) }
+func (l *Ledger) HearClock(t time.Time) { l.clocks.store.Store(&reading{t, time.Now()}) }
 
 // storeTime returns the store's time, or own where it has no clock.
-func (l *Revocations) storeTime(own time.Time) time.Time {
+func (l *Ledger) storeTime(own time.Time) time.Time {
 	if r := l.clocks.store.Load(); r != nil {
 		return r.time.Add(time.Since(r.taken))
 	}
@@ -42,7 +42,7 @@ func (l *Revocations) storeTime(own time.Time) time.Time {
 }
 
 // Earliest is a time that has come by every clock.
-func (l *Revocations) Earliest() time.Time {
+func (l *Ledger) Earliest() time.Time {
 	own := l.now().Round(0)
 	if store := l.storeTime(own); store.Before(own) {
 		return store
@@ -51,7 +51,7 @@ func (l *Revocations) Earliest() time.Time {
 }
 
 // Latest is a time that no clock shows a later one than.
-func (l *Revocations) Latest() time.Time {
+func (l *Ledger) Latest() time.Time {
 	own := l.now().Round(0)
 	if store := l.storeTime(own); store.After(own) {
 		return store
@@ -60,13 +60,13 @@ func (l *Revocations) Latest() time.Time {
 }
 
 // Shared is the store's time, or the latest that it is known to have reached.
-func (l *Revocations) Shared() time.Time {
+func (l *Ledger) Shared() time.Time {
 	return time.UnixMicro(max(l.storeTime(l.now()).UnixMicro(), l.state.Load().Seen*1e6, l.clocks.reached.Load()))
 }
 
 // Skew is how far this node's clock is ahead of the store's. A store without a clock can only
 // tell that it is behind a time that was reached before.
-func (l *Revocations) Skew() time.Duration {
+func (l *Ledger) Skew() time.Duration {
 	own := l.now().Round(0)
 	if l.clocks.store.Load() == nil {
 		return min(own.Sub(l.Shared()), 0).Truncate(time.Millisecond)
@@ -75,7 +75,7 @@ func (l *Revocations) Skew() time.Duration {
 }
 
 // reach raises the latest time used to at least micros, and by at least step.
-func (l *Revocations) reach(micros, step int64) int64 {
+func (l *Ledger) reach(micros, step int64) int64 {
 	for {
 		old := l.clocks.reached.Load()
 		if next := max(old+step, micros); l.clocks.reached.CompareAndSwap(old, next) {
@@ -85,7 +85,7 @@ func (l *Revocations) reach(micros, step int64) int64 {
 }
 
 // Reached is the time to write to State.Seen.
-func (l *Revocations) Reached() time.Time {
+func (l *Ledger) Reached() time.Time {
 	if l.clocks.store.Load() != nil {
 		return l.Earliest()
 	}
@@ -93,7 +93,7 @@ func (l *Revocations) Reached() time.Time {
 }
 
 // MayIssue fails if a token issued at now could outlast a revocation that is written later.
-func (l *Revocations) MayIssue(now time.Time) error {
+func (l *Ledger) MayIssue(now time.Time) error {
 	if l.clocks.store.Load() == nil {
 		if now.UnixMicro() > l.clocks.reached.Load()+time.Minute.Microseconds() {
 			l.reach(now.UnixMicro(), 0)
@@ -108,25 +108,25 @@ func (l *Revocations) MayIssue(now time.Time) error {
 
 // NextEpoch returns an epoch or version above last. It starts from the shared time so that it is
 // also above those of pruned entries, of a store that was lost, and of a backup.
-func (l *Revocations) NextEpoch(last int64) int64 {
+func (l *Ledger) NextEpoch(last int64) int64 {
 	return max(l.reach(l.Shared().UnixMicro(), 1), last+1, l.state.Load().Epoch+1)
 }
 
 // TokenEpoch returns the epoch of a token issued at now, given that of the latest entry that
 // concerns it. It is above those of entries that are pruned or lost, since one may linger at a verifier.
-func (l *Revocations) TokenEpoch(entry int64, now time.Time) int64 {
+func (l *Ledger) TokenEpoch(entry int64, now time.Time) int64 {
 	return max(entry, l.state.Load().Epoch, now.Add(-revocation.MaxTTL).UnixMicro())
 }
 
 // LastExpiry is a time by which every token issued so far, on any node, has expired.
-func (l *Revocations) LastExpiry() time.Time { return l.Shared().Add(revocation.MaxTTL + MaxLead) }
+func (l *Ledger) LastExpiry() time.Time { return l.Shared().Add(revocation.MaxTTL + MaxLead) }
 
 // Entry returns the entry for everything of the ID below the epoch.
-func (l *Revocations) Entry(kind revocation.Kind, id string, epoch int64) revocation.Entry {
+func (l *Ledger) Entry(kind revocation.Kind, id string, epoch int64) revocation.Entry {
 	return revocation.Entry{Kind: kind, ID: id, Epoch: epoch, Expires: revocation.KeepUntil(l.LastExpiry())}
 }
 
 // NextEntry returns an entry above the ID's present one, and above last.
-func (l *Revocations) NextEntry(kind revocation.Kind, id string, last int64) revocation.Entry {
+func (l *Ledger) NextEntry(kind revocation.Kind, id string, last int64) revocation.Entry {
 	return l.Entry(kind, id, l.NextEpoch(max(last, l.List.Epoch(kind, id))))
 }

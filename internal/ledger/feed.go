@@ -78,7 +78,7 @@ func parseCursor(text string) (cursor, bool) {
 // starts a snapshot. With nothing to send it waits for a change, until the wait has
 // passed or ctx is done; a stale node then fails instead of sending an empty page.
 // A follower with another issuer or audience is not kept waiting.
-func (l *Revocations) Feed(ctx context.Context, poll Poll, signing func() Signing) (revocation.Page, error) {
+func (l *Ledger) Feed(ctx context.Context, poll Poll, signing func() Signing) (revocation.Page, error) {
 	arrived := time.Now()
 	if _, loaded := l.Lag(); !loaded {
 		return revocation.Page{}, l.Fresh()
@@ -139,7 +139,7 @@ func (l *Revocations) Feed(ctx context.Context, poll Poll, signing func() Signin
 	}
 }
 
-func (l *Revocations) page(journal []change, at cursor) (page revocation.Page, next cursor, more bool) {
+func (l *Ledger) page(journal []change, at cursor) (page revocation.Page, next cursor, more bool) {
 	last := len(journal) - 1
 	i := index(journal, at.mark)
 	if i < 0 {

@@ -25,7 +25,7 @@ func tokens(from, count int) []revocation.Entry {
 	return entries
 }
 
-func fresh() *Revocations {
+func fresh() *Ledger {
 	l := New(time.Now, 0)
 	l.Confirm(0)
 	return l
@@ -34,7 +34,7 @@ func fresh() *Revocations {
 // A follower that hops between two nodes of one store has everything whenever it is told so.
 func TestFollowerMissesNothing(t *testing.T) {
 	Property(t, func(rt *rapid.T) {
-		nodes := []*Revocations{fresh(), fresh()}
+		nodes := []*Ledger{fresh(), fresh()}
 		last := NewMark()
 		for _, l := range nodes {
 			l.Restart(last, State{})

@@ -15,24 +15,24 @@ import (
 type KeySets map[string]int64
 
 // HearKeySets notes what the nodes have now. The map must not be changed afterwards.
-func (l *Revocations) HearKeySets(sets KeySets) {
+func (l *Ledger) HearKeySets(sets KeySets) {
 	if old := l.keySets.Swap(&sets); !maps.Equal(*old, sets) {
 		l.Wake()
 	}
 }
 
 // KeysDiffer reports whether the running nodes have more than one set.
-func (l *Revocations) KeysDiffer() bool { return len(*l.keySets.Load()) > 1 }
+func (l *Ledger) KeysDiffer() bool { return len(*l.keySets.Load()) > 1 }
 
 // Running reports whether a running node has a set.
-func (l *Revocations) Running(tag string) bool { return (*l.keySets.Load())[tag] != 0 }
+func (l *Ledger) Running(tag string) bool { return (*l.keySets.Load())[tag] != 0 }
 
 // Published notes a set that this node has had.
-func (l *Revocations) Published(tag string) { l.ownKeySets.Store(tag, true) }
+func (l *Ledger) Published(tag string) { l.ownKeySets.Store(tag, true) }
 
 // mayReplace waits, where a follower holds a set that this node has never heard of, until the store
 // shows that the node has missed nothing. One that is cut off would hand back a revoked key.
-func (l *Revocations) mayReplace(ctx context.Context, held, own string) error {
+func (l *Ledger) mayReplace(ctx context.Context, held, own string) error {
 	if _, had := l.ownKeySets.Load(held); had || held == "" || held == own || l.maxStaleness == 0 {
 		return nil
 	}

@@ -1,5 +1,5 @@
-// Package ledger is a node's view of the revocations: the list, the order in which
-// changes arrived, and how recently the store confirmed that nothing is missing.
+// Package ledger keeps in memory what a node has heard from its store, and knows how recently the
+// store confirmed that nothing is missing. Requests and the feed read the ledger, and not the store.
 package ledger
 
 import (
@@ -37,8 +37,9 @@ type change struct {
 	rescoped bool
 }
 
-// Revocations is a node's ledger: the entries, their order, and how fresh they are. It is safe for concurrent use.
-type Revocations struct {
+// Ledger is a node's copy of what all nodes must agree on: the revocations and their order, the store's
+// state and clock, and the key sets of the running nodes. It is safe for concurrent use.
+type Ledger struct {
 	// List is for reading: entries come in through Apply, or before a Restart.
 	List revocation.List
 	// OlderNodes counts the running nodes of earlier releases, as far as they list themselves.
@@ -63,8 +64,8 @@ type Revocations struct {
 // New returns a ledger that is stale until its first Confirm, and again
 // maxStaleness after the latest. With a maxStaleness of zero it stays fresh, which
 // suits a store that nobody else writes to.
-func New(now func() time.Time, maxStaleness time.Duration) *Revocations {
-	l := &Revocations{
+func New(now func() time.Time, maxStaleness time.Duration) *Ledger {
+	l := &Ledger{
 		now: now, maxStaleness: maxStaleness,
 		journal: []change{{mark: NewMark()}}, changed: make(chan struct{}), stateChanged: make(chan struct{}),
 	}
@@ -76,7 +77,7 @@ func New(now func() time.Time, maxStaleness time.Duration) *Revocations {
 
 // Apply records a batch that the store has made durable. Its state is nil if it changed none.
 // It never waits for a follower.
-func (l *Revocations) Apply(mark Mark, entries []revocation.Entry, state *State) {
+func (l *Ledger) Apply(mark Mark, entries []revocation.Entry, state *State) {
 	l.List.Add(entries...)
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -94,7 +95,7 @@ func (l *Revocations) Apply(mark Mark, entries []revocation.Entry, state *State)
 
 // Restart begins a new history at mark, after List was loaded from the store.
 // Followers take a new snapshot, and whatever was cached from the store is dropped.
-func (l *Revocations) Restart(mark Mark, state State) {
+func (l *Ledger) Restart(mark Mark, state State) {
 	l.generation.Add(1)
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -104,22 +105,22 @@ func (l *Revocations) Restart(mark Mark, state State) {
 }
 
 // Generation changes with each Restart.
-func (l *Revocations) Generation() uint64 { return l.generation.Load() }
+func (l *Ledger) Generation() uint64 { return l.generation.Load() }
 
 // Wake makes waiting followers look again.
-func (l *Revocations) Wake() {
+func (l *Ledger) Wake() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.wake()
 }
 
-func (l *Revocations) wake() {
+func (l *Ledger) wake() {
 	close(l.changed)
 	l.changed = make(chan struct{})
 }
 
 // view returns the journal, the scope at its end, and a channel that is closed at the next change.
-func (l *Revocations) view() ([]change, *revocation.Scope, <-chan struct{}) {
+func (l *Ledger) view() ([]change, *revocation.Scope, <-chan struct{}) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.journal, l.List.Scope(), l.changed
@@ -142,7 +143,7 @@ type Position struct {
 }
 
 // Position returns the end of the history now.
-func (l *Revocations) Position() Position {
+func (l *Ledger) Position() Position {
 	generation := l.Generation()
 	journal, _, _ := l.view()
 	return Position{generation, journal[len(journal)-1].mark}
@@ -150,7 +151,7 @@ func (l *Revocations) Position() Position {
 
 // Await returns once the batch with the mark has been applied after from. It fails
 // if the history restarts first, as the batch may then have been lost.
-func (l *Revocations) Await(ctx context.Context, from Position, mark Mark) error {
+func (l *Ledger) Await(ctx context.Context, from Position, mark Mark) error {
 	for {
 		journal, _, changed := l.view()
 		if index(journal[max(0, index(journal, from.mark)):], mark) >= 0 {
@@ -169,11 +170,11 @@ func (l *Revocations) Await(ctx context.Context, from Position, mark Mark) error
 }
 
 // Confirm notes that the list held all that the store had so long ago.
-func (l *Revocations) Confirm(ago time.Duration) { l.confirmed.Store(new(l.now().Add(-ago))) }
+func (l *Ledger) Confirm(ago time.Duration) { l.confirmed.Store(new(l.now().Add(-ago))) }
 
 // Lag is how long ago the list was last known to be whole. It is false before the
 // list was first loaded.
-func (l *Revocations) Lag() (time.Duration, bool) {
+func (l *Ledger) Lag() (time.Duration, bool) {
 	confirmed := l.confirmed.Load()
 	if confirmed == nil || l.maxStaleness == 0 {
 		return 0, confirmed != nil
@@ -182,7 +183,7 @@ func (l *Revocations) Lag() (time.Duration, bool) {
 }
 
 // Fresh returns an Unavailable fault unless answers from the list can be trusted.
-func (l *Revocations) Fresh() error {
+func (l *Ledger) Fresh() error {
 	lag, loaded := l.Lag()
 	if !loaded {
 		return fault.New(fault.Unavailable, "the list of deleted tokens is not loaded from the store yet")

@@ -20,22 +20,22 @@ func clearingID(owner, resource string) string {
 }
 
 // Erasure returns the entry that voids the user's lists and grants of a version below the epoch.
-func (l *Revocations) Erasure(username string, epoch int64) revocation.Entry {
+func (l *Ledger) Erasure(username string, epoch int64) revocation.Entry {
 	return l.Entry(revocation.Record, erasureID(username), epoch)
 }
 
 // ErasedAt returns the epoch of the user's last Erasure, or zero.
-func (l *Revocations) ErasedAt(username string) int64 {
+func (l *Ledger) ErasedAt(username string) int64 {
 	return l.List.Epoch(revocation.Record, erasureID(username))
 }
 
 // Clearing returns the entry that keeps a list of a version below the epoch from being restored.
-func (l *Revocations) Clearing(owner, resource string, epoch int64) revocation.Entry {
+func (l *Ledger) Clearing(owner, resource string, epoch int64) revocation.Entry {
 	return l.Entry(revocation.Record, clearingID(owner, resource), epoch)
 }
 
 // ClearedAt returns the epoch of the list's last Clearing, or zero.
-func (l *Revocations) ClearedAt(owner, resource string) int64 {
+func (l *Ledger) ClearedAt(owner, resource string) int64 {
 	return l.List.Epoch(revocation.Record, clearingID(owner, resource))
 }
 
@@ -53,4 +53,4 @@ func KeyRevocation(kid string) revocation.Entry {
 }
 
 // KeyRevoked reports whether a key has a KeyRevocation.
-func (l *Revocations) KeyRevoked(kid string) bool { return l.List.Has(revocation.Record, keyID(kid)) }
+func (l *Ledger) KeyRevoked(kid string) bool { return l.List.Has(revocation.Record, keyID(kid)) }

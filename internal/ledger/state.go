@@ -75,7 +75,7 @@ type SealedKeys struct {
 }
 
 // NewState returns the state of a store that has come up empty.
-func (l *Revocations) NewState() State {
+func (l *Ledger) NewState() State {
 	s := l.Renewed(State{Version: 1, Seen: l.Earliest().Unix(), Users: UsersNone, AuditKeys: l.AuditKeys()})
 	s.Epoch = l.NextEpoch(0)
 	s.Born, s.Settled = s.Epoch, s.Epoch
@@ -83,7 +83,7 @@ func (l *Revocations) NewState() State {
 }
 
 // UpgradedState returns the state of a store that a release without states has used. Its tokens live on.
-func (l *Revocations) UpgradedState() State {
+func (l *Ledger) UpgradedState() State {
 	now := l.Earliest()
 	return State{
 		Version: 1, Scope: revocation.Scope{Stores: []string{storeID()}}, Seen: now.Unix(), Forgotten: now.Add(MaxLead).Unix(),
@@ -92,7 +92,7 @@ func (l *Revocations) UpgradedState() State {
 }
 
 // AuditKeys returns the keys for a store that has none: those that this node knows, or else a new one.
-func (l *Revocations) AuditKeys() pseudonym.Keys {
+func (l *Ledger) AuditKeys() pseudonym.Keys {
 	if known := l.State().AuditKeys; len(known) > 0 {
 		return known
 	}
@@ -100,10 +100,10 @@ func (l *Revocations) AuditKeys() pseudonym.Keys {
 }
 
 // Pseudonyms returns the state's AuditKeys, ready for use. It takes no lock.
-func (l *Revocations) Pseudonyms() pseudonym.Ring { return *l.pseudonyms.Load() }
+func (l *Ledger) Pseudonyms() pseudonym.Ring { return *l.pseudonyms.Load() }
 
 // Renewed returns s with a new lifetime, in which no token so far passes.
-func (l *Revocations) Renewed(s State) State {
+func (l *Ledger) Renewed(s State) State {
 	s.Scope = revocation.Scope{Stores: []string{storeID()}, Since: l.Latest().Unix() + 1}
 	if s.Users == UsersNew {
 		s.Users = UsersWhole // a token of another lifetime no longer shows that this store took a lost one's place
@@ -133,17 +133,17 @@ func (s State) Inherit(earlier State) State {
 }
 
 // State returns the store's state, which is zero before the first load. Its slices must not be changed.
-func (l *Revocations) State() State { return *l.state.Load() }
+func (l *Ledger) State() State { return *l.state.Load() }
 
 // StateChanged returns a channel that is closed at the next change of the state.
-func (l *Revocations) StateChanged() <-chan struct{} {
+func (l *Ledger) StateChanged() <-chan struct{} {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.stateChanged
 }
 
 // setState needs the lock. It reports whether followers must hear of the change at once.
-func (l *Revocations) setState(s State) (urgent bool) {
+func (l *Ledger) setState(s State) (urgent bool) {
 	l.pseudonyms.Store(new(s.AuditKeys.Ring()))
 	old := l.state.Swap(&s)
 	l.List.SetScope(s.Scope)

@@ -33,7 +33,7 @@ type StoredData struct {
 // OpenStoredData opens the store of the settings. One for serving opens with a shared store out of reach.
 func OpenStoredData(ctx context.Context, c *settings.Config, log *logging.Log, now func() time.Time, serving bool) (*StoredData, error) {
 	var storedData StoredData
-	var l *ledger.Revocations
+	var l *ledger.Ledger
 	if !c.SharedStore() {
 		l = ledger.New(now, 0)
 		backend, err := boltstore.Open(c.DataDir, l)

@@ -24,7 +24,7 @@ type Follower struct {
 	Address netip.Addr
 }
 
-// Feed returns the next page for a follower, as ledger.Revocations.Feed does.
+// Feed returns the next page for a follower, as ledger.Ledger.Feed does.
 func (s *Service) Feed(ctx context.Context, who Follower, poll ledger.Poll) (revocation.Page, error) {
 	if err := s.Policy().Unknown; err != nil {
 		return revocation.Page{}, err

@@ -86,7 +86,7 @@ type Service struct {
 	// Leaving fails Ready and nothing else, so that a balancer turns away before the ports close.
 	Leaving atomic.Bool
 
-	Ledger      *ledger.Revocations
+	Ledger      *ledger.Ledger
 	Revocations Revocations
 	Users       *users.StoredUsers
 	Lists       *acl.StoredLists

@@ -27,7 +27,7 @@ const alice, bob = "18800000001", "18800000002"
 type rig struct {
 	*store.Store
 	backend store.Backend
-	ledger  *ledger.Revocations
+	ledger  *ledger.Ledger
 	clock   Clock
 	reopen  func()
 }

@@ -19,12 +19,12 @@ import (
 // Store is a revocation.Store, a users.Store, an acl.Store and an acl.Index.
 type Store struct {
 	backend  Backend
-	ledger   *ledger.Revocations
+	ledger   *ledger.Ledger
 	failures atomic.Uint64
 }
 
 // New returns the store on a back end that keeps the ledger up to date.
-func New(backend Backend, l *ledger.Revocations) *Store { return &Store{backend: backend, ledger: l} }
+func New(backend Backend, l *ledger.Ledger) *Store { return &Store{backend: backend, ledger: l} }
 
 // Failures counts the reads and writes that the back end failed.
 func (s *Store) Failures() uint64 { return s.failures.Load() }

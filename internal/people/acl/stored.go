@@ -22,13 +22,13 @@ const pageSize = 100
 type StoredLists struct {
 	store  Store
 	index  Index
-	ledger *ledger.Revocations
+	ledger *ledger.Ledger
 	log    *logging.Log
 	now    func() time.Time
 }
 
 // NewStoredLists returns the lists of a store that reports to the ledger.
-func NewStoredLists(store Store, index Index, l *ledger.Revocations, log *logging.Log, now func() time.Time) *StoredLists {
+func NewStoredLists(store Store, index Index, l *ledger.Ledger, log *logging.Log, now func() time.Time) *StoredLists {
 	return &StoredLists{store, index, l, log, now}
 }
 

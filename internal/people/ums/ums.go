@@ -32,7 +32,7 @@ type Options struct {
 	// Roots are trusted in place of the system's authorities.
 	Roots *x509.CertPool
 
-	Ledger *ledger.Revocations
+	Ledger *ledger.Ledger
 	// Users and Lists revoke what a user had above a max_attitude that UMS lowered.
 	Users *users.StoredUsers
 	Lists users.Lists

@@ -124,7 +124,7 @@ func (su *StoredUsers) Lookup(ctx context.Context, username string) (*Record, er
 // Throwaway adds one user to a source, in memory alone.
 type Throwaway struct {
 	Source
-	Ledger           *ledger.Revocations
+	Ledger           *ledger.Ledger
 	Username, Secret string
 }
 

@@ -28,7 +28,7 @@ type Lists interface {
 type StoredUsers struct {
 	store  Store
 	lists  Lists
-	ledger *ledger.Revocations
+	ledger *ledger.Ledger
 	log    *logging.Log
 	now    func() time.Time
 	cache  *bounded.Cache[phone.Key, *cached]
@@ -36,7 +36,7 @@ type StoredUsers struct {
 
 // NewStoredUsers returns the users of a store that reports to the ledger. It remembers the
 // credentials of about the last cachedUsers who signed in, or up to twice as many.
-func NewStoredUsers(store Store, lists Lists, l *ledger.Revocations, log *logging.Log, now func() time.Time, cachedUsers int) *StoredUsers {
+func NewStoredUsers(store Store, lists Lists, l *ledger.Ledger, log *logging.Log, now func() time.Time, cachedUsers int) *StoredUsers {
 	limit := 2 * (cachedUsers + cachedUsers/16) // a cache is sure to keep half, and its shards fill unevenly
 	return &StoredUsers{store, lists, l, log, now, bounded.NewCache[phone.Key, *cached](limit)}
 }

@@ -43,13 +43,13 @@ var errNewer = errors.New("a newer AMS wrote it")
 // Backend is a store.Backend.
 type Backend struct {
 	db     *bbolt.DB
-	ledger *ledger.Revocations
+	ledger *ledger.Ledger
 	writer
 }
 
 // Open checks the store in dir, making it if there is none, and loads its entries into
 // the ledger. It never changes a damaged file.
-func Open(dir string, l *ledger.Revocations) (*Backend, error) {
+func Open(dir string, l *ledger.Ledger) (*Backend, error) {
 	path := filepath.Join(dir, FileName)
 	if err := create(path, l.NewState()); err != nil {
 		return nil, fmt.Errorf("data_dir: cannot make the store %s: %w", path, err)
@@ -82,7 +82,7 @@ func Peek(dir string) (ledger.State, error) {
 }
 
 // openFile is load with errors that say what to do.
-func openFile(dir string, l *ledger.Revocations, readOnly bool) (*bbolt.DB, error) {
+func openFile(dir string, l *ledger.Ledger, readOnly bool) (*bbolt.DB, error) {
 	path := filepath.Join(dir, FileName)
 	db, err := load(path, l, readOnly)
 	_, fromSystem := errors.AsType[*fs.PathError](err)
@@ -130,7 +130,7 @@ func create(path string, state ledger.State) error {
 	return err
 }
 
-func load(path string, l *ledger.Revocations, readOnly bool) (db *bbolt.DB, err error) {
+func load(path string, l *ledger.Ledger, readOnly bool) (db *bbolt.DB, err error) {
 	// bbolt meets a damaged page with a panic, or with a fault in its memory map.
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
@@ -188,7 +188,7 @@ func checkMetaPages(path string, pageSize int) error {
 }
 
 // check reads the whole store against its checksums, and loads the entries on the way.
-func check(tx *bbolt.Tx, l *ledger.Revocations) error {
+func check(tx *bbolt.Tx, l *ledger.Ledger) error {
 	if info, err := os.Stat(tx.DB().Path()); err != nil || info.Size() < tx.Size() {
 		return errors.New("the file is cut off")
 	}

@@ -32,7 +32,7 @@ type Options struct {
 // Backend is a store.Backend.
 type Backend struct {
 	options Options
-	ledger  *ledger.Revocations
+	ledger  *ledger.Ledger
 	log     *logging.Log
 	memory  *memory
 
@@ -68,7 +68,7 @@ type Backend struct {
 
 // Open starts to follow a server into the ledger, and closes the server with itself. It fails where
 // the server refuses this process, or is out of reach of a command.
-func Open(ctx context.Context, server Server, options Options, l *ledger.Revocations, log *logging.Log) (*Backend, error) {
+func Open(ctx context.Context, server Server, options Options, l *ledger.Ledger, log *logging.Log) (*Backend, error) {
 	b := &Backend{
 		options: options, ledger: l, log: log, memory: newMemory(options.DataDir, &l.List, log),
 		process: randid.New()[:8], mustOpen: true, mustCompare: true, loaded: make(chan struct{}, 1),
