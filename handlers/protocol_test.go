@@ -12,6 +12,7 @@ import (
 
 	"github.com/wonlycloud/ams/handlers"
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
+	"github.com/wonlycloud/ams/internal/keys"
 	"github.com/wonlycloud/ams/internal/keys/keyfile"
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/metrics"
@@ -33,7 +34,7 @@ func start(t testing.TB) (*rules.Service, func(body string) *fasthttp.Response) 
 	Must(t, err)
 	s := core.Service
 	s.SetPolicy(&rules.Policy{
-		KeyRing: rules.KeyRing{Keys: jwtutil.Ring{key.Key}}, Settings: rules.Settings{
+		Set: keys.Set{Keys: jwtutil.Ring{key.Key}}, Settings: rules.Settings{
 			TTL: time.Hour, Checker: &jwtutil.Checker{Issuer: "i", Audience: "a", Revoked: &s.Ledger.List},
 			Source: users.Throwaway{Source: s.Users, Ledger: s.Ledger, Username: "18888888888", Secret: secret},
 			Limits: rules.NewLimits(settings.Limits{}, time.Now),

@@ -3,14 +3,13 @@ package cli
 import (
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/wonlycloud/ams/internal/keys"
 	"github.com/wonlycloud/ams/internal/keys/keyfile"
-	"github.com/wonlycloud/ams/internal/keys/keyvault"
+	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/node/admin"
 	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/jwtutil"
@@ -21,60 +20,31 @@ const reloadPatience = 3 * time.Second
 
 // loadRing returns the keys of a node with these settings, less those that this machine or the store has revoked.
 func loadRing(cmd *cobra.Command, c *settings.Config) (jwtutil.Ring, error) {
-	ring, err := keyfile.Load(c)
+	listed, err := keyfile.Load(c)
 	if err != nil {
 		return nil, err
 	}
-	ring = slices.DeleteFunc(ring, keyfile.IsRevoked)
+	ring, err := keys.Peek(c, listed, ledger.State{})
+	if err == nil && !noStore(c) {
+		err = withStore(cmd, c, func(client *admin.Client) error {
+			inForce, err := keys.Read(cmd.Context(), c, listed, client)
+			if err == nil {
+				ring = inForce
+			}
+			return err
+		})
+	}
+	if err != nil && !c.KeyRotation.On() { // key files are set up and exported before there is a store to ask
+		note(cmd, "warning: cannot ask the store whether one of these keys is revoked: %v", err)
+		err = nil
+	}
 	switch {
-	case noStore(c):
+	case err != nil || len(ring) > 0:
+		return ring, err
 	case c.KeyRotation.On():
-		ring, err = withVault(cmd, c, func(v *keyvault.Vault, s keyvault.Settings) error { return v.Read(cmd.Context(), s) })
-	default:
-		// Key files are set up and exported before there is a store to ask.
-		if err := withStore(cmd, c, func(client *admin.Client) (err error) {
-			ring, err = unrevoked(cmd, c, client, ring)
-			return err
-		}); err != nil {
-			note(cmd, "warning: cannot ask the store whether one of these keys is revoked: %v", err)
-		}
-		if len(ring) == 0 {
-			err = fmt.Errorf("keys: %w", keyfile.ErrRevoked)
-		}
+		return nil, keyfile.ErrNoKey
 	}
-	if err == nil && len(ring) == 0 {
-		err = keyfile.ErrNoKey
-	}
-	return ring, err
-}
-
-// unrevoked returns a ring of key files without the revoked keys, as far as it can tell.
-func unrevoked(cmd *cobra.Command, c *settings.Config, client *admin.Client, ring jwtutil.Ring) (jwtutil.Ring, error) {
-	revoked, err := client.RevokedKeys(cmd.Context(), slices.Collect(maps.Keys(keyfile.Files(c))))
-	return slices.DeleteFunc(ring, func(k jwtutil.Key) bool {
-		return keyfile.IsRevoked(k) || slices.Contains(revoked, k.ID())
-	}), err
-}
-
-// withVault runs fn on the keys in the store, and returns all keys as they are then.
-func withVault(cmd *cobra.Command, c *settings.Config, fn func(*keyvault.Vault, keyvault.Settings) error) (ring jwtutil.Ring, err error) {
-	s := keyvault.Settings{Config: c}
-	if s.Listed, err = keyfile.Load(c); err != nil {
-		return nil, err
-	}
-	err = withStore(cmd, c, func(client *admin.Client) error {
-		if s.Listed, err = unrevoked(cmd, c, client, s.Listed); err != nil {
-			return err
-		}
-		vault := keyvault.Open(client, c)
-		if err := fn(vault, s); err != nil {
-			return err
-		}
-		now := time.Now()
-		ring = vault.Ring(s, now, now)
-		return nil
-	})
-	return ring, err
+	return nil, fmt.Errorf("keys: %w", keyfile.ErrRevoked)
 }
 
 // revokeInStore tells all nodes of key files that were revoked here. A node on this machine does that itself once
@@ -87,8 +57,7 @@ func revokeInStore(cmd *cobra.Command, c *settings.Config, kids []string) error 
 				return err
 			}
 		}
-		_, err := admin.RevokeKeys(cmd.Context(), client, kids)
-		return err
+		return client.RevokeKeys(cmd.Context(), kids)
 	})
 }
 
@@ -119,8 +88,8 @@ func rotate(cmd *cobra.Command, c *settings.Config, r keyfile.Rotation) (done ke
 	if (r.RevokeCurrent || r.DiscardSealed) && noStore(c) {
 		return done, nil, nil, errNoStore(c)
 	}
-	ring, err = withVault(cmd, c, func(v *keyvault.Vault, s keyvault.Settings) (err error) {
-		done, err = v.Rotate(cmd.Context(), s, r)
+	err = withStore(cmd, c, func(client *admin.Client) (err error) {
+		done, ring, err = keys.RotateSealed(cmd.Context(), c, client, r)
 		return err
 	})
 	return done, c, ring, err

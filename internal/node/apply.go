@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/wonlycloud/ams/internal/keys"
 	"github.com/wonlycloud/ams/internal/people/ums"
 	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/rules"
@@ -16,8 +17,6 @@ import (
 
 // apply puts settings in force. Caches and counts whose own settings are the same carry over.
 func (n *node) apply(s *Settings) error {
-	n.keys.mu.Lock()
-	defer n.keys.mu.Unlock()
 	service, old, previous := n.Service, n.settings.Load(), n.Service.Policy()
 	p := rules.Settings{
 		TTL: s.Token.TTL, SeparateShared: s.Token.SeparateShared, InternalURL: s.InternalURL, FailureBody: s.FailureBody,
@@ -54,11 +53,7 @@ func (n *node) apply(s *Settings) error {
 	n.settings.Store(s)
 	n.renewTLS(time.Now())
 	n.log.Level.Set(s.LogLevel)
-	n.keys.listed, n.keys.wanted, n.keys.refused = s.Ring, nil, false
-	if s.KeyRotation.On() && n.keys.sealed == nil && old != nil {
-		n.keys.sealed = s.vault // it has just been turned on
-	}
-	n.setPolicy(&rules.Policy{KeyRing: n.keyRing(s), Settings: p})
+	n.keys.Configure(s.Config, s.Ring, s.vault, func(set keys.Set) { n.setPolicy(&rules.Policy{Set: set, Settings: p}) })
 	for _, warning := range s.Warnings {
 		n.log.Warn(warning)
 	}

@@ -47,14 +47,14 @@ func (n *node) watch(ctx context.Context, signals <-chan os.Signal) {
 			var err error
 			tried, err = n.reload(ctx)
 			seen = tried
-			problem = n.report(err, problem, asked || changed)
+			problem = n.logReload(err, problem, asked || changed)
 		}
 		n.upkeep(ctx)
 	}
 }
 
-// report logs and counts a reload, unless it only failed again as it did before.
-func (n *node) report(err error, before string, fresh bool) (problem string) {
+// logReload logs and counts a reload, unless it only failed again as it did before.
+func (n *node) logReload(err error, before string, fresh bool) (problem string) {
 	if err != nil {
 		if problem = err.Error(); problem == before && !fresh {
 			return problem
@@ -75,7 +75,10 @@ func (n *node) reload(ctx context.Context) (settings.Files, error) {
 	next, err := loadSettings(old.Path, !old.Found, time.Now(), old.Ring)
 	unsteady := checkSteady(next)
 	if err == nil {
-		err = cmp.Or(unsteady, checkWhole(old, next), n.checkSeal(next))
+		err = cmp.Or(unsteady, checkWhole(old, next))
+	}
+	if err == nil {
+		next.vault, err = n.keys.Check(ctx, next.Config)
 	}
 	if err == nil {
 		err = n.moveStore(ctx, old, next)
@@ -84,7 +87,7 @@ func (n *node) reload(ctx context.Context) (settings.Files, error) {
 		err = n.apply(next)
 	}
 	if err != nil && unsteady == nil {
-		n.salvage(old, next)
+		n.keys.Salvage(old.Ring, next.Config)
 	}
 	if names := settings.NeedRestart(n.started.Config, next.Config); err == nil && len(names) > 0 {
 		n.log.Warn("these settings changed, and take effect only after a restart", "settings", names)

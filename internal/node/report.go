@@ -67,7 +67,7 @@ func (n *node) describe() report.Node {
 		HSM:             n.lastHSM.report(usesAgent(s.Config)),
 		Followers:       service.Followers(),
 	}
-	r.Keys.Overdue = time.Duration(n.keys.overdue.Load()) > overdueAfter
+	r.Keys.Overdue = n.keys.Overdue() > overdueAfter
 	if err := service.Ready(); err != nil {
 		r.NotReady = fault.Of(err).Message
 	}

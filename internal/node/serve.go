@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"net/netip"
 	"os"
 	"sync"
@@ -16,7 +15,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/wonlycloud/ams/handlers"
-	"github.com/wonlycloud/ams/internal/keys/keyfile"
+	"github.com/wonlycloud/ams/internal/keys"
 	"github.com/wonlycloud/ams/internal/listener"
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/metrics"
@@ -55,7 +54,7 @@ type node struct {
 	started  *Settings
 	settings atomic.Pointer[Settings]
 	tls      listener.TLS
-	keys     keys
+	keys     *keys.Keeper
 
 	lastUMS, lastYS7, lastHSM         lastCall
 	countUMS, countYS7                func(result string)
@@ -89,16 +88,17 @@ func Serve(ctx context.Context, o Options) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, n.Backend.Close()) }()
-	n.shareRevokedKeys(ctx, s)
-	firstStart := s.needsKey && len(n.keys.disk.revoked) == 0
-	if err := n.makeFirstKey(s); err != nil {
+	n.keys = n.newKeeper()
+	hasRevoked := n.keys.ShareRevoked(ctx, s.Config)
+	firstStart := s.needsKey && !hasRevoked
+	if err := n.makeFirstKey(s, hasRevoked); err != nil {
 		return err
 	}
 	n.register()
 	if err := n.apply(s); err != nil {
 		return err
 	}
-	if err := n.syncVault(ctx); err != nil && !errors.Is(err, errNotTended) {
+	if err := n.keys.Start(ctx); err != nil {
 		return err
 	}
 	if state := n.Service.Ledger.State(); len(state.Keys) > 0 && !s.KeyRotation.On() {
@@ -144,33 +144,6 @@ func Serve(ctx context.Context, o Options) (err error) {
 		n.printCurl(o.Out, public)
 	}
 	return Run(ctx, n.log, Endpoint{publicApp, public}, Endpoint{internalApp, internal})
-}
-
-func (n *node) makeFirstKey(s *Settings) error {
-	replaces := len(n.keys.disk.revoked) > 0
-	if replaces {
-		_, err := keyfile.Load(s.Config) // the file may just have been renamed
-		s.needsKey = errors.Is(err, keyfile.ErrNoKey)
-	}
-	if !s.needsKey {
-		return nil
-	}
-	path := s.Resolve(keyfile.FirstKey)
-	key, err := keyfile.Generate("ES256")
-	if err == nil {
-		err = key.Save(path)
-	}
-	if err == nil {
-		n.log.Info("made the first signing key", "file", path)
-		if state := n.Service.Ledger.State(); !replaces && (state.Born == 0 || state.Epoch > state.Born) {
-			n.log.Warn("the store has been in use, so its signing key was lost, and all earlier tokens and exported public keys with it; "+
-				"if a copy is left, put it back and restart", "file", path)
-		}
-	} else if !errors.Is(err, fs.ErrExist) {
-		return fmt.Errorf("keys: cannot make the first key: %w", err)
-	}
-	s.Ring, err = keyfile.Load(s.Config)
-	return err
 }
 
 // listen opens both listeners. With TLS on, the internal one also takes plain HTTP where that

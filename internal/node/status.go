@@ -4,11 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
-	"github.com/wonlycloud/ams/internal/keys/keyfile"
-	"github.com/wonlycloud/ams/internal/keys/keyvault"
+	"github.com/wonlycloud/ams/internal/keys"
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/node/admin"
 	"github.com/wonlycloud/ams/internal/node/status"
@@ -28,10 +26,8 @@ func StatusOf(ctx context.Context, s *Settings, settingsErr error, log *logging.
 		Store: lookAtStore(ctx, s.Config, log), AsksUMS: s.UMS.URL != "",
 		SettingsErr: settingsErr, Warnings: s.Warnings, CertificateEnds: s.certificateEnd(),
 	}
-	ring := slices.DeleteFunc(slices.Clone(s.Ring), keyfile.IsRevoked)
-	if s.KeyRotation.On() {
-		ring, facts.SealErr = keyvault.Peek(keyvault.Settings{Config: s.Config, Listed: ring}, facts.Store.State, now)
-	}
+	ring, err := keys.Peek(s.Config, s.Ring, facts.Store.State)
+	facts.SealErr = err
 	facts.Keys = reportKeys(s.Config, ring, now)
 	return status.Of(facts, now)
 }

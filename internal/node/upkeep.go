@@ -88,7 +88,7 @@ func (n *node) register() {
 	m.Counter("ams_sign_failures_total", "Tokens that the signing key failed to sign.", service.SignFailures.Load)
 	m.Flag("ams_keys_differ", "1 while the running nodes publish different keys.", service.Ledger.KeysDiffer)
 	m.Gauge("ams_key_rotation_overdue_seconds", "Time since key_rotation should have made the next key.", func() float64 {
-		return time.Duration(n.keys.overdue.Load()).Seconds()
+		return n.keys.Overdue().Seconds()
 	})
 	m.FeedLag(service.Ledger.Lag)
 	countdown := func(name, help string, end func() (time.Time, bool)) {

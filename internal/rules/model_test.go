@@ -10,6 +10,7 @@ import (
 	"pgregory.net/rapid"
 
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
+	"github.com/wonlycloud/ams/internal/keys"
 	"github.com/wonlycloud/ams/internal/keys/keyfile"
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/node"
@@ -45,7 +46,7 @@ func (s *system) open() {
 	s.StoredData, err = node.OpenStoredData(s.t.Context(), &settings.Config{DataDir: s.dir, CachedUsers: 1_000_000}, logging.New(io.Discard), s.clock.Now, false)
 	Must(s.t, err)
 	s.Service.SetPolicy(&rules.Policy{
-		KeyRing: rules.KeyRing{Keys: s.keys}, Settings: rules.Settings{
+		Set: keys.Set{Keys: s.keys}, Settings: rules.Settings{
 			TTL: ttl, Checker: &jwtutil.Checker{Issuer: "i", Audience: "a", Revoked: &s.Service.Ledger.List},
 			Source: s.Service.Users, Limits: rules.NewLimits(settings.Limits{}, s.clock.Now),
 		},

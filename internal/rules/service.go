@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/wonlycloud/ams/internal/keys"
 	"github.com/wonlycloud/ams/internal/ledger"
 	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/people/acl"
@@ -26,7 +27,7 @@ import (
 // Policy is what the settings decide. A reload replaces it whole, and a request uses one
 // from start to end.
 type Policy struct {
-	KeyRing
+	keys.Set
 	Settings
 
 	published atomic.Pointer[publishedKeys]

@@ -39,7 +39,7 @@ func (s *system) verdict(token string) error {
 
 func (s *system) change(edit func(*rules.Settings)) {
 	p := s.Service.Policy()
-	next := p.WithKeys(p.KeyRing)
+	next := p.WithKeys(p.Set)
 	edit(&next.Settings)
 	s.Service.SetPolicy(next)
 }

@@ -69,18 +69,15 @@ func Open(store Store, c *settings.Config) *Vault {
 	return &Vault{store: store, known: known, noted: noted, monotonic: time.Now, answerTime: answerTime}
 }
 
-// Peek returns the keys of a node with these settings and a store in this state. Unlike Read, it
-// notes nothing on this machine.
-func Peek(c Settings, state ledger.State, now time.Time) (jwtutil.Ring, error) {
-	stored, _, err := unsealAll(state.Keys, c.secrets())
+// Peek returns a vault for Ring alone, with the keys of a store in this state. Unlike Read, it notes
+// nothing on this machine.
+func Peek(c *settings.Config, state ledger.State) (*Vault, error) {
+	stored, _, err := unsealAll(state.Keys, Settings{Config: c}.secrets())
 	if err != nil {
 		return nil, err
 	}
-	v := Open(nil, c.Config)
-	if err := v.parse(v.known.merge(stored)); err != nil {
-		return nil, err
-	}
-	return v.Ring(c, now, now), nil
+	v := Open(nil, c)
+	return v, v.parse(v.known.merge(stored))
 }
 
 // view is the store at one moment.

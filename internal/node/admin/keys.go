@@ -38,9 +38,8 @@ var (
 		}
 		return swapped, err
 	})
-	// RevokeKeys ends signing keys for good, on every node.
-	RevokeKeys  = define("revoke_keys", revokeKeys)
-	revokedKeys = optional(define("revoked_keys", revokedAmong))
+	revokeInStore = define("revoke_keys", revokeKeys)
+	revokedKeys   = optional(define("revoked_keys", revokedAmong))
 )
 
 func revokedAmong(_ context.Context, s *rules.Service, kids []string) ([]string, error) {
@@ -59,6 +58,12 @@ func revokeKeys(ctx context.Context, s *rules.Service, kids []string) (done, err
 
 // InProcess reports whether this process has the store open, rather than a running service.
 func (c *Client) InProcess() bool { return c.local != nil }
+
+// RevokeKeys implements keys.Store.
+func (c *Client) RevokeKeys(ctx context.Context, kids []string) error {
+	_, err := revokeInStore(ctx, c, kids)
+	return err
+}
 
 // RevokedKeys implements keyvault.Store.
 func (c *Client) RevokedKeys(ctx context.Context, kids []string) ([]string, error) {
