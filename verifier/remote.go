@@ -123,7 +123,7 @@ func Follow(internalURL, service, secret string, config Config) (*Verifier, erro
 	if config.StateFile != "" {
 		upstream, _ := url.Parse(strings.TrimRight(internalURL, "/")) // which newRemote has checked
 		source := stateSource{Upstream: upstream.Redacted(), Issuer: config.Issuer, Audience: config.Audience}
-		v.saved = &stateFile{Path: config.StateFile, Source: source, List: v.checker.Revoked, Log: v.config.Logger}
+		v.saved = &stateFile{Path: config.StateFile, Source: source, Secret: secret, List: v.checker.Revoked, Log: v.config.Logger}
 		opened := momentAt(v.config.Now())
 		synced, err := v.saved.Open(opened.wall, v.config.MaxStaleness, v.setKeys)
 		if err != nil {

@@ -93,10 +93,11 @@ func TestAgentRestartsWhileAMSIsAway(t *testing.T) {
 	})
 	n.stop()
 	heard := time.Now()
-	for range 2 {
+	for _, mode := range []os.FileMode{0o600, 0o660, 0o660} { // the latter as Kubernetes' fsGroup leaves it
 		agent.kill()
+		Must(t, os.Chmod(n.path("state"), mode))
 		agent.startWith(agent.again())
-		Equal(t, "with AMS away", answers(), [3]int{200, 401, 401})
+		Equal(t, "with AMS away, and the mode "+mode.String(), answers(), [3]int{200, 401, 401})
 	}
 	agent.stop()
 
@@ -114,11 +115,14 @@ func TestAgentRestartsWhileAMSIsAway(t *testing.T) {
 		n.write("state", whole)
 		Must(t, os.Chmod(n.path("state"), 0o600))
 	}
-	n.write("state", whole[:len(whole)-1])
+	n.write("state", whole[:len(whole)/2])
 	ignored("cut off or damaged")
 	ignored("another upstream, issuer or audience", "--audience", "other")
-	Must(t, os.Chmod(n.path("state"), 0o666))
+	unsealed := whole[:strings.LastIndex(whole, "seal ")]
+	n.write("state", unsealed)
+	Must(t, os.Chmod(n.path("state"), 0o660))
 	ignored("other users can write")
+	n.write("state", unsealed)
 	if os.Chown(n.path("state"), os.Geteuid()+1, -1) == nil { // as only root can
 		ignored("other users can write")
 	}
