@@ -6,9 +6,10 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-
-	"github.com/wonlycloud/ams/internal/store/boltstore"
 )
+
+// storeFile is the embedded store's file in data_dir. A test keeps it equal to boltstore.FileName.
+const storeFile = "ams.db"
 
 // path returns a setting as an absolute path. A slip in it is a warning.
 func (r *reader) path(path string) string {
@@ -34,7 +35,7 @@ func (r *reader) readDataDir() {
 	c.DataDir = r.path("data_dir")
 	switch {
 	case r.doubts["data_dir"] == "" || c.SharedStore():
-	case mayExist(filepath.Join(c.DataDir, boltstore.FileName)):
+	case mayExist(filepath.Join(c.DataDir, storeFile)):
 		r.doubts["data_dir"] += ". The store is in the folder of that very name, so stop AMS and move it too"
 	default:
 		r.refuseDoubt("data_dir", ". As it stands, it would start a new, empty store")

@@ -11,6 +11,7 @@ import (
 	"unicode"
 
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
+	"github.com/wonlycloud/ams/internal/store/boltstore"
 )
 
 func service(secret string) string {
@@ -80,7 +81,7 @@ func TestOddDataDirIsRefusedUntilItHoldsAStore(t *testing.T) {
 		_, err = Load(c.Path, false)
 		Fails(t, err, cause)
 
-		Must(t, os.WriteFile(filepath.Join(c.DataDir, "ams.db"), nil, 0o600))
+		Must(t, os.WriteFile(filepath.Join(c.DataDir, boltstore.FileName), nil, 0o600))
 		kept, err := Load(c.Path, false)
 		Must(t, err)
 		Equal(t, "data_dir", kept.DataDir, c.DataDir)
