@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -15,12 +16,13 @@ const retryEvery = 10 * time.Millisecond
 // connections counts those of all listeners, since the limit on open files is the process's.
 var connections atomic.Int64
 
-// Spare keeps connections from taking the last open files. With one share, the listener leaves an eighth of
-// them to the store and the log; with two, as much again to a listener with one. Full is told each time that the
-// listener waits. Call it before Accept.
-func (l *Listener) Spare(shares int64, full func(why error)) {
+// ReserveFiles makes the listener stop accepting before the process runs out of open files. It leaves
+// that many eighths of the limit free: one for the store and the log, and another for a listener that
+// reserves fewer. Full is called each time that the listener waits. Call it before Accept.
+func (l *Listener) ReserveFiles(eighths int64, full func(why error)) {
 	limit := fileLimit()
-	l.most, l.full = max(limit-shares*max(limit/8, 32), limit/(2*shares)), full
+	reserved := eighths * max(limit/8, 32)
+	l.maxConnections, l.full = max(limit-reserved, limit/(2*eighths)), full
 }
 
 // accept waits for as long as there is no room for another connection.
@@ -29,7 +31,7 @@ func (l *Listener) accept() (net.Conn, error) {
 		if l.closed.Load() {
 			return nil, net.ErrClosed
 		}
-		if open := connections.Load(); open >= l.most {
+		if open := connections.Load(); open >= l.maxConnections {
 			l.full(fmt.Errorf("%d connections are open, and the other files are kept spare", open))
 			continue
 		}
@@ -37,15 +39,15 @@ func (l *Listener) accept() (net.Conn, error) {
 		if err == nil {
 			connections.Add(1)
 		}
-		if !passes(err) {
+		if !isShortage(err) {
 			return socket, err
 		}
 		l.full(err)
 	}
 }
 
-// passes reports whether an error is a shortage, and so no reason to stop serving.
-func passes(err error) bool {
-	errno, ok := errors.AsType[syscall.Errno](err)
-	return ok && (errno == syscall.EMFILE || errno == syscall.ENFILE || errno == syscall.ENOBUFS || errno == syscall.ENOMEM)
+// isShortage reports whether an error is a lack of files or memory, and so no reason to stop serving.
+func isShortage(err error) bool {
+	errno, _ := errors.AsType[syscall.Errno](err)
+	return slices.Contains([]syscall.Errno{syscall.EMFILE, syscall.ENFILE, syscall.ENOBUFS, syscall.ENOMEM}, errno)
 }

@@ -37,9 +37,9 @@ type Listener struct {
 	closed    atomic.Bool
 	// handshakes is nil where any number may run at once.
 	handshakes *turns
-	// These are set by Spare.
-	most int64
-	full func(why error)
+	// These are set by ReserveFiles.
+	maxConnections int64
+	full           func(why error)
 	// These are nil where no PROXY header is looked for.
 	balancers func() []netip.Prefix
 	refused   func(peer netip.Addr, why error)
@@ -55,7 +55,7 @@ func Listen(ctx context.Context, address string, secure *TLS, plaintext bool) (*
 	if err != nil {
 		return nil, err
 	}
-	l := &Listener{Listener: socket, plaintext: plaintext, most: math.MaxInt64, full: func(error) {}}
+	l := &Listener{Listener: socket, plaintext: plaintext, maxConnections: math.MaxInt64, full: func(error) {}}
 	if secure != nil {
 		l.tls = &tls.Config{GetConfigForClient: secure.configFor}
 	}
@@ -77,11 +77,11 @@ func (l *Listener) Accept() (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &conn{Conn: socket, listener: l, undecided: l.tls != nil}
+	c := &conn{Conn: socket, listener: l, mayBeTLS: l.tls != nil}
 	if l.balancers != nil && len(l.balancers()) > 0 {
 		c.Conn = &relayed{Conn: c.Conn, listener: l}
 	}
-	c.spare = context.AfterFunc(l.closing, func() { _ = socket.Close() })
+	c.keepAtShutdown = context.AfterFunc(l.closing, func() { _ = socket.Close() })
 	return c, nil
 }
 
@@ -94,14 +94,14 @@ func (l *Listener) Close() error {
 
 type conn struct {
 	net.Conn
-	listener  *Listener
-	undecided bool
-	heard     bool
-	// spare takes the connection off the list of those that a shutdown closes.
-	spare  func() bool
-	secure atomic.Pointer[tls.Conn]
-	drain  atomic.Bool
-	closed atomic.Bool
+	listener *Listener
+	// mayBeTLS is set until the first byte tells, and started once a request has begun.
+	mayBeTLS, started bool
+	// keepAtShutdown takes the connection off the list of silent ones, which a shutdown closes.
+	keepAtShutdown func() bool
+	secure         atomic.Pointer[tls.Conn]
+	drain          atomic.Bool
+	closed         atomic.Bool
 }
 
 func (c *conn) stream() net.Conn {
@@ -113,8 +113,8 @@ func (c *conn) stream() net.Conn {
 
 func (c *conn) Read(p []byte) (int, error) {
 	n, err := c.stream().Read(p)
-	if c.undecided && n > 0 {
-		c.undecided = false
+	if c.mayBeTLS && n > 0 {
+		c.mayBeTLS = false
 		if p[0] == tlsHandshake {
 			if err := c.handshake(p[:n]); err != nil {
 				return 0, err
@@ -127,9 +127,9 @@ func (c *conn) Read(p []byte) (int, error) {
 			return 0, io.EOF
 		}
 	}
-	if !c.heard && n > 0 {
-		c.heard = true
-		c.spare()
+	if !c.started && n > 0 {
+		c.started = true
+		c.keepAtShutdown()
 	}
 	return n, err
 }
@@ -140,7 +140,7 @@ func (c *conn) Close() error {
 	if !c.closed.Swap(true) {
 		defer connections.Add(-1)
 	}
-	c.spare()
+	c.keepAtShutdown()
 	if c.drain.Load() {
 		drain(c.stream(), c.Conn)
 	}

@@ -15,6 +15,8 @@ import (
 // maxTextHeader is the length of the longest header of version 1.
 const maxTextHeader = 107
 
+const badHeader = badRequest + "The PROXY header is malformed, or its sender is not in trusted_proxies.\n"
+
 var errNotTrusted = errors.New("only trusted_proxies may name another address than their own in a PROXY header")
 
 // TakeProxyHeaders lets the balancers start a connection with a PROXY header. Anyone else's is
@@ -25,7 +27,7 @@ func (l *Listener) TakeProxyHeaders(balancers func() []netip.Prefix, refused fun
 }
 
 // Relayed reports whether a connection began with a PROXY header, even one without an address.
-// Its sender passes the client's bytes on unread, so it vouches for no HTTP header.
+// Its sender passes the client's bytes on unread, so no HTTP header on it can be trusted.
 func Relayed(c net.Conn) bool {
 	if c, ok := c.(*conn); ok {
 		r, ok := c.Conn.(*relayed)
@@ -80,7 +82,7 @@ func (r *relayed) readHeader() error {
 	}
 	if err != nil {
 		r.listener.refused(peer, err)
-		_, _ = io.WriteString(r.Conn, badRequest+"The PROXY header is malformed, or its sender is not in trusted_proxies.\n")
+		_, _ = io.WriteString(r.Conn, badHeader)
 		drain(r.Conn, r.Conn)
 		return io.EOF
 	}

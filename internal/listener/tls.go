@@ -42,7 +42,8 @@ func (t *TLS) configFor(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 	}
 	// Go's P-256 is faster than its X25519. On TLS 1.3 the client has already sent a key, and asking
 	// for another would cost a round trip.
-	if !slices.Contains(hello.SupportedVersions, tls.VersionTLS13) && slices.Contains(hello.SupportedCurves, tls.CurveP256) {
+	tls13 := slices.Contains(hello.SupportedVersions, tls.VersionTLS13)
+	if !tls13 && slices.Contains(hello.SupportedCurves, tls.CurveP256) {
 		return t.configs.Load().onlyP256, nil
 	}
 	return t.configs.Load().anyCurve, nil

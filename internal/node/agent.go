@@ -25,12 +25,13 @@ type Agent struct {
 
 // Run serves until ctx is done.
 func (a *Agent) Run(ctx context.Context, log *logging.Log, registry *metrics.Registry) error {
-	way, err := newUpstream(a.CAFile, log)
+	upstream, err := newUpstream(a.CAFile, log)
 	if err != nil {
 		return err
 	}
 	if !settings.Loopback(a.Listen) && !a.AllowPlaintext {
-		return fmt.Errorf("--listen %s is not a HOST:PORT on loopback, and tokens would cross the network in the clear; add --allow-plaintext if that is meant", a.Listen)
+		return fmt.Errorf("--listen %s is not a HOST:PORT on loopback, and tokens would cross the network in the clear; "+
+			"add --allow-plaintext if that is meant", a.Listen)
 	}
 	if settings.Cleartext(a.Upstream) {
 		log.Warn("--upstream is not https, so whoever is on the network can read the secret and change the keys")
@@ -40,10 +41,10 @@ func (a *Agent) Run(ctx context.Context, log *logging.Log, registry *metrics.Reg
 	if err != nil {
 		return fmt.Errorf("--listen: %w", err)
 	}
-	socket.Spare(1, outOfFiles(log, socket))
+	socket.ReserveFiles(1, outOfFiles(log, socket))
 	a.Verifier.Logger, a.Verifier.HTTPClient = log.Logger, outbound.NewClient()
-	a.Verifier.HTTPClient.Transport = way
-	v, err := verifier.Follow(a.Upstream, way.account.Name, way.account.Secret, a.Verifier)
+	a.Verifier.HTTPClient.Transport = upstream
+	v, err := verifier.Follow(a.Upstream, upstream.account.Name, upstream.account.Secret, a.Verifier)
 	if err != nil {
 		_ = socket.Close()
 		return err
@@ -56,7 +57,7 @@ func (a *Agent) Run(ctx context.Context, log *logging.Log, registry *metrics.Reg
 	})
 	go func() {
 		for range a.Reload {
-			way.reread(false)
+			upstream.reread(false)
 			log.Info("read the files again; a new secret is used as soon as AMS refuses the present one")
 		}
 	}()

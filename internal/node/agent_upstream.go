@@ -13,7 +13,7 @@ import (
 	"github.com/wonlycloud/ams/internal/util/outbound"
 )
 
-// upstream is the agent's way to AMS. It reads the secret's file again when AMS refuses it, and the
+// upstream is the agent's HTTP transport. It reads the secret's file again when AMS refuses it, and the
 // authorities' file when it cannot connect. Since a secret that works is kept, AMS and the file can be
 // changed in either order.
 type upstream struct {
@@ -104,7 +104,8 @@ func (u *upstream) RoundTrip(req *http.Request) (*http.Response, error) {
 	switch {
 	case err != nil:
 		u.reread(false)
-	case answer.StatusCode == http.StatusUnauthorized || answer.StatusCode == http.StatusTooManyRequests: // which follows repeated refusals
+	case answer.StatusCode == http.StatusUnauthorized,
+		answer.StatusCode == http.StatusTooManyRequests: // which follows repeated refusals
 		u.reread(true)
 	}
 	return answer, err

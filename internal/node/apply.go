@@ -11,6 +11,7 @@ import (
 	"github.com/wonlycloud/ams/internal/people/ums"
 	"github.com/wonlycloud/ams/internal/people/users"
 	"github.com/wonlycloud/ams/internal/rules"
+	"github.com/wonlycloud/ams/internal/settings"
 	"github.com/wonlycloud/ams/jwtutil"
 	"github.com/wonlycloud/ams/vendor_ys7"
 )
@@ -19,22 +20,25 @@ import (
 func (n *node) apply(s *Settings) error {
 	service, old, previous := n.Service, n.settings.Load(), n.Service.Policy()
 	p := rules.Settings{
-		TTL: s.Token.TTL, SeparateShared: s.Token.SeparateShared, InternalURL: s.InternalURL, FailureBody: s.FailureBody,
-		StrictACL:       s.StrictACL,
-		AsksUMS:         s.UMS.URL != "",
-		SubAccountsOnly: s.YS7.SubAccountsOnly, Accounts: s.Services, TrustedProxies: s.TrustedProxies,
+		TTL: s.Token.TTL, SeparateShared: s.Token.SeparateShared,
+		AsksUMS: s.UMS.URL != "", SubAccountsOnly: s.YS7.SubAccountsOnly,
+		Accounts: s.Services, TrustedProxies: s.TrustedProxies, InternalURL: s.InternalURL,
+		FailureBody: s.FailureBody, StrictACL: s.StrictACL,
 	}
 	if old != nil {
 		p.Checker, p.Source, p.YS7 = previous.Checker, previous.Source, previous.YS7
 		p.Limits = previous.Limits
 	}
 	if old == nil || old.Token != s.Token {
-		p.Checker = &jwtutil.Checker{Issuer: s.Token.Issuer, Audience: s.Token.Audience, Leeway: s.Token.Leeway, Revoked: &service.Ledger.List}
+		p.Checker = &jwtutil.Checker{
+			Issuer: s.Token.Issuer, Audience: s.Token.Audience, Leeway: s.Token.Leeway,
+			Revoked: &service.Ledger.List,
+		}
 	}
 	if old == nil || old.UMS != s.UMS || !old.umsRoots.Equal(s.umsRoots) {
 		p.Source = n.source(s)
 	}
-	if old == nil || old.YS7.BaseURL != s.YS7.BaseURL || old.YS7.AppKey != s.YS7.AppKey || old.YS7.AppSecret != s.YS7.AppSecret {
+	if old == nil || !sameAccount(old.YS7, s.YS7) {
 		var err error
 		if p.YS7, err = n.ys7(s); err != nil {
 			return err
@@ -53,11 +57,17 @@ func (n *node) apply(s *Settings) error {
 	n.settings.Store(s)
 	n.renewTLS(time.Now())
 	n.log.Level.Set(s.LogLevel)
-	n.keys.Configure(s.Config, s.Ring, s.vault, func(set keys.Set) { n.setPolicy(&rules.Policy{Set: set, Settings: p}) })
+	n.keys.Configure(s.Config, s.Ring, s.vault, func(set keys.Set) {
+		n.setPolicy(&rules.Policy{Set: set, Settings: p})
+	})
 	for _, warning := range s.Warnings {
 		n.log.Warn(warning)
 	}
 	return nil
+}
+
+func sameAccount(a, b settings.YS7) bool {
+	return a.BaseURL == b.BaseURL && a.AppKey == b.AppKey && a.AppSecret == b.AppSecret
 }
 
 func (n *node) source(s *Settings) users.Source {
@@ -113,11 +123,11 @@ func (n *node) renewTLS(now time.Time) {
 	if s.Certificate == nil {
 		return
 	}
-	var keys [][32]byte
+	var tickets [][32]byte
 	if s.TLS.SessionSecret != "" {
-		keys = ticketKeys(s.TLS.SessionSecret, now)
+		tickets = ticketKeys(s.TLS.SessionSecret, now)
 	}
-	n.tls.Set(*s.Certificate, s.TLS.MinVersion, keys)
+	n.tls.Set(*s.Certificate, s.TLS.MinVersion, tickets)
 }
 
 // ticketKeys returns today's key first, then those of the week that a ticket lives, and
@@ -125,7 +135,8 @@ func (n *node) renewTLS(now time.Time) {
 func ticketKeys(secret string, now time.Time) (keys [][32]byte) {
 	today := now.Unix() / (24 * 60 * 60)
 	for _, offset := range []int64{0, 1, -1, -2, -3, -4, -5, -6, -7} {
-		key, _ := hkdf.Key(sha256.New, []byte(secret), nil, "ams session tickets "+strconv.FormatInt(today+offset, 10), 32) // fails only for a far longer key
+		purpose := "ams session tickets " + strconv.FormatInt(today+offset, 10)
+		key, _ := hkdf.Key(sha256.New, []byte(secret), nil, purpose, 32) // fails only for a far longer key
 		keys = append(keys, [32]byte(key))
 	}
 	return keys

@@ -33,7 +33,9 @@ func loadServerCertificate(c *settings.Config, now time.Time) (*tls.Certificate,
 
 // loadCertificate takes a file's certificates in any order. The chain starts with that of the key, and goes up
 // as far as the file has the issuers. Clients are sent the chain, and then the rest, which may be cross-signatures.
-func loadCertificate(files settings.Files, section, certPath, keyPath string) (*tls.Certificate, []*x509.Certificate, error) {
+func loadCertificate(
+	files settings.Files, section, certPath, keyPath string,
+) (*tls.Certificate, []*x509.Certificate, error) {
 	if certPath == "" || keyPath == "" {
 		return nil, nil, nil
 	}
@@ -111,7 +113,9 @@ const publicPolicies = "2.23.140.1."
 // A private CA's root is unknown here, so its chain only needs the first issuer.
 func lacksIssuer(chain []*x509.Certificate, now time.Time) bool {
 	leaf, top := chain[0], chain[len(chain)-1]
-	public := slices.ContainsFunc(leaf.Policies, func(id x509.OID) bool { return strings.HasPrefix(id.String(), publicPolicies) })
+	public := slices.ContainsFunc(leaf.Policies, func(id x509.OID) bool {
+		return strings.HasPrefix(id.String(), publicPolicies)
+	})
 	if issued(top, top) || (!public && len(chain) > 1) {
 		return false
 	}

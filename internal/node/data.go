@@ -30,8 +30,10 @@ type StoredData struct {
 	shared *shared.Backend
 }
 
-// OpenStoredData opens the store of the settings. One for serving opens with a shared store out of reach.
-func OpenStoredData(ctx context.Context, c *settings.Config, log *logging.Log, now func() time.Time, serving bool) (*StoredData, error) {
+// OpenStoredData opens the store of the settings. For serving, it succeeds even while a shared store is away.
+func OpenStoredData(
+	ctx context.Context, c *settings.Config, log *logging.Log, now func() time.Time, serving bool,
+) (*StoredData, error) {
 	var storedData StoredData
 	var l *ledger.Ledger
 	if !c.SharedStore() {
@@ -75,7 +77,8 @@ func serverOf(c *settings.Config, log *logging.Log) (shared.Server, shared.Optio
 	return server, shared.Options{Name: "Redis", MaxStaleness: c.Redis.MaxStaleness}, err
 }
 
-// moveStore follows a change of the way to the shared store. Another kind of store needs a restart.
+// moveStore reconnects when the shared store's address, password or certificates have changed.
+// Another kind of store needs a restart.
 func (n *node) moveStore(ctx context.Context, old, next *Settings) error {
 	sameKind := (next.Postgres.URL != "") == (n.started.Postgres.URL != "") && next.SharedStore()
 	if n.shared == nil || !sameKind || old.StoreWay() == next.StoreWay() {
@@ -94,7 +97,9 @@ func (n *node) moveStore(ctx context.Context, old, next *Settings) error {
 
 // reach returns a client of the service that runs on the settings' data folder, or else opens
 // the store. While another command has it, it waits for up to patience.
-func reach(ctx context.Context, c *settings.Config, log *logging.Log, now func() time.Time, serving bool, patience time.Duration) (*admin.Client, *StoredData, error) {
+func reach(
+	ctx context.Context, c *settings.Config, log *logging.Log, now func() time.Time, serving bool, patience time.Duration,
+) (*admin.Client, *StoredData, error) {
 	for deadline := time.Now().Add(patience); ; {
 		if !c.SharedStore() {
 			if client, err := admin.Dial(ctx, c.DataDir); err == nil {
@@ -130,7 +135,8 @@ func openToServe(ctx context.Context, c *settings.Config, log *logging.Log, now 
 	client, storedData, err := reach(ctx, c, log, now, true, 3*time.Second)
 	if client != nil {
 		_ = client.Close()
-		return nil, fmt.Errorf(`data_dir %s is in use: another "ams serve" is already running on it; stop that one, or use PostgreSQL or Redis for several nodes`, c.DataDir)
+		return nil, fmt.Errorf(`data_dir %s is in use: another "ams serve" is already running on it; `+
+			`stop that one, or use PostgreSQL or Redis for several nodes`, c.DataDir)
 	}
 	return storedData, err
 }

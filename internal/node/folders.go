@@ -27,7 +27,8 @@ func (s *Settings) CheckFolders(ctx context.Context) error {
 	var keyErr, dataErr error
 	if s.needsKey {
 		if err := canMake(s.Resolve(keyfile.FirstKey)); err != nil {
-			keyErr = fmt.Errorf(`keys: cannot make the first key: %w; let this user write there, or list a key from "ams keys generate"`, err)
+			keyErr = fmt.Errorf(`keys: cannot make the first key: %w; `+
+				`let this user write there, or list a key from "ams keys generate"`, err)
 		}
 	}
 	if err := checkDataDir(ctx, s.DataDir); err != nil {

@@ -66,8 +66,8 @@ func (n *node) makeFirstKey(s *Settings, replaces bool) error {
 	if err == nil {
 		n.log.Info("made the first signing key", "file", path)
 		if state := n.Service.Ledger.State(); !replaces && (state.Born == 0 || state.Epoch > state.Born) {
-			n.log.Warn("the store has been in use, so its signing key was lost, and all earlier tokens and exported public keys with it; "+
-				"if a copy is left, put it back and restart", "file", path)
+			n.log.Warn("the store has been in use, so its signing key was lost, "+
+				"and all earlier tokens and exported public keys with it; if a copy is left, put it back and restart", "file", path)
 		}
 	} else if !errors.Is(err, fs.ErrExist) {
 		return fmt.Errorf("keys: cannot make the first key: %w", err)

@@ -22,7 +22,8 @@ func (n *node) awaitLeaving(ctx context.Context, signalled <-chan struct{}, stop
 	if delay == 0 {
 		return
 	}
-	n.log.Info("no longer ready, and serving until shutdown_delay has passed; a second signal ends the wait", "shutdown_delay", delay.String())
+	n.log.Info("no longer ready, and serving until shutdown_delay has passed; a second signal ends the wait",
+		"shutdown_delay", delay.String())
 	passed := time.After(delay)
 	for range 2 {
 		select {
@@ -35,9 +36,9 @@ func (n *node) awaitLeaving(ctx context.Context, signalled <-chan struct{}, stop
 	}
 }
 
-// shedConnections makes each answer of a leaving node the last on its connection. A TCP balancer
+// closeWhenLeaving makes each answer of a leaving node the last on its connection. A TCP balancer
 // moves no open connection, so its client would be cut off when the ports close.
-func (n *node) shedConnections(app *fiber.App) {
+func (n *node) closeWhenLeaving(app *fiber.App) {
 	handle := app.Server().Handler
 	app.Server().Handler = func(c *fasthttp.RequestCtx) {
 		handle(c)

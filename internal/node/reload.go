@@ -15,10 +15,10 @@ import (
 
 const (
 	// Files are compared by content on a timer. That sees every way of replacing one, where
-	// notifications miss some. A change is read once it has stood for settlePolls polls.
+	// notifications miss some. A change is read once the files have stayed the same for settlePolls polls.
 	pollEvery   = 200 * time.Millisecond
 	settlePolls = 2
-	// A reload that failed is tried again, since the clock or a closed file can cure it.
+	// A reload that failed is tried again, since a key's turn may come, or a writer may close its file.
 	retryPolls = 3
 )
 
@@ -59,7 +59,8 @@ func (n *node) logReload(err error, before string, fresh bool) (problem string) 
 		if problem = err.Error(); problem == before && !fresh {
 			return problem
 		}
-		n.log.Error("reload failed; the last good settings stay, less any key that is no longer listed", "problems", strings.Split(problem, "\n"))
+		n.log.Error("reload failed; the last good settings stay, less any key that is no longer listed",
+			"problems", strings.Split(problem, "\n"))
 		n.reloadFailures.Add(1)
 	} else {
 		n.log.Info("settings reloaded")
@@ -123,7 +124,8 @@ func checkWhole(old, next *Settings) error {
 		return fmt.Errorf("%s looks cut off; if it is whole, end it with a line break", next.Path)
 	case next.KeyRotation.On() && (len(next.Keys) > 0 || len(old.Keys) == 0 || after["keys"]):
 	case len(old.Keys) > 0 && len(next.Keys) == 0:
-		return errors.New(`keys: the list is gone; list the keys again (with key_rotation, write "keys: []"), or replace a leaked one with "ams keys rotate --revoke-current"`)
+		return errors.New(`keys: the list is gone; list the keys again (with key_rotation, write "keys: []"), ` +
+			`or replace a leaked one with "ams keys rotate --revoke-current"`)
 	case len(next.Ring) == 0:
 		return errors.New("keys: the key of the first start is gone")
 	}

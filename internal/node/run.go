@@ -27,7 +27,8 @@ func outOfFiles(log *logging.Log, socket *listener.Listener) func(error) {
 	seldom := rate.Sometimes{Interval: time.Minute}
 	return func(why error) {
 		seldom.Do(func() {
-			log.Warn("out of open files, so new connections wait; raise the limit", "listen", socket.URL(), "error", why.Error())
+			log.Warn("out of open files, so new connections wait; raise the limit",
+				"listen", socket.URL(), "error", why.Error())
 		})
 	}
 }

@@ -65,7 +65,7 @@ type node struct {
 	// These keep strangers from filling the log.
 	headerRefusals, overloads rate.Sometimes
 
-	// These belong to upkeep.
+	// These belong to upkeep: what the log has last said of the keys and the store, and when TLS was renewed.
 	published  []string
 	signer     string
 	tlsRenewed time.Time
@@ -75,7 +75,8 @@ type node struct {
 // Serve runs a node until ctx is done and shutdown_delay has passed, then finishes the requests in flight.
 func Serve(ctx context.Context, o Options) (err error) {
 	s := o.Settings
-	n := &node{log: o.Log, metrics: o.Metrics, version: o.Version, started: s, headerRefusals: rate.Sometimes{First: 5, Interval: 10 * time.Second}}
+	n := &node{log: o.Log, metrics: o.Metrics, version: o.Version, started: s}
+	n.headerRefusals.First, n.headerRefusals.Interval = 5, 10*time.Second
 	n.overloads.Interval = time.Minute
 	n.log.Level.Set(s.LogLevel)
 	if o.Dev {
@@ -102,7 +103,8 @@ func Serve(ctx context.Context, o Options) (err error) {
 		return err
 	}
 	if state := n.Service.Ledger.State(); len(state.Keys) > 0 && !s.KeyRotation.On() {
-		n.log.Warn("the store has keys of key_rotation, which is off here; this node refuses the tokens of nodes that have it on")
+		n.log.Warn("the store has keys of key_rotation, which is off here; " +
+			"this node refuses the tokens of nodes that have it on")
 	}
 	n.Service.Report = n.describe
 	if n.shared == nil {
@@ -134,11 +136,9 @@ func Serve(ctx context.Context, o Options) (err error) {
 	jobs.Go(func() { n.repair(ctx) })
 	jobs.Go(func() { n.keepReporting(ctx) })
 	publicApp, internalApp := handlers.Node(ctx, n.Service, n.metrics)
-	n.metrics.Counter("ams_turned_away_total", "Connections to the public listener that were refused for load.", func() uint64 {
-		return n.turnedAway.Load() + uint64(publicApp.Server().GetRejectedConnectionsCount())
-	})
-	n.shedConnections(publicApp)
-	n.shedConnections(internalApp)
+	n.registerTurnedAway(publicApp)
+	n.closeWhenLeaving(publicApp)
+	n.closeWhenLeaving(internalApp)
 	n.log.Info("serving", "listen", public.URL(), "internal_listen", internal.URL())
 	if o.Dev {
 		n.printCurl(o.Out, public)
@@ -160,13 +160,15 @@ func (n *node) listen(ctx context.Context) (public, internal *listener.Listener,
 	public.LimitHandshakes(n.countTurnedAway)
 	public.TakeProxyHeaders(n.balancers, n.logRefusedHeader)
 	if secure == nil && !settings.Loopback(s.Listen) && len(s.TrustedProxies) == 0 {
-		n.log.Warn("listen takes plain HTTP from the network, and no proxy is named; set tls, or put a proxy with TLS in front and list it in trusted_proxies")
+		n.log.Warn("listen takes plain HTTP from the network, and no proxy is named; " +
+			"set tls, or put a proxy with TLS in front and list it in trusted_proxies")
 	}
-	if internal, err = listener.Listen(ctx, s.InternalListen, secure, s.AllowPlaintext || settings.Loopback(s.InternalListen)); err != nil {
+	plaintext := s.AllowPlaintext || settings.Loopback(s.InternalListen)
+	if internal, err = listener.Listen(ctx, s.InternalListen, secure, plaintext); err != nil {
 		return nil, nil, errors.Join(fmt.Errorf("internal_listen: %w", err), public.Close())
 	}
-	public.Spare(2, outOfFiles(n.log, public))
-	internal.Spare(1, outOfFiles(n.log, internal))
+	public.ReserveFiles(2, outOfFiles(n.log, public))
+	internal.ReserveFiles(1, outOfFiles(n.log, internal))
 	return public, internal, nil
 }
 
@@ -195,5 +197,6 @@ func (n *node) printCurl(out io.Writer, public *listener.Listener) {
 		flags = "-sk"
 	}
 	fmt.Fprintf(out, `curl %s %s/ -d '{"AMS":{"header":{"api_version":"1.0","message_type":"MSG_TOKEN_ADD_REQ","seq_id":"1"},`+
-		`"body":{"username":%q,"secret_key":%q,"attitude":"write"}}}'`+"\n", flags, public.URL(), devUsername, n.devSecret)
+		`"body":{"username":%q,"secret_key":%q,"attitude":"write"}}}'`+"\n",
+		flags, public.URL(), devUsername, n.devSecret)
 }

@@ -49,7 +49,8 @@ func loadSettings(path string, optional bool, now time.Time, inForce jwtutil.Rin
 	if s.Ring, keysErr = keyfile.Load(c); errors.Is(keysErr, keyfile.ErrNoKey) {
 		s.needsKey, keysErr = true, nil
 	} else if _, ok := s.Ring.Signer(now); keysErr == nil && !ok && len(s.Ring) > 0 && !c.KeyRotation.On() {
-		keysErr = errors.New(`keys: no signer: each key is public only, retired, or waits for its sign_from; add one with "ams keys rotate"`)
+		keysErr = errors.New(`keys: no signer: each key is public only, retired, or waits for its sign_from; ` +
+			`add one with "ams keys rotate"`)
 		if onlyWithdraws(inForce, s.Ring, now) {
 			c.Warn(keysErr.Error())
 			keysErr = nil

@@ -10,8 +10,8 @@ import (
 	"github.com/wonlycloud/ams/internal/ledger/sweep"
 )
 
-// catchUp is how many times faster than real time pruning follows a clock that has jumped
-// ahead, so that one which is set right again within minutes costs no token.
+// catchUp limits how fast pruning follows a clock that has jumped ahead, as a multiple of real time.
+// A clock that is corrected within minutes has then pruned no entry of a live token.
 const catchUp = 10
 
 // storeWatch is what the log has last said of the store.
@@ -25,15 +25,19 @@ type storeWatch struct {
 func (n *node) reportStore() {
 	l, said := n.Service.Ledger, &n.said
 	state, p := l.State(), n.Service.Policy()
-	if born := time.Unix(state.Since, 0); !slices.Equal(state.Stores, said.stores) && l.Earliest().Sub(born) < p.TTL+p.Checker.Leeway {
-		n.log.Warn("the store is new, so it cannot know which earlier tokens were deleted, and refuses them all; apps get new ones. "+
-			"If it should hold data, check data_dir or the database, and restore a backup", slog.Time("since", born))
+	born := time.Unix(state.Since, 0)
+	earlierTokensLive := l.Earliest().Sub(born) < p.TTL+p.Checker.Leeway
+	if earlierTokensLive && !slices.Equal(state.Stores, said.stores) {
+		n.log.Warn("the store is new, so it cannot know which earlier tokens were deleted, and refuses them all; "+
+			"apps get new ones. If it should hold data, check data_dir or the database, and restore a backup",
+			slog.Time("since", born))
 	}
 	users := n.usersState()
 	switch users {
 	case said.users:
 	case ledger.UsersLost:
-		n.log.Error(`the store has lost its users, so unknown ones get 503 until "ams restore", "ams users import" or "ams users recovered"`)
+		n.log.Error(`the store has lost its users, so unknown ones get 503 until ` +
+			`"ams restore", "ams users import" or "ams users recovered"`)
 	case ledger.UsersNone:
 		n.log.Warn("the store has no users yet, so everyone gets 503 until one is stored")
 	default:
@@ -50,7 +54,7 @@ func (n *node) reportStore() {
 	*said = storeWatch{state.Stores, users, skewed}
 }
 
-// usersState is the store's, as far as it matters.
+// usersState is the store's, except with ums.url, where stored users do not matter.
 func (n *node) usersState() ledger.UsersState {
 	if users := n.Service.Ledger.State().Users; users.Missing() && !n.Service.Policy().AsksUMS {
 		return users
@@ -68,7 +72,8 @@ func (n *node) keepTime(ctx context.Context) {
 			}
 			// A failure is counted, and the next second tries again.
 			if renewed, _ := n.Store.KeepTime(ctx); renewed {
-				n.log.Error("the clock has gone back to before deletions that were dropped as expired, so all tokens so far are refused; apps get new ones")
+				n.log.Error("the clock has gone back to before deletions that were dropped as expired, " +
+					"so all tokens so far are refused; apps get new ones")
 			}
 			if n.Service.MetOtherStore.Swap(false) {
 				_ = n.Service.Users.Succeeds(ctx)
@@ -94,7 +99,8 @@ func (n *node) keepTime(ctx context.Context) {
 // beginRun readies the embedded store for a run of the service.
 func (n *node) beginRun(ctx context.Context, firstStart bool) {
 	err := n.Store.UpdateState(ctx, func(state *ledger.State) bool {
-		// Followers may hold entries of a store that stood in for this one, as while its volume was not mounted.
+		// The node may have run on an empty store meanwhile, for example while the volume was not mounted.
+		// Followers still have that store's entries, so new tokens need an epoch above them.
 		if state.Epoch = n.Service.Ledger.NextEpoch(0); firstStart && state.Users.Unproven() {
 			state.Users = ledger.UsersWhole
 		}

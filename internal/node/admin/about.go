@@ -12,10 +12,10 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
-// About is a store's state at a moment of the time that orders its changes.
+// About is a store's state, and the time by which the store orders its changes.
 type About struct {
 	Now time.Time
-	// Ahead says that Now is ahead of the clock.
+	// Ahead says that Now is ahead of the real clock, since a clock was once wrong.
 	Ahead bool
 	State ledger.State
 }
@@ -65,8 +65,8 @@ func (a About) Foreign(h backup.Header) bool {
 	return !slices.Contains(a.State.Stores, h.Store) && (h.Store != "" || a.State.Since != 0)
 }
 
-// Overlap returns the versions of this store that may be later than higher ones in another store's
-// backup. There are none unless a clock is seen to have been wrong.
+// Overlap returns the range of versions in which a change of this store may be later than one in another
+// store's backup, although its version is lower. It is empty unless a clock is seen to have been wrong.
 func (a About) Overlap(h backup.Header, saved *backup.Summary) ledger.Span {
 	if !a.Foreign(h) || (!h.Ahead && saved.Newest < a.Now.Add(ledger.MaxSkew).UnixMicro()) {
 		return ledger.Span{}

@@ -19,11 +19,13 @@ var (
 		return access.Of(s, ask.AsksUMS).User(ctx, ask.Subject)
 	})
 	// ShowLists describes one or all of an owner's lists.
-	ShowLists = define("show_lists", func(ctx context.Context, s *rules.Service, ask Ask[access.Query]) (access.Lists, error) {
-		return access.Of(s, ask.AsksUMS).Lists(ctx, ask.Subject)
-	})
+	ShowLists = define("show_lists",
+		func(ctx context.Context, s *rules.Service, ask Ask[access.Query]) (access.Lists, error) {
+			return access.Of(s, ask.AsksUMS).Lists(ctx, ask.Subject)
+		})
 	// RemoveGrants takes one guest or all off a list.
-	RemoveGrants = define("remove_grants", func(ctx context.Context, s *rules.Service, ask Ask[access.Removal]) (access.Removed, error) {
-		return access.Of(s, ask.AsksUMS).Remove(ctx, operator, ask.Subject)
-	})
+	RemoveGrants = define("remove_grants",
+		func(ctx context.Context, s *rules.Service, ask Ask[access.Removal]) (access.Removed, error) {
+			return access.Of(s, ask.AsksUMS).Remove(ctx, operator, ask.Subject)
+		})
 )

@@ -27,9 +27,10 @@ var (
 		return s.Users.Put(ctx, operator, put.Inputs, put.DryRun)
 	})
 	// Widenings returns the stored users whom the inputs would widen.
-	Widenings = define("widenings", func(ctx context.Context, s *rules.Service, inputs []users.Input) ([]users.Widening, error) {
-		return s.Users.Widenings(ctx, inputs)
-	})
+	Widenings = define("widenings",
+		func(ctx context.Context, s *rules.Service, inputs []users.Input) ([]users.Widening, error) {
+			return s.Users.Widenings(ctx, inputs)
+		})
 	// BeginBatches writes the audit line of an import or restore of so many users.
 	BeginBatches = define("begin_batches", func(_ context.Context, s *rules.Service, count int) (done, error) {
 		s.Log.Audit("users_imported", logging.By(operator), slog.Int("count", count))
@@ -67,9 +68,10 @@ var (
 		return s.Users.Unblock(ctx, operator, username)
 	})
 	// RevokeToken revokes the token with these claims.
-	RevokeToken = define("revoke_token", func(ctx context.Context, s *rules.Service, claims jwtutil.Claims) (done, error) {
-		return done{}, s.Revoke(ctx, operator, claims)
-	})
+	RevokeToken = define("revoke_token",
+		func(ctx context.Context, s *rules.Service, claims jwtutil.Claims) (done, error) {
+			return done{}, s.Revoke(ctx, operator, claims)
+		})
 	// Revoked reports whether the token with these claims is revoked.
 	Revoked = define("revoked", func(_ context.Context, s *rules.Service, claims jwtutil.Claims) (bool, error) {
 		return claims.RevokedIn(&s.Ledger.List), s.Ledger.Fresh()

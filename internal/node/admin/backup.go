@@ -37,8 +37,8 @@ var (
 	revocationPages = define("revocations", revocationPage)
 )
 
-// revocationPage adds the users that changed since the walk began, because their entries make
-// the copies that were read earlier void.
+// revocationPage also returns the users who changed since the walk began. The entry of such a change
+// invalidates the copy that was read earlier, so the backup would otherwise lose that user.
 func revocationPage(ctx context.Context, s *rules.Service, at place) (p page, err error) {
 	part, _ := strconv.Atoi(at.Cursor)
 	for part = max(part, 0); part < revocation.Parts && len(p.Revocations) < chunkSize; part++ {
@@ -99,7 +99,10 @@ func (c *Client) Backup(ctx context.Context, w io.Writer, dataDir string) (count
 	if err != nil {
 		return counts, err
 	}
-	header := backup.Header{Created: about.Now, Ahead: about.Ahead, Store: about.Store(), DataDir: dataDir, AuditKeys: about.State.AuditKeys}
+	header := backup.Header{
+		Created: about.Now, Ahead: about.Ahead, Store: about.Store(),
+		DataDir: dataDir, AuditKeys: about.State.AuditKeys,
+	}
 	err = backup.Write(w, header, func(write func(backup.Chunk) error) error {
 		return c.dump(ctx, about, func(chunk backup.Chunk) error {
 			counts.Add(chunk)

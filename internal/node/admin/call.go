@@ -49,7 +49,9 @@ var errOlder = errors.New("the running service is older than this command; resta
 
 var served = map[string]func(*rules.Service, json.RawMessage) (json.RawMessage, error){}
 
-func define[Args, Reply any](name string, run func(context.Context, *rules.Service, Args) (Reply, error)) Call[Args, Reply] {
+func define[Args, Reply any](
+	name string, run func(context.Context, *rules.Service, Args) (Reply, error),
+) Call[Args, Reply] {
 	served[name] = func(s *rules.Service, encoded json.RawMessage) (json.RawMessage, error) {
 		var args Args
 		if err := json.Unmarshal(encoded, &args); err != nil {
@@ -83,7 +85,7 @@ func define[Args, Reply any](name string, run func(context.Context, *rules.Servi
 	}
 }
 
-// optional makes a call one that a service of an earlier release, which lacks it, has no need of.
+// optional makes a call succeed, with a zero reply, on a running service that is too old to know it.
 func optional[Args, Reply any](call Call[Args, Reply]) Call[Args, Reply] {
 	return func(ctx context.Context, c *Client, args Args) (Reply, error) {
 		reply, err := call(ctx, c, args)

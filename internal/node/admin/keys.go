@@ -28,16 +28,17 @@ var (
 	readKeys = define("read_keys", func(_ context.Context, s *rules.Service, _ done) (keysAt, error) {
 		return keysAt{s.Ledger.State(), s.Ledger.Earliest(), s.Ledger.Latest()}, nil
 	})
-	swapKeys = define("swap_keys", func(ctx context.Context, s *rules.Service, swap keysSwap) (swapped bool, err error) {
-		err = s.Revocations.UpdateState(ctx, func(state *ledger.State) bool {
-			state.Keys, swapped = append([]ledger.SealedKeys{swap.Next}, swap.More...), state.Version == swap.Version
-			return swapped
+	swapKeys = define("swap_keys",
+		func(ctx context.Context, s *rules.Service, swap keysSwap) (swapped bool, err error) {
+			err = s.Revocations.UpdateState(ctx, func(state *ledger.State) bool {
+				state.Keys, swapped = append([]ledger.SealedKeys{swap.Next}, swap.More...), state.Version == swap.Version
+				return swapped
+			})
+			if swapped && err == nil { // only now, or a node would drop the signer before it has the next one
+				_, err = revokeKeys(ctx, s, swap.Next.Revoked)
+			}
+			return swapped, err
 		})
-		if swapped && err == nil { // only now, or a node would drop the signer before it has the next one
-			_, err = revokeKeys(ctx, s, swap.Next.Revoked)
-		}
-		return swapped, err
-	})
 	revokeInStore = define("revoke_keys", revokeKeys)
 	revokedKeys   = optional(define("revoked_keys", revokedAmong))
 )

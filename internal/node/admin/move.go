@@ -51,7 +51,7 @@ func (c *Client) holdsNoMore(ctx context.Context, about About, saved *backup.Sum
 }
 
 // TakeTokens makes the live tokens of a store that is Unchanged pass in this one, into which its
-// backup has been restored. The old store stops vouching for them first, since it will not hear of
+// backup has been restored. The old store stops accepting them first, since it will not hear of
 // their deletion. So they move once, and a later restore of the same backup revives none.
 func (c *Client) TakeTokens(ctx context.Context, old *Client, saved *backup.Summary) error {
 	state, err := giveUp(ctx, old, done{})

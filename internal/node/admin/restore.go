@@ -32,7 +32,7 @@ var (
 	})
 )
 
-// mergeChunk counts what later changes kept out.
+// mergeChunk returns how many users and lists it skipped, because the store has a later change of them.
 func mergeChunk(ctx context.Context, s *rules.Service, c merging) (outdated backup.Counts, err error) {
 	if len(c.Revocations) > 0 {
 		if err := s.Revocations.Revoke(ctx, c.Revocations...); err != nil {
@@ -45,7 +45,7 @@ func mergeChunk(ctx context.Context, s *rules.Service, c merging) (outdated back
 			return outdated, err
 		}
 	}
-	// Side by side, the lists share disk flushes.
+	// Lists that are written concurrently share disk flushes.
 	var group errgroup.Group
 	var lists atomic.Int64
 	group.SetLimit(64)
@@ -63,8 +63,8 @@ func mergeChunk(ctx context.Context, s *rules.Service, c merging) (outdated back
 	return outdated, err
 }
 
-// liftChanges raises the store's own removals in the overlap above all of the backup. A user whom
-// both have changed there is left with neither record.
+// liftChanges gives each removal that the store made in the overlap a version above any in the backup,
+// so that the restore cannot undo it. A user whom both changed in the overlap is left with neither record.
 func (c *Client) liftChanges(ctx context.Context, saved *backup.Summary, overlap ledger.Span) error {
 	if overlap.From >= overlap.To {
 		return nil
@@ -78,7 +78,8 @@ func (c *Client) liftChanges(ctx context.Context, saved *backup.Summary, overlap
 		var lifted merging
 		lift := func(id string) {
 			expires := revocation.KeepUntil(began.Now.Add(revocation.MaxTTL + ledger.MaxLead))
-			lifted.Revocations = append(lifted.Revocations, revocation.Entry{Kind: revocation.Record, ID: id, Epoch: overlap.To, Expires: expires})
+			entry := revocation.Entry{Kind: revocation.Record, ID: id, Epoch: overlap.To, Expires: expires}
+			lifted.Revocations = append(lifted.Revocations, entry)
 		}
 		for _, u := range chunk.Users {
 			if stored[u.Username] = true; overlap.Has(u.Version) && u.Version < saved.Floor(u.Username) {
@@ -105,7 +106,9 @@ func (c *Client) liftChanges(ctx context.Context, saved *backup.Summary, overlap
 // file is read once more for them.
 //
 // Versions cannot tell which of two changes in the overlap came later, so there the store's own stand.
-func (c *Client) Restore(ctx context.Context, file io.ReadSeeker, saved *backup.Summary, overlap ledger.Span) (outdated backup.Counts, err error) {
+func (c *Client) Restore(
+	ctx context.Context, file io.ReadSeeker, saved *backup.Summary, overlap ledger.Span,
+) (outdated backup.Counts, err error) {
 	if err := c.liftChanges(ctx, saved, overlap); err != nil {
 		return outdated, err
 	}

@@ -19,7 +19,8 @@ const maxBehind = time.Minute
 
 func (s *Status) judgeNodes(listed []shared.Listed) {
 	if len(listed) == 0 {
-		s.problem("no_node", "no node is running on this store", `start "ams serve"; if it runs, its log says why it does not reach the store`)
+		s.problem("no_node", "no node is running on this store",
+			`start "ams serve"; if it runs, its log says why it does not reach the store`)
 	}
 	tags := map[string]bool{}
 	for _, node := range listed {
@@ -73,7 +74,8 @@ func (s *Status) judgeNode(n report.Node) {
 		{n.HSM, "hsm", "the ssh-agent", `start it, and load the key with "ssh-add"`},
 	} {
 		if o := call.outcome; o != nil && o.Error != "" {
-			s.problem(call.code, fmt.Sprintf("the last call from %s to %s failed, at %s: %s", n.Name, call.name, stamp(o.At), o.Error), call.remedy)
+			what := fmt.Sprintf("the last call from %s to %s failed, at %s: %s", n.Name, call.name, stamp(o.At), o.Error)
+			s.problem(call.code, what, call.remedy)
 		}
 	}
 }
@@ -106,7 +108,8 @@ func (s *Status) compareTokenSettings() {
 		{"token.separate_shared", func(n report.Node) string { return strconv.FormatBool(n.Token.SeparateShared) }},
 	} {
 		if where := s.differences(setting.value); where != "" {
-			s.problem("settings_differ", setting.name+" differs: "+where, "give all nodes the same value, which needs no restart")
+			s.problem("settings_differ", setting.name+" differs: "+where,
+				"give all nodes the same value, which needs no restart")
 		}
 	}
 }
@@ -146,12 +149,17 @@ func (s *Status) judgeFollowers() {
 		s.Nodes[i].Followers = nil
 	}
 	slices.SortFunc(s.Followers, func(a, b report.Follower) int {
-		return cmp.Or(cmp.Compare(a.Service, b.Service), cmp.Compare(a.Address, b.Address), cmp.Compare(a.BehindMS, b.BehindMS))
+		return cmp.Or(
+			cmp.Compare(a.Service, b.Service),
+			cmp.Compare(a.Address, b.Address),
+			cmp.Compare(a.BehindMS, b.BehindMS),
+		)
 	})
 	s.Followers = slices.CompactFunc(s.Followers, func(a, b report.Follower) bool {
 		return a.Service == b.Service && a.Address == b.Address
 	})
-	const remedy = "unless it was stopped, its log says why it cannot follow; it refuses all tokens after its staleness limit"
+	const remedy = "unless it was stopped, its log says why it cannot follow; " +
+		"it refuses all tokens after its staleness limit"
 	for _, group := range s.byService() {
 		// While some of a service's followers are up to date, the others may simply have been replaced.
 		allBehind := milliseconds(group[0].BehindMS) > maxBehind

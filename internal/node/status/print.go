@@ -36,7 +36,8 @@ func Print(w io.Writer, s Status) {
 		if n.NotReady != "" {
 			ready = "NO"
 		}
-		row(n.Name, cmp.Or(n.Version, "unknown"), ready, signed(milliseconds(n.ClockAheadMS)), outcome(n.YS7), outcome(n.UMS), outcome(n.HSM))
+		clock := signed(milliseconds(n.ClockAheadMS))
+		row(n.Name, cmp.Or(n.Version, "unknown"), ready, clock, outcome(n.YS7), outcome(n.UMS), outcome(n.HSM))
 	}
 	if len(s.Followers) > 0 {
 		row()

@@ -123,7 +123,8 @@ func (s *Status) judgeStore(f Facts) {
 			`run "ams restore" or "ams users import", or "ams users recovered" once they are stored again`)
 	}
 	if f.SealErr != nil {
-		s.problem("seal_secret", f.SealErr.Error(), "give these settings the key_rotation.seal_secret of the other nodes")
+		s.problem("seal_secret", f.SealErr.Error(),
+			"give these settings the key_rotation.seal_secret of the other nodes")
 	}
 }
 
