@@ -124,7 +124,10 @@ func TestAccessOfUMSUsersPastOnePage(t *testing.T) {
 		}
 	})
 	user := decoded[access.User](t, n.asService("ums", http.MethodGet, "/v1/users/"+alice, "").body)
-	Equal(t, "asks UMS, stored, owned, granted", fmt.Sprint(user.AsksUMS, user.Stored, len(user.Owned), len(user.Granted)), "true false 110 110")
+	Equal(t, "asks UMS", user.AsksUMS, true)
+	Equal(t, "stored", user.Stored, false)
+	Equal(t, "lists owned", len(user.Owned), 110)
+	Equal(t, "grants held", len(user.Granted), 110)
 	n.stop()
 	table := n.ams("users", "show", alice)
 	Contains(t, table, "UMS checks this user")

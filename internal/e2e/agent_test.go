@@ -78,13 +78,16 @@ func TestAgentRestartsWhileAMSIsAway(t *testing.T) {
 	n := startNode(t)
 	live, dead, missed := n.token(alice), n.token(alice), n.token(alice)
 	agent := n.startAgent("--state-file", n.path("state"))
-	answers := func() [3]int {
-		return [3]int{agent.auth(live, "").status, agent.auth(dead, "").status, agent.auth(missed, "").status}
+	wantStatuses := func(when string, ofLive, ofDead, ofMissed int) {
+		t.Helper()
+		Equal(t, when+": the live token", agent.auth(live, "").status, ofLive)
+		Equal(t, when+": the token that is deleted while the agent runs", agent.auth(dead, "").status, ofDead)
+		Equal(t, when+": the token that was deleted while it was down", agent.auth(missed, "").status, ofMissed)
 	}
 	agent.kill()
 	n.del(alice, missed).want(ok)
 	agent.startWith(agent.again())
-	Equal(t, "with AMS there", answers(), [3]int{200, 200, 401})
+	wantStatuses("with AMS there", 200, 200, 401)
 
 	before := read(t, n.path("state"))
 	n.del(alice, dead).want(ok)
@@ -97,7 +100,7 @@ func TestAgentRestartsWhileAMSIsAway(t *testing.T) {
 		agent.kill()
 		Must(t, os.Chmod(n.path("state"), mode))
 		agent.startWith(agent.again())
-		Equal(t, "with AMS away, and the mode "+mode.String(), answers(), [3]int{200, 401, 401})
+		wantStatuses("with AMS away, and the mode "+mode.String(), 200, 401, 401)
 	}
 	agent.stop()
 
@@ -110,7 +113,7 @@ func TestAgentRestartsWhileAMSIsAway(t *testing.T) {
 		agent.awaitLog(why)
 		agent.awaitLog("cannot follow AMS")
 		agent.awaitReady(http.StatusServiceUnavailable)
-		Equal(t, why, answers(), [3]int{503, 503, 503})
+		wantStatuses(why, 503, 503, 503)
 		agent.stop()
 		n.write("state", whole)
 		Must(t, os.Chmod(n.path("state"), 0o600))
@@ -142,7 +145,7 @@ func TestAgentRestartsWhileAMSIsAway(t *testing.T) {
 	agent.process = launch(t, cmd)
 	agent.awaitLog("AMS refuses this service")
 	agent.awaitReady(http.StatusServiceUnavailable)
-	Equal(t, "with AMS there, and refusing the agent", answers(), [3]int{503, 503, 503})
+	wantStatuses("with AMS there, and refusing the agent", 503, 503, 503)
 	agent.stop()
 
 	cmd = first.again()

@@ -80,12 +80,14 @@ func TestRollingRestartBehindHAProxy(t *testing.T) {
 		t.Run(mode+" without a delay", func(t *testing.T) {
 			t.Parallel()
 			onNew, onKept := failuresOfARestart(t, mode, "0s")
-			Equal(t, "some fail on new and on kept connections", [2]bool{onNew > 0, onKept > 0}, [2]bool{true, true})
+			Equal(t, "some fail on new connections", onNew > 0, true)
+			Equal(t, "some fail on kept connections", onKept > 0, true)
 		})
 		t.Run(mode+" with a delay", func(t *testing.T) {
 			t.Parallel()
 			onNew, onKept := failuresOfARestart(t, mode, "3s")
-			Equal(t, "failures on new and on kept connections", [2]int64{onNew, onKept}, [2]int64{})
+			Equal(t, "failures on new connections", onNew, 0)
+			Equal(t, "failures on kept connections", onKept, 0)
 		})
 	}
 }

@@ -51,7 +51,9 @@ func TestCheckAppliesADoorsRule(t *testing.T) {
 		}
 		check(at, `{}`, invalidBody, "token is missing")
 		query := "attitude=write&plain=read&resource=" + url.QueryEscape("门")
-		Equal(t, "plain=read", [3]int{at.auth(owners, query).status, at.auth(writer, query).status, at.auth(reader, query).status}, [3]int{200, 200, 403})
+		Equal(t, "plain=read with the owner's token", at.auth(owners, query).status, 200)
+		Equal(t, "plain=read with a guest who may write", at.auth(writer, query).status, 200)
+		Equal(t, "plain=read with a guest who may read", at.auth(reader, query).status, 403)
 	}
 	n.kill()
 	agent.awaitReady(http.StatusServiceUnavailable)
@@ -78,12 +80,18 @@ func TestNothingAfterTheAttitudeChangesTheDemand(t *testing.T) {
 			"", "/", "/open/1", "/../read", "/%2e%2e/read", "/../../../healthz", "/..%2f..%2fcheck", "//x", "?attitude=read", "?resource=lock", "/x?plain=read&resource=lock&y", "/%zz", "/a://b/healthz",
 		} {
 			method := []string{"GET", "POST", "HEAD", "DELETE", "OPTIONS", "PROPFIND"}[i%6]
-			var got [4]int
-			got[0], _ = send(method, "/v1/auth/write"+rest, reader)
-			got[1], _ = send(method, "/v1/auth/write"+rest, shared)
-			got[2], _ = send(method, "/v1/auth/read"+rest, reader)
-			got[3], _ = send(method, "/v1/auth/read"+rest, "")
-			Equal(t, method+" "+rest, got, [4]int{403, 403, 200, 401})
+			for _, c := range []struct {
+				name, path, token string
+				want              int
+			}{
+				{"a reader who would write", "/v1/auth/write", reader, 403},
+				{"a guest", "/v1/auth/write", shared, 403},
+				{"a reader", "/v1/auth/read", reader, 200},
+				{"no token", "/v1/auth/read", "", 401},
+			} {
+				status, _ := send(method, c.path+rest, c.token)
+				Equal(t, c.name+" at "+method+" "+c.path+rest, status, c.want)
+			}
 		}
 		_, h := send("GET", "http://ams/v1/auth/write/x", writer)
 		Equal(t, "headers", fmt.Sprintf("%q", [][]string{h["X-Ams-Username"], h["X-Ams-Attitude"], h["X-Ams-Owner"], h["X-Ams-Resource"]}), `[["`+alice+`"] ["write"] [""] [""]]`)

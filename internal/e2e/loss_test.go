@@ -185,7 +185,8 @@ func TestRunningNodesRefillRedisAndLogNobodyOut(t *testing.T) {
 	stop()
 	late := c.join(settings)
 	for _, n := range []*node{n, late, agent} {
-		Equal(t, "deleted, alive", [2]int{n.auth(deleted, "").status, n.auth(alive, "").status}, [2]int{401, 200})
+		Equal(t, "the deleted token", n.auth(deleted, "").status, 401)
+		Equal(t, "the live token", n.auth(alive, "").status, 200)
 	}
 
 	n.putUser(alice, `"secret_key":"`+Secret(alice)+`"`)

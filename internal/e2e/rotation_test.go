@@ -315,7 +315,8 @@ func TestAgentBehindNodesWhoseKeysDifferKeepsTheNewestSet(t *testing.T) {
 		if i%100 == 0 {
 			ahead.del(alice, ahead.token(alice)).want(ok) // which sends the agent on to the other node
 		}
-		Equal(t, "a good and a leaked token", [2]int{agent.auth(token, "").status, agent.auth(leaked, "").status}, [2]int{200, 401})
+		Equal(t, "a good token", agent.auth(token, "").status, 200)
+		Equal(t, "a leaked token", agent.auth(leaked, "").status, 401)
 	}
 	if count := polls.Load() - before; count > 30 {
 		t.Fatalf("%d polls for 3 deletions", count)

@@ -31,11 +31,12 @@ func TestWhoMayCallWhat(t *testing.T) {
 	}
 	for route, name := range routes {
 		other := map[string]string{"doorbell": "ums", "ums": "doorbell"}[name]
-		Equal(t, route, [6]int{
-			status(n.internal, route, name, serviceSecret), status(n.internal, route, name, url.QueryEscape(serviceSecret)),
-			status(n.internal, route, other, serviceSecret), status(n.internal, route, name, "%"), status(n.internal, route, "unknown", ""),
-			status(n.public, route, name, serviceSecret),
-		}, [6]int{200, 200, 403, 401, 401, 404})
+		Equal(t, route+" with the right secret", status(n.internal, route, name, serviceSecret), 200)
+		Equal(t, route+" with it form-encoded", status(n.internal, route, name, url.QueryEscape(serviceSecret)), 200)
+		Equal(t, route+" with another role", status(n.internal, route, other, serviceSecret), 403)
+		Equal(t, route+" with a wrong secret", status(n.internal, route, name, "%"), 401)
+		Equal(t, route+" with an unknown service", status(n.internal, route, "unknown", ""), 401)
+		Equal(t, route+" on the public listener", status(n.public, route, name, serviceSecret), 404)
 	}
 	for path, want := range map[string]int{"/healthz": 200, "/readyz": 200, "/.well-known/openid-configuration": 200, "/metrics": 404, "/v1/auth": 404} {
 		Equal(t, "public "+path, n.do(http.MethodGet, n.public+path, "").status, want)

@@ -27,7 +27,10 @@ func TestSharingALock(t *testing.T) {
 
 	claims, err := n.ready(verifier.FromKeys([]byte(n.ams("keys", "export")), n.verifierConfig())).Verify(t.Context(), token, verifier.Need{Resource: lock})
 	Must(t, err)
-	Equal(t, "claims", fmt.Sprint(claims.Owner, claims.Resource, claims.Attitude, claims.ExpiresAt), fmt.Sprint(alice, lock, verifier.Write, evening.Unix()))
+	Equal(t, "owner", claims.Owner, alice)
+	Equal(t, "resource", claims.Resource, lock)
+	Equal(t, "attitude", claims.Attitude, verifier.Write)
+	Equal(t, "expiry", claims.ExpiresAt, evening.Unix())
 	n.query(bob, token).want(ok, `"owner":"`+alice+`","resource":"`+lock+`"`)
 	Contains(t, n.introspect(token), `"active":true`, `"resource":"`+lock)
 	for _, at := range []*node{n, agent} {
@@ -107,7 +110,10 @@ func TestOverviewPagesAndErasing(t *testing.T) {
 	n.set(carol, "gate", grant(alice, "read"), grant(bob, "read")).want(ok)
 	first := n.send("ACL_QUERY", alice, "").want(ok).Body
 	second := n.send("ACL_QUERY", alice, `"cursor":"`+first.Cursor+`"`).want(ok).Body
-	Equal(t, "owned, owned, granted, cursor", [4]int{len(first.Owned), len(second.Owned), len(second.Granted), len(second.Cursor)}, [4]int{100, 20, 1, 0})
+	Equal(t, "owned on the first page", len(first.Owned), 100)
+	Equal(t, "owned on the second page", len(second.Owned), 20)
+	Equal(t, "granted on the second page", len(second.Granted), 1)
+	Equal(t, "the second page's cursor", second.Cursor, "")
 
 	token := func(guest, owner, resource string) string {
 		return n.addShared(guest, "read", owner, resource).want(ok).Body.Token

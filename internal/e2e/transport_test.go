@@ -70,7 +70,8 @@ func TestTLS(t *testing.T) {
 	Equal(t, "resumed after a reload", resumed(early), true)
 	for _, version := range []uint16{tls.VersionTLS10, tls.VersionTLS12, tls.VersionTLS13} {
 		config := client(version)
-		Equal(t, "resumed", [2]bool{resumed(config), resumed(config)}, [2]bool{false, true})
+		Equal(t, tls.VersionName(version)+": the first connection resumes", resumed(config), false)
+		Equal(t, tls.VersionName(version)+": the second resumes", resumed(config), true)
 	}
 
 	n.reloaded("ams_reloads_total", func() { n.configure(withTLS, "tls.session_secret: "+strings.Repeat("s3cret-of", 4)) })
@@ -129,7 +130,8 @@ func TestShutdownFinishesRequestsAndWaitsForNobodyElse(t *testing.T) {
 	Must(t, err)
 	(<-answered).want(ok)
 	<-n.exited
-	Equal(t, "exit status, and whether it gave up on a request", fmt.Sprint(n.cmd.ProcessState.ExitCode(), strings.Contains(n.log.String(), "unfinished")), "0 false")
+	Equal(t, "exit status", n.cmd.ProcessState.ExitCode(), 0)
+	Equal(t, "it gave up on a request", strings.Contains(n.log.String(), "unfinished"), false)
 	Contains(t, n.log.String(), "token_issued")
 }
 

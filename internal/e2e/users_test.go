@@ -131,7 +131,8 @@ func TestGuessingIsLimitedAndLocksNobodyOut(t *testing.T) {
 			checked.Add(1)
 		}
 	})
-	Equal(t, "guesses checked, and calls to UMS", [2]int64{checked.Load(), ums.Calls.Load()}, [2]int64{1, 2})
+	Equal(t, "guesses checked", checked.Load(), 1)
+	Equal(t, "calls to UMS", ums.Calls.Load(), 2)
 	for _, message := range []string{"TOKEN_ADD", "TOKEN_DEL"} {
 		Equal(t, "right and wrong look the same", from("192.0.2.1", message, alice, Secret(alice), "x").want(tooMany).raw, from("192.0.2.1", message, alice, "wrong", "x").raw)
 	}
