@@ -140,7 +140,7 @@ func TestStatusOfAStoreThatIsEmptyUnsafeOrAway(t *testing.T) {
 	pg := StartPostgres(t, "fsync = off")
 	n := newNode(t, "postgres.url: "+pg.URL(), sealed)
 	n.awaitScreen("PostgreSQL, may lose writes", "warning: PostgreSQL's fsync is off")
-	Equal(t, "problems", n.problems(), "users_missing no_node")
+	Equal(t, "problems", n.problems(), "users_missing")
 	Equal(t, "tables", pg.Ask("SELECT count(*) FROM pg_tables WHERE tablename LIKE 'ams%'"), "0")
 	_, err := os.Stat(n.path("data"))
 	Equal(t, "data_dir is not made", os.IsNotExist(err), true)

@@ -83,7 +83,9 @@ func Of(f Facts, now time.Time) Status {
 	}
 	if s.Opens {
 		s.judgeStore(f)
-		s.judgeNodes(f.Store.Nodes)
+		if !f.Store.Empty { // which lists no nodes, though some may be waiting for its restore
+			s.judgeNodes(f.Store.Nodes)
+		}
 		s.judgeFollowers()
 	} else {
 		remedy := "check that it runs, and its address and password in the settings"
