@@ -47,7 +47,7 @@ func newCaseKey(t *testing.T) func(crypto.Signer, error) caseKey {
 	}
 }
 
-// patched returns a JSON object with the members of another, less those that are null there.
+// patched returns the JSON object base with the members of patch set in it. A null in patch removes the member.
 func patched(t *testing.T, base, patch string) string {
 	var members, changes map[string]json.RawMessage
 	Must(t, json.Unmarshal([]byte(base), &members))
@@ -69,8 +69,10 @@ func (k caseKey) signText(t *testing.T, header, payload string) string {
 func (k caseKey) header() string { return fmt.Sprintf(`{"alg":%q,"kid":%q,"typ":"JWT"}`, k.alg, k.kid) }
 
 func (k caseKey) sign(t *testing.T, header, claims string) string {
-	return k.signText(t, patched(t, k.header(), header), patched(t, fmt.Sprintf(`{"iss":"https://ams.example","aud":"ams","sub":"18800000001",`+
-		`"username":"18800000001","attitude":"read","jti":"wge6QlPbCd4W4aCYLuBD8w","store":"s","iat":%d,"exp":%d,"epoch":1699999000000005,"ver":1}`, caseNow-60, caseNow+60), claims))
+	payload := fmt.Sprintf(`{"iss":"https://ams.example","aud":"ams","sub":"18800000001",`+
+		`"username":"18800000001","attitude":"read","jti":"wge6QlPbCd4W4aCYLuBD8w","store":"s",`+
+		`"iat":%d,"exp":%d,"epoch":1699999000000005,"ver":1}`, caseNow-60, caseNow+60)
+	return k.signText(t, patched(t, k.header(), header), patched(t, payload, claims))
 }
 
 const shared = `"attitude":"write","owner":"13900000002","resource":"门 1","grant":"Gge6QlPbCd4W4aCYLuBD8w","lists_epoch":7`
@@ -90,9 +92,13 @@ func (m *maker) add(verdict, name string, c sharedCase) {
 		c.Token = m.key.sign(m.t, "", "")
 	}
 	c.ReturnString = map[string]string{
-		"ok": "RETURN_SUCCESS_OK_STRING", "invalid": "RETURN_INVALID_TOKEN_STRING", "unknown_key": "RETURN_INVALID_TOKEN_STRING",
-		"expired": "RETURN_TOKEN_NOT_EXISTS_STRING", "revoked": "RETURN_TOKEN_NOT_EXISTS_STRING",
-		"forbidden": "RETURN_PERMISSION_DENIED_STRING", "stale": "RETURN_SERVICE_UNAVAILABLE_STRING",
+		"ok":          "RETURN_SUCCESS_OK_STRING",
+		"invalid":     "RETURN_INVALID_TOKEN_STRING",
+		"unknown_key": "RETURN_INVALID_TOKEN_STRING",
+		"expired":     "RETURN_TOKEN_NOT_EXISTS_STRING",
+		"revoked":     "RETURN_TOKEN_NOT_EXISTS_STRING",
+		"forbidden":   "RETURN_PERMISSION_DENIED_STRING",
+		"stale":       "RETURN_SERVICE_UNAVAILABLE_STRING",
 	}[verdict]
 	if verdict == "ok" {
 		payload, err := b64.DecodeString(strings.Split(c.Token, ".")[1])
@@ -117,26 +123,36 @@ func (m *maker) keys() {
 	t, key := m.t, newCaseKey(m.t)
 	_, edwards, err := ed25519.GenerateKey(rand.Reader)
 	all := []caseKey{m.key, key(edwards, err), key(rsa.GenerateKey(rand.Reader, 2048))}
+	allPEM := all[0].pem + all[1].pem + all[2].pem
 	for i, k := range all {
 		token := k.sign(t, "", "")
 		m.add("ok", k.alg+" by JWKS", sharedCase{Keys: k.jwks, Token: token})
-		m.add("ok", k.alg+" among several PEM keys", sharedCase{Keys: all[0].pem + all[1].pem + all[2].pem, Token: token})
+		m.add("ok", k.alg+" among several PEM keys", sharedCase{Keys: allPEM, Token: token})
 		m.add("unknown_key", k.alg+" with another key", sharedCase{Keys: all[(i+1)%3].jwks, Token: token})
 		parts, other := strings.Split(token, "."), strings.Split(k.sign(t, "", `"attitude":"write"`), ".")
-		m.add("invalid", k.alg+" with another token's claims", sharedCase{Keys: k.jwks, Token: parts[0] + "." + other[1] + "." + parts[2]})
-		m.add("invalid", k.alg+" with a signature of zeros", sharedCase{Keys: k.jwks, Token: parts[0] + "." + parts[1] + "." + strings.Repeat("A", len(parts[2]))})
+		swapped := parts[0] + "." + other[1] + "." + parts[2]
+		m.add("invalid", k.alg+" with another token's claims", sharedCase{Keys: k.jwks, Token: swapped})
+		zeroed := parts[0] + "." + parts[1] + "." + strings.Repeat("A", len(parts[2]))
+		m.add("invalid", k.alg+" with a signature of zeros", sharedCase{Keys: k.jwks, Token: zeroed})
 		m.add("invalid", k.alg+" with a longer signature", sharedCase{Keys: k.jwks, Token: token + "AAAA"})
 	}
-	m.add("invalid", "the algorithm of another key", sharedCase{Keys: all[0].pem + all[1].pem, Token: all[1].sign(t, `"kid":"`+m.key.kid+`"`, "")})
-	m.add("ok", "a key file with a byte-order mark and CRLF", sharedCase{Keys: "\ufeff" + strings.ReplaceAll(m.key.pem, "\n", "\r\n")})
+	otherKid := all[1].sign(t, `"kid":"`+m.key.kid+`"`, "")
+	m.add("invalid", "the algorithm of another key", sharedCase{Keys: all[0].pem + all[1].pem, Token: otherKid})
+	windowsPEM := "\ufeff" + strings.ReplaceAll(m.key.pem, "\n", "\r\n")
+	m.add("ok", "a key file with a byte-order mark and CRLF", sharedCase{Keys: windowsPEM})
+	offCurve := b64.EncodeToString(slices.Repeat([]byte{1}, 32))
 	for _, c := range [][2]string{
-		{"no key", "text"}, {"an empty JWKS", `{"keys":[]}`}, {"a JWKS without its list", `{}`}, {"a PEM key that is cut off", all[1].pem + m.key.pem[:80]},
-		{"a weak RSA key", key(rsa.GenerateKey(rand.Reader, 1024)).pem}, {"another curve", key(ecdsa.GenerateKey(elliptic.P384(), rand.Reader)).pem},
+		{"no key", "text"},
+		{"an empty JWKS", `{"keys":[]}`},
+		{"a JWKS without its list", `{}`},
+		{"a PEM key that is cut off", all[1].pem + m.key.pem[:80]},
+		{"a weak RSA key", key(rsa.GenerateKey(rand.Reader, 1024)).pem},
+		{"another curve", key(ecdsa.GenerateKey(elliptic.P384(), rand.Reader)).pem},
 		{"a kid that is no thumbprint", strings.Replace(m.key.jwks, m.key.kid, "name", 1)},
 		{"a key for another algorithm", strings.Replace(m.key.jwks, `"ES256"`, `"ES384"`, 1)},
 		{"a key for encryption", strings.Replace(m.key.jwks, `"sig"`, `"enc"`, 1)},
 		{"a symmetric key", `{"keys":[{"kty":"oct","k":"AAAA"}]}`},
-		{"a point off the curve", fmt.Sprintf(`{"keys":[{"kty":"EC","crv":"P-256","x":%q,"y":%[1]q}]}`, b64.EncodeToString(slices.Repeat([]byte{1}, 32)))},
+		{"a point off the curve", fmt.Sprintf(`{"keys":[{"kty":"EC","crv":"P-256","x":%q,"y":%[1]q}]}`, offCurve)},
 	} {
 		m.add("bad_keys", c[0], sharedCase{Keys: c[1]})
 	}
@@ -151,17 +167,26 @@ func (m *maker) forgeries() {
 	mac, err := jwt.SigningMethodHS256.Sign(unsigned("HS256"), []byte(m.key.pem))
 	Must(t, err)
 	for _, c := range [][2]string{
-		{"an empty token", ""}, {"two parts", parts[0] + "." + parts[1]}, {"four parts", token + "."}, {"no signature", parts[0] + "." + parts[1] + "."},
-		{"a padded signature", token + "=="}, {"a signature with stray bits", token[:len(token)-1] + string(token[len(token)-1]+1)},
-		{"a space before it", " " + token}, {"a header that is no JSON", "bm8." + parts[1] + "." + parts[2]},
-		{"alg none", unsigned("none") + "."}, {"alg NONE", unsigned("NONE") + "."}, {"HS256 with the public key", unsigned("HS256") + "." + b64.EncodeToString(mac)},
-		{"claims that are no JSON", m.key.signText(t, m.key.header(), "no")}, {"claims that are a list", m.key.signText(t, m.key.header(), "[]")},
+		{"an empty token", ""},
+		{"two parts", parts[0] + "." + parts[1]},
+		{"four parts", token + "."},
+		{"no signature", parts[0] + "." + parts[1] + "."},
+		{"a padded signature", token + "=="},
+		{"a signature with stray bits", token[:len(token)-1] + string(token[len(token)-1]+1)},
+		{"a space before it", " " + token},
+		{"a header that is no JSON", "bm8." + parts[1] + "." + parts[2]},
+		{"alg none", unsigned("none") + "."},
+		{"alg NONE", unsigned("NONE") + "."},
+		{"HS256 with the public key", unsigned("HS256") + "." + b64.EncodeToString(mac)},
+		{"claims that are no JSON", m.key.signText(t, m.key.header(), "no")},
+		{"claims that are a list", m.key.signText(t, m.key.header(), "[]")},
 		{"more than 8 KiB", m.key.sign(t, "", `"pad":"`+strings.Repeat("x", 6200)+`"`)},
 	} {
 		m.add("invalid", c[0], sharedCase{Token: c[1]})
 	}
 	for _, header := range []string{
-		`"alg":null`, `"alg":"ES999"`, `"jwk":{}`, `"jku":"http://127.0.0.1:1/"`, `"x5c":[]`, `"x5u":"http://127.0.0.1:1/"`, `"crit":["b64"]`,
+		`"alg":null`, `"alg":"ES999"`, `"jwk":{}`, `"jku":"http://127.0.0.1:1/"`, `"x5c":[]`,
+		`"x5u":"http://127.0.0.1:1/"`, `"crit":["b64"]`,
 		`"typ":"at+jwt"`, `"typ":["JWT"]`, `"kid":null`, `"kid":1`,
 	} {
 		m.add("invalid", "header "+header, sharedCase{Token: m.key.sign(t, header, "")})
@@ -178,15 +203,20 @@ func (m *maker) claims() {
 		patches []string
 	}{
 		{"ok", []string{
-			`"aud":["other","ams"]`, `"ver":null,"epoch":null,"iat":null,"store":null`, `"future":{"claim":1}`, fmt.Sprintf(`"exp":%d.5`, caseNow),
+			`"aud":["other","ams"]`, `"ver":null,"epoch":null,"iat":null,"store":null`,
+			`"future":{"claim":1}`, fmt.Sprintf(`"exp":%d.5`, caseNow),
 			at("exp", -29), at("nbf", 30), at("iat", 300), at("exp", month+300),
 		}},
 		{"expired", []string{at("exp", -30), shared + "," + at("exp", 0)}},
 		{"invalid", []string{
-			`"iss":"https://ams.example/"`, `"iss":null`, `"aud":"other"`, `"aud":null`, `"aud":[]`, `"aud":"ams:shared"`, `"aud":[1]`, shared + `,"aud":"other:shared"`,
-			`"exp":null`, `"exp":"1700000060"`, `"exp":1e300`, `"jti":null`, `"jti":""`, `"sub":"18800000002"`, `"sub":null,"username":null`, `"username":18800000001`,
-			`"attitude":"admin"`, `"attitude":"READ"`, `"attitude":null`, `"resource":"lock"`, `"owner":"13900000002","resource":"lock"`, `"grant":"g"`,
-			`"ver":2`, `"epoch":"5"`, `"epoch":1.5`, at("nbf", 31), at("iat", 301), at("exp", month+301), `"iss":"other",` + at("exp", -30),
+			`"iss":"https://ams.example/"`, `"iss":null`, `"aud":"other"`, `"aud":null`, `"aud":[]`,
+			`"aud":"ams:shared"`, `"aud":[1]`, shared + `,"aud":"other:shared"`,
+			`"exp":null`, `"exp":"1700000060"`, `"exp":1e300`, `"jti":null`, `"jti":""`,
+			`"sub":"18800000002"`, `"sub":null,"username":null`, `"username":18800000001`,
+			`"attitude":"admin"`, `"attitude":"READ"`, `"attitude":null`, `"resource":"lock"`,
+			`"owner":"13900000002","resource":"lock"`, `"grant":"g"`,
+			`"ver":2`, `"epoch":"5"`, `"epoch":1.5`, at("nbf", 31), at("iat", 301), at("exp", month+301),
+			`"iss":"other",` + at("exp", -30),
 		}},
 	} {
 		for _, patch := range group.patches {
@@ -206,15 +236,20 @@ func (m *maker) needs() {
 		// passes has a letter for each of the tokens.
 		passes string
 	}{
-		{caseNeed{}, "yynnn"}, {caseNeed{Attitude: "write"}, "nynnn"}, {caseNeed{Resource: "门 1"}, "nnyyy"}, {caseNeed{Resource: "门 2"}, "nnnnn"},
-		{caseNeed{Owner: "13900000002"}, "nnnnn"}, {caseNeed{Attitude: "write", Resource: "门 1", Plain: "allow"}, "nynyy"},
+		{caseNeed{}, "yynnn"},
+		{caseNeed{Attitude: "write"}, "nynnn"},
+		{caseNeed{Resource: "门 1"}, "nnyyy"},
+		{caseNeed{Resource: "门 2"}, "nnnnn"},
+		{caseNeed{Owner: "13900000002"}, "nnnnn"},
+		{caseNeed{Attitude: "write", Resource: "门 1", Plain: "allow"}, "nynyy"},
 		{caseNeed{Attitude: "write", Resource: "门 1", Plain: "read"}, "yynyy"},
 		{caseNeed{Attitude: "write", Resource: "门 1", Plain: "read", Owner: "13900000002"}, "nnnyy"},
 		{caseNeed{Attitude: "write", Resource: "门 1", Plain: "read", Owner: "18800000001"}, "yynnn"},
 	} {
 		for i, token := range tokens {
 			verdict := map[byte]string{'y': "ok", 'n': "forbidden"}[c.passes[i]]
-			m.add(verdict, fmt.Sprintf("%s for %+v", token[0], c.need), sharedCase{Token: m.key.sign(m.t, "", token[1]), Need: c.need})
+			signed := m.key.sign(m.t, "", token[1])
+			m.add(verdict, fmt.Sprintf("%s for %+v", token[0], c.need), sharedCase{Token: signed, Need: c.need})
 		}
 	}
 }
@@ -284,7 +319,8 @@ func (m *maker) feeds() {
 	feed("ok", "the same id of another kind", plain, entry("grant", "wge6QlPbCd4W4aCYLuBD8w", 0))
 	feed("revoked", "a revoked user", plain, entry("user", "18800000001", 1699999000000006))
 	feed("revoked", "a revoked guest", guest, entry("user", "18800000001", 1699999000000006))
-	feed("revoked", "a lower epoch that comes later", plain, entry("user", "18800000001", 1699999000000006), entry("user", "18800000001", 1))
+	feed("revoked", "a lower epoch that comes later", plain,
+		entry("user", "18800000001", 1699999000000006), entry("user", "18800000001", 1))
 	feed("ok", "a token from after the revocation", plain, entry("user", "18800000001", 1699999000000005))
 	feed("ok", "a revoked owner's guest", guest, entry("user", "13900000002", 1699999000000006))
 	feed("revoked", "a removed grant", guest, entry("grant", "Gge6QlPbCd4W4aCYLuBD8w", 0))
@@ -300,7 +336,8 @@ func (m *maker) feeds() {
 	feed("ok", "an entry that cannot be pruned", plain, scope("s", 0, caseNow+419))
 	feed("unknown_key", "a withdrawn key", plain, "", `"keys":{"keys":[]}`)
 	for _, patch := range []string{
-		`"current":false`, `"current":null`, `"version":2`, `"version":null`, `"cursor":null`, `"entries":null`, `"keys":{}`, entry("future", "x", 0), entry("token", "", 0),
+		`"current":false`, `"current":null`, `"version":2`, `"version":null`, `"cursor":null`,
+		`"entries":null`, `"keys":{}`, entry("future", "x", 0), entry("token", "", 0),
 		`"entries":[{"id":"x"}]`, `"entries":{}`, `"scope":[]`,
 	} {
 		feed("stale", "a first page with "+patch, plain, patch)

@@ -60,7 +60,7 @@ type caseClaims struct {
 	Resource string `json:"resource,omitempty"`
 }
 
-// follow serves the pages, and returns a verifier that has taken all that it will.
+// follow serves the pages, and returns a verifier that has read them all or has failed on one.
 func (c sharedCase) follow(t *testing.T, config Config) *Verifier {
 	feed := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if n, _ := strconv.Atoi(r.FormValue("cursor")); n < len(c.Pages) {
@@ -86,7 +86,13 @@ func TestSharedCases(t *testing.T) {
 	Must(t, json.Unmarshal(data, &cases))
 	Equal(t, "cases in the file", len(cases), len(makeCases(t)))
 	verdicts := map[string]error{
-		"ok": nil, "invalid": ErrInvalid, "unknown_key": ErrUnknownKey, "expired": ErrExpired, "revoked": ErrRevoked, "forbidden": ErrForbidden, "stale": ErrStale,
+		"ok":          nil,
+		"invalid":     ErrInvalid,
+		"unknown_key": ErrUnknownKey,
+		"expired":     ErrExpired,
+		"revoked":     ErrRevoked,
+		"forbidden":   ErrForbidden,
+		"stale":       ErrStale,
 	}
 	for _, c := range cases {
 		t.Run(c.Name, func(t *testing.T) {
@@ -100,7 +106,10 @@ func TestSharedCases(t *testing.T) {
 			} else if Equal(t, "the keys are refused", err != nil, c.Verdict == "bad_keys"); err != nil {
 				return
 			}
-			need := Need{Resource: c.Need.Resource, Owner: c.Need.Owner, AllowPlain: c.Need.Plain == "allow", PlainRead: c.Need.Plain == "read"}
+			need := Need{
+				Resource: c.Need.Resource, Owner: c.Need.Owner,
+				AllowPlain: c.Need.Plain == "allow", PlainRead: c.Need.Plain == "read",
+			}
 			Must(t, json.Unmarshal([]byte(strconv.Quote(c.Need.Attitude)), &need.Attitude))
 			if c.Door != nil {
 				need = c.Door.need()
@@ -111,7 +120,8 @@ func TestSharedCases(t *testing.T) {
 			}
 			Equal(t, "return string", ReturnString(err), c.ReturnString)
 			if err == nil {
-				Equal(t, "claims", caseClaims{claims.Username, string(claims.Attitude), claims.Owner, claims.Resource}, *c.Claims)
+				got := caseClaims{claims.Username, string(claims.Attitude), claims.Owner, claims.Resource}
+				Equal(t, "claims", got, *c.Claims)
 			}
 		})
 	}

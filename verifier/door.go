@@ -13,8 +13,8 @@ var errNoDoor = fmt.Errorf("%w: the lock or its owner is missing", ErrForbidden)
 // DoorNeed returns a door's rule: the owner's plain token of any attitude, or a token that the owner
 // shared for this lock with Write. AMS does not know who owns a lock, so take the owner from your records.
 //
-// If the lock or the owner is empty or blank, as after a failed look-up, no token meets the need. In a
-// Need that is written out, an empty field demands nothing.
+// If the lock or the owner is empty or blank, as after a failed look-up, no token meets the need. A
+// Need literal does not have this protection: there, an empty field demands nothing.
 func DoorNeed(lock, owner string) Need {
 	if strings.TrimSpace(lock) == "" || strings.TrimSpace(owner) == "" {
 		lock, owner = missing, missing
@@ -22,7 +22,7 @@ func DoorNeed(lock, owner string) Need {
 	return Need{Attitude: Write, Resource: lock, Owner: owner, PlainRead: true}
 }
 
-// check is Need.Check, which would blame the token for a missing lock or owner.
+// check is Need.Check with a clearer error for a DoorNeed whose lock or owner is missing.
 func check(need Need, claims Claims) error {
 	if need.Owner == missing {
 		return errNoDoor

@@ -95,7 +95,8 @@ func ExampleVerifier_Watch() {
 			return ""
 		}
 	}
-	fmt.Println(serve(context.Background(), issue(verifier.Claims{Attitude: verifier.Read, ExpiresAt: time.Now().Unix() + 1}), nil))
+	shortLived := issue(verifier.Claims{Attitude: verifier.Read, ExpiresAt: time.Now().Unix() + 1})
+	fmt.Println(serve(context.Background(), shortLived, nil))
 	fmt.Println(serve(context.Background(), sharedToken, nil))
 	// Output:
 	// RETURN_TOKEN_NOT_EXISTS_STRING

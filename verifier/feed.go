@@ -17,13 +17,13 @@ import (
 
 const (
 	longPoll = 20 * time.Second
-	// After maxIdlePages that came at once and had no entry, as from nodes that disagree, each request
-	// waits for idlePause.
+	// After maxIdlePages empty pages in a row that came without a wait, each request is delayed by
+	// idlePause. Nodes that disagree could otherwise keep the verifier in a busy loop.
 	maxIdlePages = 5
 	idlePause    = 50 * time.Millisecond
 )
 
-// feed is a verifier's place in the feed.
+// feed reads the revocation feed, and holds the verifier's position in it.
 type feed struct {
 	v                        *Verifier
 	address, service, secret string
@@ -34,7 +34,7 @@ type feed struct {
 	idle   int
 }
 
-// ask is a round.
+// ask requests the next page and merges it. It implements round.
 func (f *feed) ask(ctx context.Context, urgent bool) (moment, error) {
 	config := &f.v.config
 	if f.idle >= maxIdlePages {
@@ -91,8 +91,8 @@ func readPage(answer outbound.Answer) (page revocation.Page, err error) {
 	return page, nil
 }
 
-// checkIssuer passes a page that names no issuer or audience, as those of earlier releases do. It also
-// passes for a verifier of shared tokens alone, whose audience has the suffix.
+// checkIssuer accepts a page without an issuer or audience, as an older node sends. It also accepts
+// the node's audience for a verifier of shared tokens alone, whose own has SharedAudienceSuffix.
 func (c *Config) checkIssuer(page revocation.Page) error {
 	switch {
 	case page.Issuer != "" && page.Issuer != c.Issuer:
@@ -103,15 +103,15 @@ func (c *Config) checkIssuer(page revocation.Page) error {
 	return nil
 }
 
-// merge takes in a page of the feed, and returns as of when that leaves the verifier up to date, or zero.
-// Nothing is ever removed for a page's sake, so a node that has lost an entry cannot make a follower forget it.
+// merge applies a page of the feed. It returns the time as of which the verifier is now up to date, or
+// zero. A page never removes an entry, so a node that has lost one cannot make a follower forget it.
 func (v *Verifier) merge(answer outbound.Answer, asked moment) (page revocation.Page, synced moment, err error) {
 	if page, err = readPage(answer); err != nil {
 		return page, synced, err
 	}
 	if err = v.config.checkIssuer(page); err != nil {
 		if v.saved != nil {
-			v.saved.Void()
+			v.saved.invalidate()
 		}
 		return page, synced, err
 	}
@@ -137,7 +137,7 @@ func (v *Verifier) merge(answer outbound.Answer, asked moment) (page revocation.
 		synced = asked.plusHeld(page.HeldMS, v.config.Now())
 	}
 	if v.saved != nil {
-		v.saved.Record(news, synced.wall)
+		v.saved.record(news, synced.wall)
 	}
 	return page, synced, err
 }

@@ -36,13 +36,15 @@ func TestStepOfTheClockDropsNoEntryThatAMSKeeps(t *testing.T) {
 		"entries":[{"kind":"token","id":"pruned","expires":100},{"kind":"token","id":"kept","expires":101}]}`)
 	Must(t, err)
 	v.prune(t.Context())
-	Equal(t, "one is left, and the right one", v.checker.Revoked.Len() == 1 && v.checker.Revoked.Has(revocation.Token, "kept"), true)
+	Equal(t, "entries left", v.checker.Revoked.Len(), 1)
+	Equal(t, "has the entry that AMS keeps", v.checker.Revoked.Has(revocation.Token, "kept"), true)
 }
 
 func FuzzFeed(f *testing.F) {
 	f.Add(`{"version":1,"cursor":"c","current":true,"entries":[{"kind":"user","id":"1","epoch":2,"expires":3}],` +
 		`"keys":{"keys":[{"kty":"OKP","crv":"Ed25519","x":"AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA"}]}}`)
-	f.Add(`{"version":1,"cursor":"c","entries":[],"keys":{"keys":[{"kty":"RSA","n":"AQAB","e":"AQAB"},{"kty":"EC","crv":"P-256","x":"AA","y":"AA"}]}}`)
+	f.Add(`{"version":1,"cursor":"c","entries":[],` +
+		`"keys":{"keys":[{"kty":"RSA","n":"AQAB","e":"AQAB"},{"kty":"EC","crv":"P-256","x":"AA","y":"AA"}]}}`)
 	f.Fuzz(func(t *testing.T, body string) {
 		v, page, err := merge(t, body)
 		if err != nil {

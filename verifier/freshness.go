@@ -9,18 +9,18 @@ type moment struct {
 	wall, steady time.Time
 }
 
-// momentAt returns the present, of which now is the time by Config.Now.
+// momentAt returns the current moment. The caller passes the time from Config.Now.
 func momentAt(now time.Time) moment { return moment{now.Round(0), time.Now()} }
 
 func (m moment) isZero() bool { return m.wall.IsZero() }
 
 func (m moment) add(d time.Duration) moment { return moment{m.wall.Add(d), m.steady.Add(d)} }
 
-// age is the time since m by the clock that has seen more of it.
+// age is the time since m, by whichever clock shows more.
 func (m moment) age(now time.Time) time.Duration { return max(now.Sub(m.wall), time.Since(m.steady)) }
 
-// plusHeld returns the earliest moment at which AMS can have built a page that was asked for at m, and
-// that it says it held back for so many milliseconds. That is never after now.
+// plusHeld returns the earliest moment at which AMS can have built a page that was requested at m and
+// held for heldMS. The hold is capped at the round trip, so the result is never after now.
 func (m moment) plusHeld(heldMS int64, now time.Time) moment {
 	roundTrip := min(now.Sub(m.wall), time.Since(m.steady))
 	return m.add(time.Duration(max(0, min(heldMS, roundTrip.Milliseconds()))) * time.Millisecond)

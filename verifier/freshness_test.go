@@ -100,14 +100,14 @@ func TestPageThatIsReadLateIsNotFresh(t *testing.T) {
 
 func TestHeldTimeCountsUpToTheRoundTrip(t *testing.T) {
 	f := following(t, Config{Audience: "ams"})
-	for heldMS, want := range map[int64][2]time.Duration{
+	for heldMS, want := range map[int64]struct{ least, most time.Duration }{
 		10: {10 * time.Millisecond, 10 * time.Millisecond}, -10: {0, 0}, 1 << 62: {10 * time.Millisecond, time.Minute},
 	} {
 		asked := f.clock.Now()
 		f.clock.Advance(time.Minute)
 		time.Sleep(20 * time.Millisecond)
 		f.send(fmt.Sprint(`"held_ms":`, heldMS))
-		if credit := f.Synced().Sub(asked); credit < want[0] || credit > want[1] {
+		if credit := f.Synced().Sub(asked); credit < want.least || credit > want.most {
 			t.Errorf("%d ms counted as %s", heldMS, credit)
 		}
 	}
@@ -135,7 +135,8 @@ func TestOtherIssuerOrAudienceEndsReadiness(t *testing.T) {
 	for _, name := range []string{"issuer", "audience"} {
 		alive, why := f.watch(), "token."+name+` is "other"`
 		query := f.send(`"` + name + `":"other"`)
-		Equal(t, "what it tells AMS", query.Get("issuer")+" "+query.Get("audience"), "https://ams.example ams")
+		Equal(t, "the issuer that it tells AMS", query.Get("issuer"), "https://ams.example")
+		Equal(t, "the audience that it tells AMS", query.Get("audience"), "ams")
 		Fails(t, context.Cause(alive), why)
 		Fails(t, f.WaitReady(t.Context()), why)
 		Equal(t, "the state file's time", f.savedAt().UnixMilli(), 0)

@@ -16,29 +16,29 @@ const (
 	maxRetry        = time.Second
 )
 
-// status is how the link to AMS stands. It is replaced, never changed.
+// status is an immutable snapshot of the link to AMS. Its channel is closed when a newer one replaces it.
 type status struct {
 	synced  moment
 	problem error
-	// mismatch is an errOtherIssuer. It holds until the verifier is up to date again, also while AMS is away.
+	// mismatch is an errOtherIssuer. It stays until the verifier is up to date again, even if AMS is unreachable.
 	mismatch error
 	replaced chan struct{}
 }
 
-// round asks AMS once, and returns as of when that left the verifier up to date, or zero if it did
-// not. That counts from the request, since an answer may lie unread while this process is frozen.
+// round makes one request to AMS. It returns the time as of which the verifier is now up to date, or
+// zero. That time counts from the request, since an answer may lie unread while this process is frozen.
 // Unless the round is urgent it may wait for a change first.
 type round func(ctx context.Context, urgent bool) (synced moment, err error)
 
 // link runs rounds one after another. Since a refetch is a round too, an old key set can
-// never overtake a newer one.
+// never overwrite a newer one.
 type link struct {
 	config  Config
 	status  atomic.Pointer[status]
 	stop    context.CancelFunc
 	running sync.WaitGroup
-	// savedAt is when a saved state was up to date. It counts only once AMS has failed to answer, so that
-	// a deletion made while this process was down is not missed where it could be had.
+	// savedAt is when the state file was last up to date. It is used only after a request to AMS has failed.
+	// While AMS is reachable, the verifier first fetches the deletions made while this process was down.
 	savedAt moment
 	// endWatches is called once there is a mismatch.
 	endWatches func()
@@ -76,7 +76,7 @@ func (l *link) run(ctx context.Context, ask round) {
 		l.urgent, l.interrupt = false, interrupt
 		l.mu.Unlock()
 
-		// After a failure the first sign of life counts, not the first change.
+		// After a failure, skip the long poll, so that recovery is noticed at once.
 		synced, err := ask(roundCtx, urgent || retry > firstRetry)
 		if urgent {
 			close(refetched)
@@ -101,7 +101,7 @@ func (l *link) report(synced moment, problem error) {
 		next.mismatch = problem
 	}
 	if errors.Is(problem, errRefused) || next.mismatch != nil {
-		l.savedAt = moment{} // AMS is there, and may have ended tokens that the saved state would pass
+		l.savedAt = moment{} // AMS is running, and may have ended tokens that the saved state would accept
 	}
 	if !synced.isZero() {
 		next.synced, next.mismatch = synced, nil

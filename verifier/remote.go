@@ -37,7 +37,9 @@ func newRemote(address string, config Config) (*Verifier, error) {
 	return v, err
 }
 
-func (v *Verifier) get(ctx context.Context, address string, wait time.Duration, prepare func(*http.Request)) (outbound.Answer, error) {
+func (v *Verifier) get(
+	ctx context.Context, address string, wait time.Duration, prepare func(*http.Request),
+) (outbound.Answer, error) {
 	ctx, cancel := context.WithTimeout(ctx, wait+requestTimeout)
 	defer cancel()
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
@@ -123,16 +125,22 @@ func Follow(internalURL, service, secret string, config Config) (*Verifier, erro
 	if config.StateFile != "" {
 		upstream, _ := url.Parse(strings.TrimRight(internalURL, "/")) // which newRemote has checked
 		source := stateSource{Upstream: upstream.Redacted(), Issuer: config.Issuer, Audience: config.Audience}
-		v.saved = &stateFile{Path: config.StateFile, Source: source, Secret: secret, List: v.checker.Revoked, Log: v.config.Logger}
+		v.saved = &stateFile{
+			path:   config.StateFile,
+			source: source,
+			secret: secret,
+			list:   v.checker.Revoked,
+			log:    v.config.Logger,
+		}
 		opened := momentAt(v.config.Now())
-		synced, err := v.saved.Open(opened.wall, v.config.MaxStaleness, v.setKeys)
+		synced, err := v.saved.open(opened.wall, v.config.MaxStaleness, v.setKeys)
 		if err != nil {
 			return nil, fmt.Errorf("verifier: the state file: %w", err)
 		}
 		if !synced.IsZero() {
 			savedAt = opened.add(synced.Sub(opened.wall))
 		}
-		jobs = append(jobs, v.saved.Keep)
+		jobs = append(jobs, v.saved.maintain)
 	}
 	f := &feed{v: v, address: strings.TrimRight(internalURL, "/") + "/v1/revocations", service: service, secret: secret}
 	v.startLink(savedAt, f.ask, jobs...)
@@ -145,7 +153,7 @@ func (v *Verifier) pruneRegularly(ctx context.Context) {
 	}
 }
 
-// prune drops no more than AMS has, so that a step of this machine's clock loses no entry.
+// prune drops only entries that AMS has pruned too, so that a jump of this machine's clock loses none.
 func (v *Verifier) prune(ctx context.Context) {
 	until := v.config.Now()
 	if scope := v.checker.Revoked.Scope(); scope != nil && scope.Pruned < until.Unix() {

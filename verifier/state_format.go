@@ -17,7 +17,7 @@ import (
 )
 
 // A state file is a head of fixed size, a line that names the source, and then one JSON line for each
-// page that brought news. The head has the length and checksum of the rest, and is written last. So
+// page that changed something. The head has the length and checksum of the rest, and is written last. So
 // a file that was cut or changed is noticed, and a line that a crash left unfinished is not read.
 
 const (
@@ -64,7 +64,7 @@ func (h *head) add(line []byte) {
 	h.digest = sha256.Sum256(slices.Concat(h.digest[:], line))
 }
 
-// write makes the lines that were added count.
+// write writes the seal and the head, which commits the lines added so far.
 func (h head) write(f *os.File, secret string) error {
 	_, sealErr := f.WriteAt(h.seal(secret), headSize+h.length)
 	_, err := f.WriteAt(h.bytes(), 0)
@@ -76,7 +76,7 @@ func (h head) bytes() []byte {
 	return fmt.Appendf(line, " %08x\n", crc32.ChecksumIEEE(line))
 }
 
-// addLine writes a line at the end of a file. It counts only once the head is written too.
+// addLine writes a line at the end of a file. Readers ignore it until the head is written too.
 func addLine[T stateNews | stateSource](f *os.File, h *head, value T) error {
 	line, err := json.Marshal(value)
 	if err != nil {
@@ -103,33 +103,57 @@ func readHead(f io.ReaderAt) (h head, err error) {
 	case string(h.bytes()) != string(line) || h.length <= 0:
 		return h, errDamagedState
 	}
-	sum := crc32.NewIEEE()
-	if n, err := io.Copy(sum, io.NewSectionReader(f, headSize, h.length)); err != nil || n != h.length || sum.Sum32() != h.sum {
-		return h, errors.Join(errDamagedState, err)
-	}
 	return h, nil
 }
 
-// readState passes on nothing unless the state is whole, of this source, and young enough. It returns its age.
-func readState(f io.ReaderAt, source stateSource, now time.Time, maxAge time.Duration, apply func(stateNews) error) (time.Duration, error) {
+// checkSum fails unless the lines in f have the length and checksum that the head gives.
+func (h head) checkSum(f io.ReaderAt) error {
+	sum := crc32.NewIEEE()
+	n, err := io.Copy(sum, io.NewSectionReader(f, headSize, h.length))
+	if err != nil || n != h.length || sum.Sum32() != h.sum {
+		return errors.Join(errDamagedState, err)
+	}
+	return nil
+}
+
+// stateCheck is what a saved state must meet to be trusted.
+type stateCheck struct {
+	source stateSource
+	now    time.Time
+	maxAge time.Duration
+	// needSeal demands a seal that was made with secret.
+	needSeal bool
+	secret   string
+}
+
+// readState calls apply for each line, but only if the state is whole and meets want. It returns the state's age.
+func readState(f io.ReaderAt, want stateCheck, apply func(stateNews) error) (time.Duration, error) {
 	h, err := readHead(f)
+	if err != nil {
+		return 0, err
+	}
+	if want.needSeal {
+		f, err = readSealed(f, h, want.secret)
+	} else {
+		err = h.checkSum(f)
+	}
 	if err != nil {
 		return 0, err
 	}
 	lines := json.NewDecoder(bufio.NewReader(io.NewSectionReader(f, headSize, h.length)))
 	var saved stateSource
-	age := now.Sub(time.UnixMilli(h.synced))
+	age := want.now.Sub(time.UnixMilli(h.synced))
 	switch {
 	case lines.Decode(&saved) != nil:
 		return 0, errDamagedState
-	case saved != source:
+	case saved != want.source:
 		return 0, errors.New("it was saved for another upstream, issuer or audience")
 	case h.synced == 0:
 		return 0, errors.New("it was saved before the end of the feed, or while AMS had another issuer or audience")
 	case age < 0:
 		return 0, errors.New("it is dated in the future, so a clock is or was wrong")
-	case age > maxAge:
-		return 0, fmt.Errorf("it is %s old, which is more than the %s allowed", age.Round(time.Second), maxAge)
+	case age > want.maxAge:
+		return 0, fmt.Errorf("it is %s old, which is more than the %s allowed", age.Round(time.Second), want.maxAge)
 	}
 	for {
 		var news stateNews
@@ -144,7 +168,8 @@ func readState(f io.ReaderAt, source stateSource, now time.Time, maxAge time.Dur
 	}
 }
 
-func readStateFile(path, secret string, source stateSource, now time.Time, maxAge time.Duration, apply func(stateNews) error) (time.Duration, error) {
+// readStateFile is readState for a path. It demands the seal if other users can write to the file.
+func readStateFile(path string, want stateCheck, apply func(stateNews) error) (time.Duration, error) {
 	f, err := os.Open(path)
 	if err != nil {
 		return 0, err
@@ -157,14 +182,6 @@ func readStateFile(path, secret string, source stateSource, now time.Time, maxAg
 	if info.Size() == 0 {
 		return 0, errDamagedState
 	}
-	if _, err := readHead(io.NewSectionReader(f, 0, headSize)); errors.Is(err, errForeignState) || errors.Is(err, errNewerState) {
-		return 0, err
-	}
-	var state io.ReaderAt = f
-	if atomicfile.OthersCanWrite(info) {
-		if state, err = readSealed(f, secret); err != nil {
-			return 0, err
-		}
-	}
-	return readState(state, source, now, maxAge, apply)
+	want.needSeal = atomicfile.OthersCanWrite(info)
+	return readState(f, want, apply)
 }

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 )
 
 // A seal follows the last line of a state file, where readers of the lines do not look. It is an HMAC
@@ -14,7 +15,7 @@ import (
 // lets others write, as Kubernetes' fsGroup makes it. It does not show that the file is the latest:
 // an earlier copy passes until it is too old.
 
-// minSealSecret keeps a secret from sealing that could be guessed, or be found from its seal.
+// minSealSecret is the shortest secret that may seal. A shorter one could be guessed, or brute-forced from a seal.
 const minSealSecret = 16
 
 var errUnsealed = errors.New("other users can write to it, and so could add a key of their own, " +
@@ -31,15 +32,15 @@ func (h head) seal(secret string) []byte {
 	return fmt.Appendf(nil, "seal %x\n", mac.Sum(nil))
 }
 
-// readSealed returns a copy of a file whose seal is right, since the file could change after the check.
-func readSealed(f io.Reader, secret string) (io.ReaderAt, error) {
-	data, err := io.ReadAll(f)
+// readSealed checks the checksum and the seal of a file whose head is saved. It returns the copy that it
+// checked, since the file itself could change after the check.
+func readSealed(f io.ReaderAt, saved head, secret string) (io.ReaderAt, error) {
+	data, err := io.ReadAll(io.NewSectionReader(f, 0, math.MaxInt64))
 	if err != nil {
 		return nil, err
 	}
 	copied := bytes.NewReader(data)
-	saved, err := readHead(copied)
-	if err != nil {
+	if err := saved.checkSum(copied); err != nil {
 		return nil, err
 	}
 	end := headSize + saved.length

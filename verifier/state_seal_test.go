@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 	"time"
 
@@ -16,20 +17,21 @@ import (
 
 const sealSecret = "a secret of the service"
 
-func openSealed(t *testing.T, path, secret string) (f *stateFile, trusted bool) {
-	f = &stateFile{Path: path, Source: source, Secret: secret, List: new(revocation.List), Log: slog.New(slog.DiscardHandler)}
-	synced, err := f.Open(noon.Add(time.Second), time.Minute, func([]byte) error { return nil })
+func openSealed(t testing.TB, path, secret string) (f *stateFile, trusted bool) {
+	log := slog.New(slog.DiscardHandler)
+	f = &stateFile{path: path, source: source, secret: secret, list: new(revocation.List), log: log}
+	synced, err := f.open(noon.Add(time.Second), time.Minute, func([]byte) error { return nil })
 	Must(t, err)
-	t.Cleanup(f.Close)
+	t.Cleanup(f.close)
 	return f, !synced.IsZero()
 }
 
-func sealedState(t *testing.T, secret string, deletions ...int) []byte {
+func sealedState(t testing.TB, secret string, deletions ...int) []byte {
 	f, _ := openSealed(t, filepath.Join(t.TempDir(), "state"), secret)
 	for _, id := range deletions {
 		f.hear(id)
 	}
-	data, err := os.ReadFile(f.Path)
+	data, err := os.ReadFile(f.path)
 	Must(t, err)
 	return data
 }
@@ -63,7 +65,7 @@ func TestFileThatOthersCanWriteNeedsItsSeal(t *testing.T) {
 		Must(t, os.Chmod(path, c.mode))
 		f, trusted := openSealed(t, path, c.secret)
 		Equal(t, name, trusted, c.trusted)
-		Equal(t, name+": its entries were read", f.List.Len() > 0, c.trusted)
+		Equal(t, name+": its entries were read", f.list.Len() > 0, c.trusted)
 	}
 }
 
@@ -74,6 +76,38 @@ func TestSealOutlastsARewrite(t *testing.T) {
 		Must(t, os.Chmod(path, 0o660))
 		f, trusted := openSealed(t, path, sealSecret)
 		Equal(t, "trusted", trusted, true)
-		f.Close()
+		f.close()
 	}
+}
+
+// FuzzSealedState gives each input a head with the right checksums, as anyone who can write the file
+// could. So only the seal stands between the input and its being trusted.
+func FuzzSealedState(f *testing.F) {
+	whole := sealedState(f, sealSecret, 1, 2)
+	saved, err := readHead(bytes.NewReader(whole))
+	Must(f, err)
+	savedLines, savedSeal := whole[headSize:headSize+saved.length], whole[headSize+saved.length:]
+	f.Add(saved.synced, savedLines, savedSeal)
+	f.Add(saved.synced+1, savedLines, savedSeal)
+	f.Add(saved.synced, bytes.Replace(savedLines, []byte(`"2"`), []byte(`"3"`), 1), savedSeal)
+	f.Fuzz(func(t *testing.T, synced int64, lines, seal []byte) {
+		h := head{synced: synced}
+		h.add(lines)
+		want := stateCheck{source: source, now: noon, maxAge: time.Minute, needSeal: true, secret: sealSecret}
+		applied := false
+		_, err := readState(bytes.NewReader(slices.Concat(h.bytes(), lines, seal)), want, func(stateNews) error {
+			applied = true
+			return nil
+		})
+		genuine := synced == saved.synced && bytes.Equal(lines, savedLines) && bytes.HasPrefix(seal, savedSeal)
+		switch {
+		case genuine:
+			Must(t, err)
+		case len(lines) == 0:
+			Equal(t, "the error of a state without lines", err, errDamagedState)
+		default:
+			Equal(t, "the error of a forged state", err, errUnsealed)
+		}
+		Equal(t, "its lines were applied", applied, genuine)
+	})
 }

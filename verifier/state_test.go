@@ -20,31 +20,36 @@ var (
 )
 
 func openState(t testing.TB, path string, now time.Time) (*stateFile, time.Time) {
-	f := &stateFile{Path: path, Source: source, List: new(revocation.List), Log: slog.New(slog.DiscardHandler)}
-	synced, err := f.Open(now, time.Minute, func([]byte) error { return nil })
+	f := &stateFile{path: path, source: source, list: new(revocation.List), log: slog.New(slog.DiscardHandler)}
+	synced, err := f.open(now, time.Minute, func([]byte) error { return nil })
 	Must(t, err)
-	t.Cleanup(f.Close)
+	t.Cleanup(f.close)
 	return f, synced
 }
 
 func (f *stateFile) hear(id int) {
 	e := revocation.Entry{Kind: revocation.Token, ID: strconv.Itoa(id), Expires: noon.Unix() + 600}
-	f.List.Add(e)
-	f.Record(stateNews{Entries: []revocation.Entry{e}}, noon)
+	f.list.Add(e)
+	f.record(stateNews{Entries: []revocation.Entry{e}}, noon)
 }
 
 func savedState(t testing.TB) []byte {
 	f, _ := openState(t, filepath.Join(t.TempDir(), "state"), noon)
 	f.hear(1)
 	f.hear(2)
-	data, err := os.ReadFile(f.Path)
+	data, err := os.ReadFile(f.path)
 	Must(t, err)
 	return data
 }
 
 // trustedEntries returns how many entries are read, and -1 if the state is ignored.
 func trustedEntries(data []byte, source stateSource, now time.Time) (count int) {
-	if _, err := readState(bytes.NewReader(data), source, now, time.Minute, func(n stateNews) error { count += len(n.Entries); return nil }); err != nil {
+	want := stateCheck{source: source, now: now, maxAge: time.Minute}
+	_, err := readState(bytes.NewReader(data), want, func(n stateNews) error {
+		count += len(n.Entries)
+		return nil
+	})
+	if err != nil {
 		return -1 - count
 	}
 	return count
@@ -57,7 +62,8 @@ func TestEveryCutAndEveryChangedByteIsNoticed(t *testing.T) {
 	for i := range data {
 		changed := bytes.Clone(data)
 		changed[i] ^= 1
-		Equal(t, "cut, and changed, at "+strconv.Itoa(i), [2]int{trustedEntries(data[:i], source, noon), trustedEntries(changed, source, noon)}, [2]int{-1, -1})
+		Equal(t, "cut at "+strconv.Itoa(i), trustedEntries(data[:i], source, noon), -1)
+		Equal(t, "changed at "+strconv.Itoa(i), trustedEntries(changed, source, noon), -1)
 	}
 }
 
@@ -66,7 +72,8 @@ func TestOnlyAYoungStateOfTheSameSourceIsRead(t *testing.T) {
 	Equal(t, "just young enough", trustedEntries(data, source, noon.Add(time.Minute)), 2)
 	Equal(t, "too old", trustedEntries(data, source, noon.Add(61*time.Second)), -1)
 	Equal(t, "from the future", trustedEntries(data, source, noon.Add(-time.Second)), -1)
-	Equal(t, "of another AMS", trustedEntries(data, stateSource{Upstream: "http://127.0.0.1:2", Issuer: "i", Audience: "a"}, noon), -1)
+	other := stateSource{Upstream: "http://127.0.0.1:2", Issuer: "i", Audience: "a"}
+	Equal(t, "of another AMS", trustedEntries(data, other, noon), -1)
 }
 
 func TestRestartsMakeAStateNoYounger(t *testing.T) {
@@ -75,7 +82,7 @@ func TestRestartsMakeAStateNoYounger(t *testing.T) {
 	for after, want := range []bool{true, true, false} {
 		f, synced := openState(t, path, noon.Add(time.Duration(after)*40*time.Second))
 		Equal(t, "trusted", synced.Equal(noon), want)
-		f.Close()
+		f.close()
 	}
 }
 
@@ -105,9 +112,9 @@ func TestNothingIsLostWhileTheFileIsWrittenAnew(t *testing.T) {
 		f.hear(id)
 	}
 	rewrites.Wait()
-	f.Close()
-	again, _ := openState(t, f.Path, noon)
-	Equal(t, "entries", again.List.Len(), 200)
+	f.close()
+	again, _ := openState(t, f.path, noon)
+	Equal(t, "entries", again.list.Len(), 200)
 }
 
 func TestFileThatMissedADeletionIsNotLeftBehind(t *testing.T) {
@@ -116,7 +123,7 @@ func TestFileThatMissedADeletionIsNotLeftBehind(t *testing.T) {
 	Must(t, f.out.Close()) // so that the next write fails
 	f.hear(2)
 	entries := func() int {
-		data, err := os.ReadFile(f.Path)
+		data, err := os.ReadFile(f.path)
 		Must(t, err)
 		return trustedEntries(data, source, noon)
 	}

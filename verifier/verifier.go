@@ -63,8 +63,8 @@ type Config struct {
 	// while AMS was out of reach.
 	InsecureIgnoreStaleness bool
 
-	// StateFile, with Follow, is where the verifier saves what it hears. If AMS is away at the next
-	// start, it goes on from there for what is left of MaxStaleness. Only this user may write to its folder.
+	// StateFile, with Follow, is where the verifier saves the keys and revocations. If AMS is unreachable at
+	// the next start, it uses them for what is left of MaxStaleness. Only this user may write to its folder.
 	StateFile string
 	// HTTPClient reaches AMS, say with a private CA. It needs no Timeout, and one below
 	// 30 s would cut long polls short.
@@ -105,7 +105,10 @@ func newVerifier(config Config) (*Verifier, error) {
 	if config.Now == nil {
 		config.Now = time.Now
 	}
-	v := &Verifier{config: config, checker: jwtutil.Checker{Issuer: config.Issuer, Audience: config.Audience, Leeway: config.Leeway}}
+	v := &Verifier{
+		config:  config,
+		checker: jwtutil.Checker{Issuer: config.Issuer, Audience: config.Audience, Leeway: config.Leeway},
+	}
 	v.keys.Store(&jwtutil.Ring{})
 	v.watches.v = v
 	return v, nil
@@ -214,6 +217,6 @@ func (v *Verifier) Close() {
 		v.link.close()
 	}
 	if v.saved != nil {
-		v.saved.Close()
+		v.saved.close()
 	}
 }

@@ -57,7 +57,11 @@ func TestMiddlewareFromAPublicKeyFile(t *testing.T) {
 	Must(t, os.WriteFile(path, must(keyfile.PublicPEM(ring[0])), 0o600))
 	handler := must(verifier.FromFile(path, config)).Require(verifier.Need{})(Answer(http.StatusNoContent, ""))
 	for header, want := range map[string]int{
-		"bearer " + readToken: 204, "Bearer " + sharedToken: 403, "Bearer " + readToken + "x": 401, "Basic " + readToken: 401, "": 401,
+		"bearer " + readToken:       204,
+		"Bearer " + sharedToken:     403,
+		"Bearer " + readToken + "x": 401,
+		"Basic " + readToken:        401,
+		"":                          401,
 	} {
 		w, r := httptest.NewRecorder(), httptest.NewRequest(http.MethodGet, "/", nil)
 		r.Header.Set("Authorization", header)
@@ -68,7 +72,8 @@ func TestMiddlewareFromAPublicKeyFile(t *testing.T) {
 }
 
 func TestPullsInOnlyGolangJWT(t *testing.T) {
-	out := must(exec.Command("go", "list", "-deps", "-f", "{{with .Module}}{{.Path}}{{end}}", ".", "../jwtutil", "../revocation").Output())
+	const format = "{{with .Module}}{{.Path}}{{end}}"
+	out := must(exec.Command("go", "list", "-deps", "-f", format, ".", "../jwtutil", "../revocation").Output())
 	for _, module := range strings.Fields(string(out)) {
 		if module != "github.com/wonlycloud/ams" {
 			Equal(t, "module", module, "github.com/golang-jwt/jwt/v5")

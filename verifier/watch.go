@@ -14,8 +14,8 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
-// maxNap bounds how long a step of the clock goes unnoticed.
-const maxNap = time.Second
+// maxTimerDelay bounds how long a jump of the clock goes unnoticed.
+const maxTimerDelay = time.Second
 
 // Watch is Verify for a connection that stays open. The context that it returns is cancelled the
 // moment the token ends, and context.Cause then wraps ErrRevoked, ErrExpired, ErrUnknownKey or
@@ -23,7 +23,9 @@ const maxNap = time.Second
 //
 // Call stop when the connection closes, as with context.WithCancel. After an error the context is
 // done already, with that error as its cause.
-func (v *Verifier) Watch(ctx context.Context, token string, need Need) (claims Claims, alive context.Context, stop context.CancelFunc, err error) {
+func (v *Verifier) Watch(
+	ctx context.Context, token string, need Need,
+) (claims Claims, alive context.Context, stop context.CancelFunc, err error) {
 	alive, cancel := context.WithCancelCause(ctx)
 	if claims, err = v.Verify(ctx, token, need); err != nil {
 		cancel(err)
@@ -40,24 +42,25 @@ func (v *Verifier) Watch(ctx context.Context, token string, need Need) (claims C
 	return claims, alive, func() { v.watches.stop(w) }, nil
 }
 
-// watch is as much of a token as can end it.
+// watch holds the claims of a watched token that decide when it expires or is revoked.
 type watch struct {
 	cancel     context.CancelCauseFunc
 	kid, store unique.Handle[string]
-	// ids are its jti, username and grant, and links chain it to the other watches of each.
+	// ids are the token's jti, username and grant. links[i] is its node in the list of watches with the same ids[i].
 	ids   [3]string
 	links [3]struct{ prev, next *watch }
 
 	epoch, listsEpoch, issuedAt, expiresAt int64
-	// place is its index in the queue, or -1.
-	place int
+	// index is its position in the queue, or -1 once it has ended.
+	index int
 }
 
+// indexed gives the kind of entry that names each of a watch's ids.
 var indexed = []revocation.Kind{revocation.Token, revocation.User, revocation.Grant}
 
 // end is when the token expires, in Unix nanoseconds.
 func (ws *watches) end(w *watch) int64 {
-	if w.ids[2] != "" {
+	if w.ids[2] != "" { // a shared token gets no leeway
 		return w.expiresAt * 1e9
 	}
 	return w.expiresAt*1e9 + int64(ws.v.config.Leeway)
@@ -70,30 +73,30 @@ func (ws *watches) Less(i, j int) bool { return ws.end(ws.queue[i]) < ws.end(ws.
 func (ws *watches) Swap(i, j int) {
 	q := ws.queue
 	q[i], q[j] = q[j], q[i]
-	q[i].place, q[j].place = i, j
+	q[i].index, q[j].index = i, j
 }
 
 func (ws *watches) Push(item any) {
 	w, _ := item.(*watch)
-	w.place, ws.queue = len(ws.queue), append(ws.queue, w)
+	w.index, ws.queue = len(ws.queue), append(ws.queue, w)
 }
 
 func (ws *watches) Pop() any {
 	last := len(ws.queue) - 1
 	w := ws.queue[last]
 	ws.queue[last] = nil
-	ws.queue, w.place = ws.queue[:last], -1
+	ws.queue, w.index = ws.queue[:last], -1
 	return w
 }
 
-// watches share one timer. An entry finds its watches through the chains, and only what concerns
-// all tokens (the keys, the scope, lost lists, staleness) walks them all.
+// watches are all open watches, in a heap by expiry with one timer. A revocation finds its watches through
+// chains. Only a change that concerns all tokens (the keys, the scope, lost lists, staleness) walks them all.
 type watches struct {
 	v *Verifier
 
 	mu    sync.Mutex
 	queue []*watch
-	// chains holds the first watch for the hash of an id. Ids that collide only share a chain.
+	// chains maps the hash of an id to the head of a linked list of watches. A collision only costs an extra check.
 	chains [3]map[uint64]*watch
 	timer  *time.Timer
 }
@@ -118,8 +121,8 @@ func (ws *watches) add(w *watch) error {
 		ws.chains[i][key] = w
 	}
 	// The token may have ended since it was verified.
-	err := ws.judge(w)
-	if w.place == 0 {
+	err := ws.recheck(w)
+	if w.index == 0 {
 		ws.schedule()
 	}
 	return err
@@ -132,10 +135,10 @@ func (ws *watches) stop(w *watch) {
 }
 
 func (ws *watches) finish(w *watch, cause error) {
-	if w.place < 0 {
+	if w.index < 0 {
 		return
 	}
-	heap.Remove(ws, w.place)
+	heap.Remove(ws, w.index)
 	for i, link := range w.links {
 		if link.next != nil {
 			link.next.links[i].prev = link.prev
@@ -154,8 +157,8 @@ func (ws *watches) finish(w *watch, cause error) {
 	w.cancel(cause)
 }
 
-// judge ends a watch whose key is gone or whose token is revoked, and returns why.
-func (ws *watches) judge(w *watch) (cause error) {
+// recheck ends a watch whose key is gone or whose token is revoked, and returns why.
+func (ws *watches) recheck(w *watch) (cause error) {
 	claims := Claims{
 		ID: w.ids[0], Username: w.ids[1], Grant: w.ids[2], Store: w.store.Value(),
 		Epoch: w.epoch, ListsEpoch: w.listsEpoch, IssuedAt: w.issuedAt, ExpiresAt: w.expiresAt,
@@ -172,7 +175,7 @@ func (ws *watches) judge(w *watch) (cause error) {
 	return cause
 }
 
-// review judges the watches that the entries name, or all of them.
+// review rechecks the watches that the entries name, or all of them.
 func (ws *watches) review(entries []revocation.Entry, all bool) {
 	ws.mu.Lock()
 	defer ws.mu.Unlock()
@@ -184,32 +187,32 @@ func (ws *watches) review(entries []revocation.Entry, all bool) {
 		}
 		for w := ws.chains[i][maphash.String(seed, e.ID)]; w != nil; {
 			next := w.links[i].next
-			_ = ws.judge(w)
+			_ = ws.recheck(w)
 			w = next
 		}
 	}
 	if all {
 		for _, w := range slices.Clone(ws.queue) {
-			_ = ws.judge(w)
+			_ = ws.recheck(w)
 		}
 	}
 }
 
-// schedule sets the timer for the first end, or for when the verifier would go stale.
+// schedule sets the timer for the first expiry, or for when the verifier would go stale.
 func (ws *watches) schedule() {
 	if len(ws.queue) == 0 {
 		return
 	}
 	config := &ws.v.config
 	now := config.Now()
-	nap := min(maxNap, time.Duration(ws.end(ws.queue[0])-now.UnixNano()))
+	delay := min(maxTimerDelay, time.Duration(ws.end(ws.queue[0])-now.UnixNano()))
 	if ws.v.link != nil && !config.InsecureIgnoreStaleness {
-		nap = min(nap, config.MaxStaleness+time.Millisecond-ws.v.link.status.Load().synced.age(now))
+		delay = min(delay, config.MaxStaleness+time.Millisecond-ws.v.link.status.Load().synced.age(now))
 	}
 	if ws.timer == nil {
-		ws.timer = time.AfterFunc(nap, ws.tick)
+		ws.timer = time.AfterFunc(delay, ws.tick)
 	} else {
-		ws.timer.Reset(nap)
+		ws.timer.Reset(delay)
 	}
 }
 
@@ -226,9 +229,9 @@ func (ws *watches) tick() {
 	ws.schedule()
 }
 
-// ReturnString returns what the app is to be told of an error of Verify or the cause of a watch's
-// end, letter for letter as it matches them. It gets a new token on the two that say that this one
-// is invalid or does not exist. After any other refusal it tries again at once, so delay those.
+// ReturnString returns the return_string to send to the app for an error of Verify, or for the cause of
+// a watch's end. The app gets a new token after RETURN_INVALID_TOKEN_STRING and
+// RETURN_TOKEN_NOT_EXISTS_STRING. After any other refusal it tries again at once, so delay those.
 func ReturnString(err error) string {
 	switch {
 	case err == nil:

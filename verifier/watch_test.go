@@ -32,7 +32,8 @@ func TestWatchesAgreeWithVerify(t *testing.T) {
 		id, need := rapid.SampledFrom([]string{"a", "b", "c", "d"}), Need{Resource: "门 1", AllowPlain: true}
 		rt.Repeat(map[string]func(*rapid.T){
 			"watch": func(rt *rapid.T) {
-				claims := fmt.Sprintf(`"jti":%q,"sub":%[2]q,"username":%[2]q,"epoch":%d,"exp":%d`, id.Draw(rt, "jti"), id.Draw(rt, "user"),
+				claims := fmt.Sprintf(`"jti":%q,"sub":%[2]q,"username":%[2]q,"epoch":%d,"exp":%d`,
+					id.Draw(rt, "jti"), id.Draw(rt, "user"),
 					rapid.IntRange(0, 3).Draw(rt, "epoch"), clock.Now().Unix()+rapid.Int64Range(1, 9).Draw(rt, "life"))
 				if rapid.Bool().Draw(rt, "shared") {
 					claims += fmt.Sprintf(`,%s,"grant":%q`, shared, id.Draw(rt, "grant"))
@@ -42,7 +43,11 @@ func TestWatchesAgreeWithVerify(t *testing.T) {
 				all = append(all, w)
 			},
 			"revoke": func(rt *rapid.T) {
-				e := revocation.Entry{Kind: rapid.SampledFrom(append(indexed, revocation.Lists)).Draw(rt, "kind"), ID: id.Draw(rt, "id"), Epoch: rapid.Int64Range(0, 8).Draw(rt, "epoch")}
+				e := revocation.Entry{
+					Kind:  rapid.SampledFrom(append(indexed, revocation.Lists)).Draw(rt, "kind"),
+					ID:    id.Draw(rt, "id"),
+					Epoch: rapid.Int64Range(0, 8).Draw(rt, "epoch"),
+				}
 				if e.Kind == revocation.Lists {
 					e.ID = revocation.AllLists
 				}
@@ -62,7 +67,8 @@ func TestWatchesAgreeWithVerify(t *testing.T) {
 			},
 			"": func(rt *rapid.T) {
 				for i, w := range all {
-					if _, err := v.Verify(t.Context(), w.token, need); (w.alive.Err() != nil) != (err != nil || w.stopped) {
+					_, err := v.Verify(t.Context(), w.token, need)
+					if ended := w.alive.Err() != nil; ended != (err != nil || w.stopped) {
 						rt.Fatalf("watch %d says %v, and Verify %v", i, context.Cause(w.alive), err)
 					}
 				}
