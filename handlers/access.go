@@ -18,10 +18,10 @@ import (
 	"github.com/wonlycloud/ams/internal/util/jsontext"
 )
 
-// A resource goes in the query. As a part of the path, clients and proxies would rewrite names such
+// These routes take the resource in the query. In the path, clients and proxies would rewrite names such
 // as ".." and "a/b", and so send a DELETE somewhere else.
 
-// allGuests must be spelt out, so that a guest who got lost on the way does not clear the list.
+// allGuests must be given explicitly, so that a request which lacks its guest parameter does not clear the list.
 const allGuests = "all"
 
 func (s *server) desk() access.Desk { return access.Of(s.service, s.service.Policy().AsksUMS) }
@@ -47,7 +47,8 @@ func (s *server) showLists(c *fiber.Ctx) error {
 	}
 	lists, err := s.desk().Lists(context.Background(), q)
 	if errors.Is(err, acl.ErrNoList) {
-		return send(c.Status(fiber.StatusNotFound), jsontext.Object(nil, "error", "not_found", "error_description", err.Error()))
+		answer := jsontext.Object(nil, "error", "not_found", "error_description", err.Error())
+		return send(c.Status(fiber.StatusNotFound), answer)
 	}
 	if err != nil {
 		return err
@@ -89,8 +90,8 @@ func (s *server) removeGrants(c *fiber.Ctx) error {
 	return sendJSON(c, removed)
 }
 
-// strictQuery refuses a parameter that is unknown, repeated or badly encoded, any of which may be
-// a piece of a resource's name.
+// strictQuery refuses a parameter that is unknown, repeated or badly encoded. Each can mean that the
+// client did not escape a resource's name, so that the request would act on another resource.
 func strictQuery(c *fiber.Ctx, known ...string) (url.Values, error) {
 	args, err := url.ParseQuery(string(c.Request().URI().QueryString()))
 	valid := err == nil
@@ -98,7 +99,8 @@ func strictQuery(c *fiber.Ctx, known ...string) (url.Values, error) {
 		valid = valid && len(values) == 1 && slices.Contains(known, name)
 	}
 	if !valid {
-		return nil, fault.New(fault.BadRequest, "the query takes only %s, percent-encoded and not repeated", strings.Join(known, " and "))
+		names := strings.Join(known, " and ")
+		return nil, fault.New(fault.BadRequest, "the query takes only %s, percent-encoded and not repeated", names)
 	}
 	return args, nil
 }

@@ -10,9 +10,9 @@ import (
 	"github.com/wonlycloud/ams/internal/listener"
 )
 
-// clientAddress reads X-Forwarded-For from its end, for as long as each entry was written by
-// a trusted proxy. Whatever comes before that is the client's own invention, as is all of it
-// behind a PROXY header.
+// clientAddress reads X-Forwarded-For from its end, for as long as each entry was written by a trusted
+// proxy. The client could have forged any earlier entry. On a connection with a PROXY header it could
+// have forged them all, so X-Forwarded-For is ignored there.
 func (s *server) clientAddress(c *fiber.Ctx) netip.Addr {
 	address, _ := netip.AddrFromSlice(c.Context().RemoteIP())
 	address = address.Unmap()

@@ -53,14 +53,15 @@ func withAnyMethod(next fasthttp.RequestHandler) fasthttp.RequestHandler {
 	}
 }
 
-// refuseStrayAuth keeps a gateway from taking the 200 of an open route, such as /healthz, for a verdict.
-// Higress's mode "envoy" cleans ".." out of the path that it asks for, so its client can choose the route.
+// refuseStrayAuth keeps a gateway from taking the 200 of an open route, such as /healthz, as permission.
+// Higress's mode "envoy" resolves ".." in the path that it requests, so its client can choose the route.
 //
 // Envoy marks the calls of its filters as internal, and they have none of the headers with which a
 // client describes itself or its request. A probe or a service's call that Envoy only relays has one.
 func (s *server) refuseStrayAuth(c *fiber.Ctx) error {
 	has := func(name string) bool { return c.Get(name) != "" }
-	if !has("X-Envoy-Internal") || has(fiber.HeaderUserAgent) || has(fiber.HeaderAccept) || has(fiber.HeaderContentType) {
+	describesClient := has(fiber.HeaderUserAgent) || has(fiber.HeaderAccept) || has(fiber.HeaderContentType)
+	if !has("X-Envoy-Internal") || describesClient {
 		return nil
 	}
 	s.auditBadRequest(c, authRefused)
@@ -68,8 +69,8 @@ func (s *server) refuseStrayAuth(c *fiber.Ctx) error {
 		"in Higress set endpoint_mode: forward_auth, and in any other call send a User-Agent")
 }
 
-// admit answers forward auth. With allHeaders it sends the unset ones empty, so that a gateway which
-// copies them has one to put in the place of the client's.
+// admit answers forward auth. With allHeaders it also sends the X-Ams headers that are empty, so that a
+// gateway which copies them overwrites any that the client forged.
 func (s *server) admit(c *fiber.Ctx, need jwtutil.Need, allHeaders bool) error {
 	claims, err := s.verifyRequest(c, need)
 	if err != nil {
@@ -92,14 +93,14 @@ func (s *server) admit(c *fiber.Ctx, need jwtutil.Need, allHeaders bool) error {
 func (s *server) verifyRequest(c *fiber.Ctx, need jwtutil.Need) (jwtutil.Claims, error) {
 	token, err := bearer.FromHeaders(c.Request().Header.PeekAll(fiber.HeaderAuthorization))
 	if err != nil {
-		s.auditVerdict(c, authRefused, "", need, err)
+		s.auditVerdict(c, authRefused, holder{}, need, err)
 		return jwtutil.Claims{}, err
 	}
-	return s.judge(c, authRefused, token, need)
+	return s.verifyAndAudit(c, authRefused, token, need)
 }
 
-// parseNeed refuses a parameter that is unknown, repeated or wrong, since a demand that a
-// typing error had dropped would open a door. It is a 403, which a gateway passes on.
+// parseNeed refuses a parameter that is unknown, repeated or wrong: ignoring a misspelt demand would
+// open a door. The refusal is a 403, which a gateway passes on to its client.
 func parseNeed(c *fiber.Ctx) (need jwtutil.Need, err error) {
 	args, known := c.Context().QueryArgs(), 0
 	arg := func(name string) string {
@@ -108,7 +109,13 @@ func parseNeed(c *fiber.Ctx) (need jwtutil.Need, err error) {
 		}
 		return string(args.Peek(name))
 	}
-	d := demand{attitude: asWord(arg("attitude")), resource: arg("resource"), owner: arg("owner"), plain: arg("plain"), namesOwner: args.Has("owner")}
+	d := demand{
+		attitude:   asWord(arg("attitude")),
+		resource:   arg("resource"),
+		owner:      arg("owner"),
+		plain:      arg("plain"),
+		namesOwner: args.Has("owner"),
+	}
 	if known != args.Len() {
 		return need, fault.New(fault.Denied, "/v1/auth takes attitude, resource, owner and plain, each at most once")
 	}
@@ -118,7 +125,7 @@ func parseNeed(c *fiber.Ctx) (need jwtutil.Need, err error) {
 	return need, err
 }
 
-// demand is a need as a request spells it.
+// demand is a jwtutil.Need as a request gives it, before validation.
 type demand struct {
 	attitude, resource, owner, plain string
 	namesOwner                       bool
@@ -131,7 +138,7 @@ func (d demand) need() (jwtutil.Need, error) {
 	}
 	switch {
 	case d.namesOwner && d.owner == "":
-		return need, errors.New("owner is empty") // as when the service found none on record
+		return need, errors.New("owner is empty") // the service's look-up of the owner may have failed
 	case need.Attitude != "" && !need.Attitude.Allows(jwtutil.Read):
 		return need, errors.New("attitude must be read or write")
 	case d.plain != "" && !need.AllowPlain && !need.PlainRead:

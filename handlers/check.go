@@ -27,13 +27,16 @@ func (s *server) check(c *fiber.Ctx) error {
 }
 
 // sendVerdict answers with the outcome, and on success with the claims and any new token.
-func (s *server) sendVerdict(c *fiber.Ctx, requests *metrics.Requests, claims jwtutil.Claims, token string, err error) error {
+func (s *server) sendVerdict(
+	c *fiber.Ctx, requests *metrics.Requests, claims jwtutil.Claims, token string, err error,
+) error {
 	kind := fault.KindOf(err)
-	answer := jsontext.Strings([]byte{'{'}, "http_code", strconv.Itoa(outcomes[kind].code), "return_string", outcomes[kind].returnString)
+	answer := appendOutcome([]byte{'{'}, outcomes[kind].code, kind)
 	if err != nil {
 		answer = jsontext.Strings(answer, "return_message", s.explain(err).Message)
 	} else {
-		answer = jsontext.Strings(answer, "username", claims.Username, "attitude", string(claims.Attitude), "expire_time", strconv.FormatInt(claims.ExpiresAt*1000, 10))
+		answer = jsontext.Strings(answer, "username", claims.Username, "attitude", string(claims.Attitude))
+		answer = jsontext.Strings(answer, "expire_time", strconv.FormatInt(claims.ExpiresAt*1000, 10))
 		if claims.Resource != "" {
 			answer = jsontext.Strings(answer, "owner", claims.Owner, "resource", claims.Resource)
 		}
@@ -45,8 +48,8 @@ func (s *server) sendVerdict(c *fiber.Ctx, requests *metrics.Requests, claims jw
 	return send(c, append(answer, '}'))
 }
 
-// openDemand is openBody for a token and what is demanded of it. It refuses a query, since a demand
-// that was put there would be dropped.
+// openDemand is openBody for a token and what is demanded of it. It refuses a query string, since a
+// demand given there would be ignored.
 func openDemand(c *fiber.Ctx, parser *fastjson.Parser, err *error) fields {
 	if len(c.Request().URI().QueryString()) > 0 {
 		*err = fault.New(fault.BadRequest, "this route takes no query; put the demand in the body")
@@ -58,14 +61,19 @@ func openDemand(c *fiber.Ctx, parser *fastjson.Parser, err *error) fields {
 	return f
 }
 
-// checkBody refuses an unknown field, since a demand that a typing error had dropped would open a door.
+// checkBody refuses an unknown field: ignoring a misspelt demand would open a door.
 func (s *server) checkBody(c *fiber.Ctx) (claims jwtutil.Claims, err error) {
 	parser := parsers.Get()
 	defer parsers.Put(parser)
 	f := openDemand(c, parser, &err)
 	f.only("token", "attitude", "resource", "owner", "plain")
 	token := strings.TrimSpace(f.exact("token"))
-	d := demand{attitude: f.word("attitude"), resource: f.exact("resource"), owner: f.phone("owner"), plain: f.word("plain")}
+	d := demand{
+		attitude: f.word("attitude"),
+		resource: f.exact("resource"),
+		owner:    f.phone("owner"),
+		plain:    f.word("plain"),
+	}
 	if err != nil {
 		return claims, err
 	}
@@ -74,7 +82,7 @@ func (s *server) checkBody(c *fiber.Ctx) (claims jwtutil.Claims, err error) {
 	if err != nil {
 		return claims, fault.New(fault.BadRequest, "%v", err)
 	}
-	if claims, err = s.judge(c, checkRefused, token, need); err != nil {
+	if claims, err = s.verifyAndAudit(c, checkRefused, token, need); err != nil {
 		err = fault.New(rules.VerdictKind(err), "%v", err)
 	}
 	return claims, err

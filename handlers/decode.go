@@ -21,7 +21,8 @@ func parseJSON(parser *fastjson.Parser, data []byte) (*fastjson.Value, error) {
 	if !utf8.Valid(data) {
 		return nil, fault.New(fault.BadRequest, "the body is not UTF-8")
 	}
-	// Parsing limits the depth and lets some faults pass; validation does the opposite.
+	// Both are needed: ParseBytes limits the depth but accepts some invalid JSON, and ValidateBytes is
+	// strict but has no depth limit.
 	value, err := parser.ParseBytes(markLoneSurrogates(data))
 	if err == nil && fastjson.ValidateBytes(data) == nil {
 		return value, nil
@@ -40,8 +41,8 @@ func parseJSON(parser *fastjson.Parser, data []byte) (*fastjson.Value, error) {
 	return nil, fault.New(fault.BadRequest, "the body %s", problem)
 }
 
-// fields reads a JSON object. Its methods return copies, and note the first problem in err,
-// which the objects inside it share. A null counts as absent.
+// fields reads a JSON object. Its methods return copies, and record the first problem in err,
+// which nested objects share. A null counts as absent.
 type fields struct {
 	object *fastjson.Object
 	// path is what goes before a field's name in a message.
@@ -55,7 +56,7 @@ func (f fields) fail(name, problem string) {
 	}
 }
 
-// value refuses a name that is there twice: a proxy and AMS might each believe another.
+// value refuses a duplicate name, since a proxy and AMS might each use a different one of the values.
 func (f fields) value(name string) (found *fastjson.Value) {
 	f.object.Visit(func(key []byte, v *fastjson.Value) {
 		if string(key) == name {
@@ -116,7 +117,7 @@ func (f fields) word(name string) string { return asWord(f.exact(name)) }
 
 func asWord(text string) string {
 	word := strings.TrimSpace(text)
-	if len(word) > 64 { // it is refused in any case, and a stranger should not make us convert it
+	if len(word) > 64 { // too long to be valid, so do not spend time on converting it
 		return word
 	}
 	return strings.ToLower(word)
@@ -133,14 +134,15 @@ func (f fields) digits(name string) string {
 
 func (f fields) phone(name string) string { return strings.TrimSpace(f.digits(name)) }
 
-// integer returns a whole number of least or more, or absent for an empty field.
+// integer returns a whole number no less than least. For an empty or missing field it returns absent.
 func (f fields) integer(name string, least, absent int64, meaning string) int64 {
 	text := strings.TrimSpace(f.digits(name))
 	if text == "" {
 		return absent
 	}
 	n, err := strconv.ParseInt(text, 10, 64)
-	if err != nil || n < least || (len(text) == 14 && text[0] == '0') { // the last is a date that starts with its day or month
+	isDate := len(text) == 14 && text[0] == '0' // such as 01022027093000, which starts with its day or month
+	if err != nil || n < least || isDate {
 		f.fail(name, "must be "+meaning)
 	}
 	return n

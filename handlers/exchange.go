@@ -29,7 +29,8 @@ func (s *server) exchangeBody(c *fiber.Ctx) (claims jwtutil.Claims, shared strin
 	caller := rules.Caller{Service: actor(c), Address: s.clientAddress(c)}
 	claims, shared, err = s.service.Exchange(context.Background(), caller, token, attitude, share)
 	if _, isFault := errors.AsType[*fault.Error](err); err != nil && !isFault {
-		s.auditVerdict(c, exchangeRefused, token, jwtutil.Need{Owner: share.Owner, Resource: share.Resource}, err)
+		need := jwtutil.Need{Owner: share.Owner, Resource: share.Resource}
+		s.auditVerdict(c, exchangeRefused, holderOf(token, claims, err), need, err)
 		err = fault.New(rules.VerdictKind(err), "%v", err)
 	}
 	return claims, shared, err

@@ -16,13 +16,14 @@ import (
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
-// maxFormFields limits what a stranger's form costs. It may hold a service's secret, so it is parsed before the sign-in.
+// maxFormFields limits the work that an unauthenticated caller can cause. A form may hold a service's
+// secret, so it is parsed before the sign-in.
 const maxFormFields = 100
 
 type actorKey struct{}
 
-// signIn takes HTTP Basic, as it is or form-encoded as OAuth libraries send it, or else a form's
-// client_id and client_secret (RFC 6749, 2.3.1).
+// signIn authenticates a service by HTTP Basic, either plain or form-encoded as OAuth libraries send
+// it, or else by a form's client_id and client_secret (RFC 6749, 2.3.1).
 func (s *server) signIn(c *fiber.Ctx, role rules.Role) error {
 	r := http.Request{Header: http.Header{fiber.HeaderAuthorization: {c.Get(fiber.HeaderAuthorization)}}}
 	name, secret, basic := r.BasicAuth() // decoding makes copies
@@ -107,7 +108,7 @@ func (s *server) metadata(c *fiber.Ctx) metadata {
 	if outbound.ValidateURL(base) == nil {
 		c.Set(fiber.HeaderCacheControl, keysCacheControl)
 	} else {
-		// The issuer is only a name, so the keys are wherever the caller found this.
+		// The issuer is not a URL, so point to the host that the caller reached.
 		base = listener.Scheme(c.Context().Conn()) + "://" + string(c.Request().Host())
 		c.Set(fiber.HeaderCacheControl, "no-store")
 	}
@@ -139,7 +140,8 @@ const appGrant = "urn:wonlycloud:ams:grant-type:app-protocol"
 // hold "none", the response type that issues nothing, and the app protocol.
 func (s *server) serverMetadata(c *fiber.Ctx) error {
 	if rest := strings.Trim(c.Params("*"), "/"); rest != "" {
-		if issuer, err := url.Parse(s.service.Policy().Checker.Issuer); err != nil || rest != strings.Trim(issuer.EscapedPath(), "/") {
+		issuer, err := url.Parse(s.service.Policy().Checker.Issuer)
+		if err != nil || rest != strings.Trim(issuer.EscapedPath(), "/") {
 			return fiber.ErrNotFound
 		}
 	}

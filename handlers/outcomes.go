@@ -42,7 +42,7 @@ var transportProblems = map[int]string{
 	http.StatusRequestHeaderFieldsTooLarge: "the headers are larger than 16 KiB",
 }
 
-// explain returns what the caller is told of an error, and logs what they are not.
+// explain returns the fault to send to the caller, and logs its cause, which the caller does not see.
 func (s *server) explain(err error) *fault.Error {
 	f := fault.Of(err)
 	if f.Cause != nil && s.logRate.Allow() {
@@ -53,15 +53,18 @@ func (s *server) explain(err error) *fault.Error {
 	return f
 }
 
-// refuse answers every failure but that of an app's message, which gets HTTP 200.
-func (s *server) refuse(c *fiber.Ctx, on place, err error) error {
+// refuse answers a failed request with its HTTP status. An app's message that fails gets HTTP 200
+// from message instead.
+func (s *server) refuse(c *fiber.Ctx, on listenerSet, err error) error {
 	status := 0
 	if transport, ok := errors.AsType[*fiber.Error](err); ok {
 		if status = transport.Code; transportProblems[status] == "" {
 			status = http.StatusBadRequest
 		}
 		err = fault.New(fault.BadRequest, "%s", transportProblems[status])
-		if status != http.StatusNotFound && status != http.StatusMethodNotAllowed && status != http.StatusRequestTimeout {
+		switch status {
+		case http.StatusNotFound, http.StatusMethodNotAllowed, http.StatusRequestTimeout:
+		default: // the client may still be sending, and closing now could reset the connection before it reads
 			listener.DrainBeforeClose(c.Context().Conn())
 		}
 	}

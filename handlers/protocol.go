@@ -55,12 +55,16 @@ func messageTypes(registry *metrics.Registry) map[string]*messageType {
 		"TOKEN_ADD": add, "TOKEN_DEL": del, "TOKEN_QUERY": query, "TOKEN_GET_EX": getEx,
 		"ACL_SET": setACL, "ACL_QUERY": queryACL,
 	} {
-		types["MSG_"+name+"_REQ"] = &messageType{"MSG_" + name + "_RSP", handle, registry.Requests(strings.ToLower(name))}
+		types["MSG_"+name+"_REQ"] = &messageType{
+			answerType: "MSG_" + name + "_RSP",
+			handle:     handle,
+			requests:   registry.Requests(strings.ToLower(name)),
+		}
 	}
 	return types
 }
 
-// message answers with HTTP 200 whatever the outcome: the app reads no other answer's body.
+// message answers with HTTP 200 whatever the outcome, since the app ignores the body of any other status.
 func (s *server) message(c *fiber.Ctx) error {
 	call, _ := calls.Get().(*call)
 	call.err, call.out = nil, call.out[:0]
@@ -74,7 +78,8 @@ func (s *server) message(c *fiber.Ctx) error {
 		failure = s.explain(err)
 		outcome, call.out = failure.Kind, s.appendFailureBody(call.out[:0])
 	}
-	call.envelope = appendEnvelope(call.envelope[:0], header{kind.answerType, seqID}, outcomes[outcome].code, failure, call.out)
+	head := header{kind.answerType, seqID}
+	call.envelope = appendEnvelope(call.envelope[:0], head, outcomes[outcome].code, failure, call.out)
 	err = send(c, call.envelope)
 	if len(c.Request().Body()) <= 4<<10 { // a parser keeps the memory of its largest input
 		calls.Put(call)
@@ -88,7 +93,7 @@ func (s *server) dispatch(kind *messageType, call *call) (err error) {
 	return kind.handle(context.Background(), s.service, call)
 }
 
-// body returns a request's body as it was sent. Fiber's own would decompress it without limit.
+// body returns a request's body as it was sent. Fiber's Ctx.Body would decompress it without limit.
 func body(c *fiber.Ctx) ([]byte, error) {
 	if encoding := c.Request().Header.ContentEncoding(); len(encoding) > 0 &&
 		!bytes.EqualFold(encoding, []byte("identity")) && !bytes.EqualFold(encoding, []byte("utf-8")) {
@@ -121,7 +126,11 @@ func (s *server) decode(c *fiber.Ctx, call *call) (kind *messageType, seqID stri
 		head.fail("api_version", `must be "1.0"`)
 	}
 	call.body = envelope.child("body")
-	call.caller = rules.Caller{Username: call.body.phone("username"), Secret: call.body.exact("secret_key"), Address: s.clientAddress(c)}
+	call.caller = rules.Caller{
+		Username: call.body.phone("username"),
+		Secret:   call.body.exact("secret_key"),
+		Address:  s.clientAddress(c),
+	}
 	if call.caller.Username == "" && !call.body.has("username") {
 		call.body.fail("username", "is missing")
 	}
@@ -159,7 +168,8 @@ func query(ctx context.Context, s *rules.Service, c *call) error {
 	if claims.Resource == "" {
 		c.out = jsontext.Object(c.out, "username", claims.Username, "attitude", string(claims.Attitude))
 	} else {
-		c.out = jsontext.Object(c.out, "username", claims.Username, "attitude", string(claims.Attitude), "owner", claims.Owner, "resource", claims.Resource)
+		c.out = jsontext.Object(c.out, "username", claims.Username, "attitude", string(claims.Attitude),
+			"owner", claims.Owner, "resource", claims.Resource)
 	}
 	return err
 }
@@ -170,6 +180,7 @@ func getEx(ctx context.Context, s *rules.Service, c *call) error {
 		return c.err
 	}
 	token, err := s.VendorToken(ctx, c.caller, vendor, flag)
-	c.out = jsontext.Object(c.out, "accessToken", token.AccessToken, "expire_time", strconv.FormatInt(token.ExpireTime, 10))
+	expires := strconv.FormatInt(token.ExpireTime, 10)
+	c.out = jsontext.Object(c.out, "accessToken", token.AccessToken, "expire_time", expires)
 	return err
 }

@@ -27,12 +27,13 @@ const secret = "hunter2-hunter2"
 
 // start returns the rules on a real store, and a function that posts to the public app without a socket.
 func start(t testing.TB) (*rules.Service, func(body string) *fasthttp.Response) {
-	core, err := node.OpenStoredData(t.Context(), &settings.Config{DataDir: t.TempDir()}, logging.New(io.Discard), time.Now, false)
+	config := &settings.Config{DataDir: t.TempDir()}
+	stored, err := node.OpenStoredData(t.Context(), config, logging.New(io.Discard), time.Now, false)
 	Must(t, err)
-	t.Cleanup(func() { Must(t, core.Backend.Close()) })
+	t.Cleanup(func() { Must(t, stored.Backend.Close()) })
 	key, err := keyfile.Generate("EdDSA")
 	Must(t, err)
-	s := core.Service
+	s := stored.Service
 	s.SetPolicy(&rules.Policy{
 		Set: keys.Set{Keys: jwtutil.Ring{key.Key}}, Settings: rules.Settings{
 			TTL: time.Hour, Checker: &jwtutil.Checker{Issuer: "i", Audience: "a", Revoked: &s.Ledger.List},
@@ -70,7 +71,8 @@ func FuzzEnvelope(f *testing.F) {
 	f.Add(request("TOKEN_QUERY", `"token":"a.b.c"`))
 	f.Add(request("TOKEN_DEL", `"token":null`))
 	f.Add(request("TOKEN_GET_EX", `"vendor_name":"ys7","getflag":"reget"`))
-	f.Add(request("ACL_SET", `"resource":"a","version":"","acl":[{"username":"18888888888","attitude":"read","expire_time":4e12}]`))
+	f.Add(request("ACL_SET",
+		`"resource":"a","version":"","acl":[{"username":"18888888888","attitude":"read","expire_time":4e12}]`))
 	f.Add(request("ACL_QUERY", `"cursor":"TzE4ODg4ODg4ODg4YQ"`))
 	f.Add(strings.Replace(request("ACL_QUERY", `"resource":"a"`), "18888888888", "13900000009", 1))
 	s, post := start(f)
@@ -99,10 +101,12 @@ func FuzzEnvelope(f *testing.F) {
 func TestUnknownFieldOfAnEntryIsIgnoredUnlessItMayBeALimit(t *testing.T) {
 	_, post := start(t)
 	set := func(field string) string {
-		return string(post(request("ACL_SET", `"resource":"a","expireTime":"1","acl":[{"username":"13900000002","attitude":"read",`+field+`}]`)).Body())
+		fields := `"resource":"a","expireTime":"1","acl":[{"username":"13900000002","attitude":"read",` + field + `}]`
+		return string(post(request("ACL_SET", fields)).Body())
 	}
 	for _, name := range []string{
-		"expireTime", "Expire_Time", "expires_time", "expire_time ", "expiry", "exp", "expier_tmie", "endAt", "valid_until", "ttl", "startTime", "begin",
+		"expireTime", "Expire_Time", "expires_time", "expire_time ", "expiry", "exp", "expier_tmie",
+		"endAt", "valid_until", "ttl", "startTime", "begin",
 		"ｅｘｐｉｒｅ＿ｔｉｍｅ", "过期时间", "Attitude", "maxUses", "updated_expire_time", "add_expire_time",
 	} {
 		Contains(t, name+set(`"`+name+`":"3600"`), `"400"`, "is no field")
@@ -111,8 +115,10 @@ func TestUnknownFieldOfAnEntryIsIgnoredUnlessItMayBeALimit(t *testing.T) {
 		Contains(t, set(field), `"400"`, "is no field")
 	}
 	for _, field := range []string{
-		`"nickname":"\ud83d"`, `"friend":true`, `"uid":1234567890`, `"phone":"8618800000002"`, `"timezone":"Asia/Shanghai"`, `"remark":"2024-01-01 moved in"`,
-		`"gender":"f"`, `"phone":"13900000002"`, `"userId":1900000000`, `"create_time":1900000000000`, `"expireTime":null`,
+		`"nickname":"\ud83d"`, `"friend":true`, `"uid":1234567890`, `"phone":"8618800000002"`,
+		`"timezone":"Asia/Shanghai"`, `"remark":"2024-01-01 moved in"`,
+		`"gender":"f"`, `"phone":"13900000002"`, `"userId":1900000000`, `"create_time":1900000000000`,
+		`"expireTime":null`,
 		`"expire_time":4102444800000`, `"expire_time":"32503680000000"`, `"start_time":"946684800000"`,
 	} {
 		Contains(t, set(field), `"200"`)
@@ -122,11 +128,15 @@ func TestUnknownFieldOfAnEntryIsIgnoredUnlessItMayBeALimit(t *testing.T) {
 func TestResourceTakesEveryEmojiAndNoHalfOfOne(t *testing.T) {
 	_, post := start(t)
 	for code, resources := range map[string][]string{
-		"200": {`👨\u200d👩\u200d👧`, "🏴\U000e0067\U000e0062\U000e0073\U000e0063\U000e0074\U000e007f", `❤\ufe0f`, "\U0001fae9", `\ud83d\udeaa`, "\U0002ebf0", `\\ud83d`},
+		"200": {
+			`👨\u200d👩\u200d👧`, "🏴\U000e0067\U000e0062\U000e0073\U000e0063\U000e0074\U000e007f",
+			`❤\ufe0f`, "\U0001fae9", `\ud83d\udeaa`, "\U0002ebf0", `\\ud83d`,
+		},
 		"400": {`\ud83d`, `a\uDEAA`, `\ud83d\u0041`, `\ud83d\ud83d\udeaa`, `\\\ud83d`, `a\u202eb`, `\u200b`},
 	} {
 		for _, resource := range resources {
-			Contains(t, resource+string(post(request("ACL_SET", `"acl":[],"resource":"`+resource+`"`)).Body()), `"http_code":"`+code+`"`)
+			answer := post(request("ACL_SET", `"acl":[],"resource":"`+resource+`"`))
+			Contains(t, resource+string(answer.Body()), `"http_code":"`+code+`"`)
 		}
 	}
 }

@@ -23,7 +23,8 @@ const (
 	maxDetail       = 200
 )
 
-// causeOf names the verdict on a token. Genuine says that its signature, issuer and audience were good.
+// causeOf returns the audit's word for why a token was refused. A token is genuine if its signature,
+// issuer and audience were good.
 func causeOf(err error) (cause string, genuine bool) {
 	switch {
 	case errors.Is(err, bearer.ErrMissing):
@@ -49,8 +50,16 @@ type holder struct {
 	acl.Name
 }
 
-// holderOf reads a genuine token. The verifier hands out no claims of one that it refuses.
-func holderOf(token string) (h holder) {
+// holderOf returns the holder of a token that was refused with err. It returns none unless the token is
+// genuine, so that a forged one cannot put a name in the audit. It decodes the token only where the
+// refusal came without claims, as from an agent's verifier or an exchange.
+func holderOf(token string, claims jwtutil.Claims, err error) (h holder) {
+	if _, genuine := causeOf(err); !genuine {
+		return holder{}
+	}
+	if claims.ID != "" {
+		return holder{claims.Username, claims.ID, acl.Name{Owner: claims.Owner, Resource: claims.Resource}}
+	}
 	_, rest, _ := strings.Cut(token, ".")
 	encoded, _, _ := strings.Cut(rest, ".")
 	if payload, err := base64.RawURLEncoding.DecodeString(encoded); err != nil || json.Unmarshal(payload, &h) != nil {
@@ -59,31 +68,27 @@ func holderOf(token string) (h holder) {
 	return h
 }
 
-// judge verifies a token, and audits its refusal.
-func (s *server) judge(c *fiber.Ctx, event, token string, need jwtutil.Need) (jwtutil.Claims, error) {
+// verifyAndAudit verifies a token, and audits its refusal.
+func (s *server) verifyAndAudit(c *fiber.Ctx, event, token string, need jwtutil.Need) (jwtutil.Claims, error) {
 	claims, err := s.verify(token, need)
 	if err != nil {
-		s.auditVerdict(c, event, token, need, err)
+		s.auditVerdict(c, event, holderOf(token, claims, err), need, err)
 	}
 	return claims, err
 }
 
-// auditVerdict names nobody on the word of a token that may be forged.
-func (s *server) auditVerdict(c *fiber.Ctx, event, token string, need jwtutil.Need, err error) {
-	cause, genuine := causeOf(err)
-	var h holder
-	if genuine {
-		h = holderOf(token)
-	}
+func (s *server) auditVerdict(c *fiber.Ctx, event string, h holder, need jwtutil.Need, err error) {
+	cause, _ := causeOf(err)
 	address := s.clientAddress(c)
-	s.log.Refused(logging.Refusal{Event: event, Cause: cause, Address: address, Subject: h.Username}, func() (attrs []slog.Attr) {
+	refusal := logging.Refusal{Event: event, Cause: cause, Address: address, Subject: h.Username}
+	s.log.Refused(refusal, func() (attrs []slog.Attr) {
 		if h.ID != "" {
 			attrs = append(attrs, logging.User(h.Username), slog.String("jti", h.ID))
 		}
 		if owner := cmp.Or(need.Owner, h.Owner); owner != "" {
 			attrs = append(attrs, logging.Owner(owner))
 		}
-		// What no list could name may be anything, of any length.
+		// An invalid resource name is not logged: it could be any text, of any length.
 		if resource := cmp.Or(need.Resource, h.Resource); acl.ValidateResource(resource) == nil {
 			attrs = append(attrs, slog.String("resource", resource))
 		}
@@ -91,11 +96,12 @@ func (s *server) auditVerdict(c *fiber.Ctx, event, token string, need jwtutil.Ne
 			attrs = append(attrs, logging.By(service))
 		}
 		detail := err.Error()
-		return append(attrs, slog.String("address", address.String()), slog.String("detail", detail[:min(len(detail), maxDetail)]))
+		detail = detail[:min(len(detail), maxDetail)]
+		return append(attrs, slog.String("address", address.String()), slog.String("detail", detail))
 	})
 }
 
-// auditBadRequest gives no detail, since the caller's message can quote what they sent.
+// auditBadRequest logs no detail, since the error message can quote what the caller sent.
 func (s *server) auditBadRequest(c *fiber.Ctx, event string) {
 	address := s.clientAddress(c)
 	s.log.Refused(logging.Refusal{Event: event, Cause: "bad_request", Address: address}, func() []slog.Attr {

@@ -30,11 +30,11 @@ const (
 	idleTimeout    = 60 * time.Second
 )
 
-// place is a set of listeners.
-type place int
+// listenerSet says which listeners serve a route.
+type listenerSet int
 
 const (
-	public place = 1 << iota
+	public listenerSet = 1 << iota
 	internal
 	agent
 )
@@ -49,9 +49,9 @@ const (
 
 type route struct {
 	method, path string
-	on           place
+	on           listenerSet
 	needs        rules.Role
-	// name is its label in the metrics, and empty where it has none or records its own.
+	// name is the route's label in the metrics. It is empty if the route is not counted, or its handler counts it.
 	name   string
 	handle func(*server, *fiber.Ctx) error
 }
@@ -65,7 +65,10 @@ var routes = []route{
 	{fiber.MethodPost, "/v1/check", internal | agent, anyone, "", (*server).check},
 	{fiber.MethodGet, "/.well-known/jwks.json", public | internal, anyone, "jwks", (*server).jwks},
 	{fiber.MethodGet, "/.well-known/openid-configuration", public | internal, anyone, "discovery", (*server).discovery},
-	{fiber.MethodGet, "/.well-known/oauth-authorization-server/*", public | internal, anyone, "discovery", (*server).serverMetadata},
+	{
+		fiber.MethodGet, "/.well-known/oauth-authorization-server/*", public | internal, anyone,
+		"discovery", (*server).serverMetadata,
+	},
 	{fiber.MethodGet, "/healthz", public | internal | agent, anyone, "", (*server).healthz},
 	{fiber.MethodGet, "/readyz", public | internal | agent, anyone, "", (*server).readyz},
 	{fiber.MethodOptions, "/healthz", public | internal | agent, anyone, "", (*server).healthz},
@@ -109,7 +112,9 @@ func newServer(registry *metrics.Registry, log *logging.Log) *server {
 }
 
 // Node returns the apps of a node's two listeners. Long polls end when stopping is done.
-func Node(stopping context.Context, service *rules.Service, registry *metrics.Registry) (publicApp, internalApp *fiber.App) {
+func Node(
+	stopping context.Context, service *rules.Service, registry *metrics.Registry,
+) (publicApp, internalApp *fiber.App) {
 	s := newServer(registry, service.Log)
 	s.service, s.ready, s.stopping, s.messages = service, service.Ready, stopping, messageTypes(registry)
 	s.exchanges = registry.Requests("exchange")
@@ -138,7 +143,7 @@ func Agent(v *verifier.Verifier, registry *metrics.Registry, log *logging.Log) *
 	return s.app(agent)
 }
 
-func (s *server) app(on place) *fiber.App {
+func (s *server) app(on listenerSet) *fiber.App {
 	app := fiber.New(fiber.Config{
 		BodyLimit: maxBodyBytes, ReadBufferSize: maxHeaderBytes, Concurrency: maxConnections,
 		ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout,
@@ -164,7 +169,7 @@ func (s *server) app(on place) *fiber.App {
 }
 
 // guard checks who calls a route, and records the outcome.
-func (s *server) guard(r route, on place) fiber.Handler {
+func (s *server) guard(r route, on listenerSet) fiber.Handler {
 	var requests *metrics.Requests
 	if r.name != "" {
 		requests = s.metrics.Requests(r.name)

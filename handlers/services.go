@@ -48,7 +48,7 @@ func (s *server) feed(c *fiber.Ctx) error {
 	return sendJSON(c, page)
 }
 
-// openBody returns the fields of a service's JSON body, which are none once err is set.
+// openBody returns the fields of a service's JSON body. It records the first problem in err.
 func openBody(c *fiber.Ctx, parser *fastjson.Parser, err *error) fields {
 	var root *fastjson.Value
 	data, problem := body(c)

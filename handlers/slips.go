@@ -22,14 +22,18 @@ var entryFields = []string{"username", "attitude", "start_time", "expire_time"}
 var (
 	capital = regexp.MustCompile(`(\p{Ll})(\p{Lu})`)
 	// limitName is matched against a name in lower case, with a space between its words.
-	limitName = regexp.MustCompile(`exp(ir|ier)|valid|until|deadline|duration|period|schedul|time|timeout|attitude|permission|read ?only|` +
+	limitName = regexp.MustCompile(`exp(ir|ier)|valid|until|deadline|duration|period|schedul|time|timeout|` +
+		`attitude|permission|read ?only|` +
 		`\b(start|begin|end|stop|finish)(s|ed|ing)?(at|on|date|day|ms|ts)?\b|` +
-		`\b(exp|nbf|from|since|to|till|before|after|ttl|date|(week)?days?|hours?|minutes?|seconds?|limit|max|once|count|uses|enabled?|disabled?|active)\b|` +
+		`\b(exp|nbf|from|since|to|till|before|after|ttl|date|(week)?days?|hours?|minutes?|seconds?|` +
+		`limit|max|once|count|uses|enabled?|disabled?|active)\b|` +
 		`时间|期|截[止至]|开始|结束|[生失]效|次数|权限`)
-	// recordName only says when or where the app made or changed its own record.
-	recordName = regexp.MustCompile(`^((gmt |last )?(creat|updat|modif|add)(e|ed|ied|y|ion)? ?(at|on|time|date|ts)?|time ?zone)$`)
-	// labelName may hold anything, also what looks like a time.
-	labelName = regexp.MustCompile(`(\b(u|user|open)?id|phone|mobile|\btel|name|note|remark|comment|description|备注|昵称|手机号)$`)
+	// recordName matches the app's own bookkeeping, such as created_at or timezone, which is never a limit.
+	recordName = regexp.MustCompile(
+		`^((gmt |last )?(creat|updat|modif|add)(e|ed|ied|y|ion)? ?(at|on|time|date|ts)?|time ?zone)$`)
+	// labelName matches ids and free text, whose value may look like a time without being one.
+	labelName = regexp.MustCompile(
+		`(\b(u|user|open)?id|phone|mobile|\btel|name|note|remark|comment|description|备注|昵称|手机号)$`)
 	timeValue = regexp.MustCompile(`^(1\d{9}|[1-9]\d{11,13}|\d{4}[-/年]\d\d?[-/月]\d.*|\d\d?:\d\d.*)$`)
 )
 
@@ -38,7 +42,8 @@ var (
 func (f fields) refuseLostLimits() {
 	f.object.Visit(func(key []byte, v *fastjson.Value) {
 		if name := string(key); !slices.Contains(entryFields, name) && mayLimit(name, v) {
-			f.fail(fmt.Sprintf("%.30q", name), "is no field, and ignoring it could give the guest too much; an entry has "+strings.Join(entryFields, ", "))
+			const problem = "is no field, and ignoring it could give the guest too much; an entry has "
+			f.fail(fmt.Sprintf("%.30q", name), problem+strings.Join(entryFields, ", "))
 		}
 	})
 }
@@ -48,9 +53,8 @@ func mayLimit(name string, v *fastjson.Value) (may bool) {
 	if v.Type() == fastjson.TypeNull || (v.Type() == fastjson.TypeString && text == "") {
 		return false
 	}
-	words := strings.Join(strings.FieldsFunc(strings.ToLower(capital.ReplaceAllString(width.Fold.String(name), "$1 $2")), func(r rune) bool {
-		return !unicode.IsLetter(r)
-	}), " ")
+	spaced := strings.ToLower(capital.ReplaceAllString(width.Fold.String(name), "$1 $2"))
+	words := strings.Join(strings.FieldsFunc(spaced, func(r rune) bool { return !unicode.IsLetter(r) }), " ")
 	if recordName.MatchString(words) {
 		return false
 	}
@@ -58,12 +62,20 @@ func mayLimit(name string, v *fastjson.Value) (may bool) {
 		text = v.String()
 	}
 	v.GetObject().Visit(func(key []byte, inner *fastjson.Value) { may = may || mayLimit(string(key), inner) })
-	return may || limitName.MatchString(words) || (timeValue.MatchString(text) && !labelName.MatchString(words) && !phone.Valid(text)) ||
-		(len(words) < 20 && slices.ContainsFunc(entryFields[2:], func(field string) bool { return levenshtein.ComputeDistance(words, field) <= 3 }))
+	if may || limitName.MatchString(words) {
+		return true
+	}
+	holdsTime := timeValue.MatchString(text) && !labelName.MatchString(words) && !phone.Valid(text)
+	return holdsTime || misspellsTimeField(words)
 }
 
-// markLoneSurrogates returns JSON in which each escape of half a surrogate pair is one of U+FFFD,
-// which no field takes. The parser would keep the escape as text, and so make two names one.
+func misspellsTimeField(words string) bool {
+	near := func(field string) bool { return levenshtein.ComputeDistance(words, field) <= 3 }
+	return len(words) < 20 && (near("start_time") || near("expire_time"))
+}
+
+// markLoneSurrogates replaces each escape of half a surrogate pair with that of U+FFFD, which no field
+// accepts. The parser would keep the escape as literal text, so two different names could become equal.
 func markLoneSurrogates(data []byte) []byte {
 	escaped := func(at int) rune {
 		if at+6 > len(data) || data[at] != '\\' || data[at+1] != 'u' {

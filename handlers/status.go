@@ -28,13 +28,14 @@ func (s *server) healthz(c *fiber.Ctx) error { return send(c, jsontext.Object(ni
 
 func (s *server) readyz(c *fiber.Ctx) error {
 	if err := s.ready(); err != nil {
-		return send(c.Status(fiber.StatusServiceUnavailable), jsontext.Object(nil, "status", "unavailable", "reason", fault.Of(err).Message))
+		answer := jsontext.Object(nil, "status", "unavailable", "reason", fault.Of(err).Message)
+		return send(c.Status(fiber.StatusServiceUnavailable), answer)
 	}
 	return s.healthz(c)
 }
 
-// rootCheck answers HAProxy's default check where "/" is nothing else. It takes every method so that
-// an app which is pointed at the wrong listener is told that, and not that its method is wrong.
+// rootCheck answers HAProxy's default check on the listeners that take no app messages. It is routed for
+// every method, so that an app which is pointed at the wrong listener gets a 404 and not a 405.
 func (s *server) rootCheck(c *fiber.Ctx) error {
 	if c.Method() != fiber.MethodOptions {
 		return fiber.ErrNotFound
