@@ -14,7 +14,7 @@ const (
 	closeWait  = time.Second
 )
 
-// lane is a kind of line. Each has room of its own, so that none can crowd out another.
+// lane is a kind of line. Each has its own share of the buffer, so that a flood of one drops none of another.
 type lane int
 
 const (
@@ -25,12 +25,17 @@ const (
 	lanes
 )
 
-// room is the bytes that may wait. Changes come in bursts: erasing an owner names every grant.
-var room = [lanes]int{logLane: maxPending, tokenLane: maxPending, changeLane: 8 * maxPending, refusalLane: maxPending / 4}
+// capacity is how many bytes each lane may buffer. Changes come in bursts: erasing an owner logs every grant.
+var capacity = [lanes]int{
+	logLane:     maxPending,
+	tokenLane:   maxPending,
+	changeLane:  8 * maxPending,
+	refusalLane: maxPending / 4,
+}
 
 // Buffer takes log lines into memory and writes them from a goroutine of its own, so
 // that no request pays for a system call. When the output stalls it drops lines, and
-// counts them, rather than keep doors shut.
+// counts them, rather than block the requests that open doors.
 type Buffer struct {
 	out     io.Writer
 	dropped atomic.Uint64
@@ -60,7 +65,7 @@ func (b *Buffer) Write(line []byte) (int, error) {
 func (b *Buffer) add(in lane, line []byte) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.used[in]+len(line) > room[in] {
+	if b.used[in]+len(line) > capacity[in] {
 		b.dropped.Add(1)
 		return
 	}

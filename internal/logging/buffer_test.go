@@ -18,7 +18,8 @@ func TestAuditIgnoresTheLevelAndKeepsTextOnOneLine(t *testing.T) {
 	log.Info("quiet")
 	log.Audit("list_changed", User("18812345678"), Owner("a secret"), slog.String("resource", "a\n\"b"))
 	buffer.Close()
-	testkit.Contains(t, out.String(), `"event":"list_changed","user":"188****5678","owner":"invalid","resource":"a\n\"b"}`)
+	testkit.Contains(t, out.String(),
+		`"event":"list_changed","user":"188****5678","owner":"invalid","resource":"a\n\"b"}`)
 	testkit.Equal(t, "lines", strings.Count(out.String(), "\n"), 1)
 }
 
@@ -48,7 +49,9 @@ func TestLinesOfEachWriterStayWholeAndInOrder(t *testing.T) {
 			buffer.add(lane(i)%lanes, line)
 		}
 	})
-	testkit.Eventually(t, "all is written before a close", func() bool { return strings.Count(out.String(), "\n") == writers*each })
+	testkit.Eventually(t, "all is written before a close", func() bool {
+		return strings.Count(out.String(), "\n") == writers*each
+	})
 	buffer.Close()
 	var next [writers]int
 	for line := range strings.Lines(out.String()) {

@@ -32,13 +32,14 @@ func New(w io.Writer) *Log {
 	return l
 }
 
-// UsePseudonyms says where the keys of the moment are. Without any, people have their mask alone.
+// UsePseudonyms sets the function that returns the current keys. Without keys, lines have only masked numbers.
 func (l *Log) UsePseudonyms(ring func() pseudonym.Ring) { l.ring.Store(&ring) }
 
 // Audit records a change, with attributes that are people, strings, integers or booleans.
 func (l *Log) Audit(event string, attrs ...slog.Attr) { l.audit(changeLane, event, attrs) }
 
-// AuditToken is Audit for an event of a token that changes nothing stored, such as its issue. There are far more of those.
+// AuditToken is Audit for a token's event that changes nothing stored, such as its issue. These are far more
+// frequent, so they are buffered apart from the changes.
 func (l *Log) AuditToken(event string, attrs ...slog.Attr) { l.audit(tokenLane, event, attrs) }
 
 var lines = sync.Pool{New: func() any { return new([]byte) }}

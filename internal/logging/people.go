@@ -7,7 +7,7 @@ import (
 	"github.com/wonlycloud/ams/internal/protocol/phone"
 )
 
-// PseudonymSuffix makes the name of a pseudonym's field of the name of the mask's.
+// PseudonymSuffix is added to a role to name the field of its pseudonym, as in "user_pseudonym".
 const PseudonymSuffix = "_pseudonym"
 
 // Roles are the fields that name a person.

@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-// The lines that each cause gets in one window. Causes share nothing, so a flood of one hides no other.
+// The most lines that each cause gets in one window. Causes are counted apart, so a flood of one hides no other.
 const (
 	refusalWindow   = time.Minute
 	linesPerCause   = 300
@@ -16,7 +16,7 @@ const (
 	linesPerSubject = 5
 )
 
-// Refusal is what the lines of refused requests are rationed by.
+// Refusal has the fields by which the audit lines of refused requests are rate-limited.
 type Refusal struct {
 	// Event and Cause must be constants: nothing else bounds how many there are.
 	Event, Cause string
@@ -63,12 +63,19 @@ func (l *Log) Refused(r Refusal, attrs func() []slog.Attr) {
 // OmittedRefusals counts the refusals that got no line of their own.
 func (l *Log) OmittedRefusals() uint64 { return l.refusals.omitted.Load() }
 
-func (l *Log) admit(r Refusal) bool {
-	all, c, address := &l.refusals, cause{r.Event, r.Cause}, r.Address.Unmap()
-	if address.Is6() {
-		network, _ := address.Prefix(64) // an IPv6 subscriber has a whole /64 to pick from
-		address = network.Addr()
+// Subscriber returns the address under which a client is counted, here and in the limit on wrong secrets.
+// An IPv6 address is cut to its /64, since one subscriber can use any address in it.
+func Subscriber(address netip.Addr) netip.Addr {
+	if address = address.Unmap(); address.Is6() {
+		network, _ := address.Prefix(64)
+		return network.Addr()
 	}
+	return address
+}
+
+// admit counts a refusal, and reports whether it is within the limits and so gets a line.
+func (l *Log) admit(r Refusal) bool {
+	all, c, address := &l.refusals, cause{r.Event, r.Cause}, Subscriber(r.Address)
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	w := all.windows[c]
@@ -81,7 +88,8 @@ func (l *Log) admit(r Refusal) bool {
 		all.windows[c] = w
 	}
 	from, who := w.addresses[address], subject{address, r.Subject}
-	if w.written >= linesPerCause || (from != nil && from.written >= linesPerAddress) || w.subjects[who] >= linesPerSubject {
+	addressFull := from != nil && from.written >= linesPerAddress
+	if w.written >= linesPerCause || addressFull || w.subjects[who] >= linesPerSubject {
 		if w.omitted++; from != nil {
 			from.omitted++
 		}
@@ -97,7 +105,7 @@ func (l *Log) admit(r Refusal) bool {
 	return true
 }
 
-// SummariseRefusals writes now what would be written when each window ends.
+// SummariseRefusals ends all windows now, and writes their summaries of omitted refusals.
 func (l *Log) SummariseRefusals() { l.endWindows(func(*window) bool { return true }) }
 
 func (l *Log) endWindows(due func(*window) bool) {

@@ -33,20 +33,24 @@ func TestFloodIsSummarisedAndHidesNobodyElse(t *testing.T) {
 		refuse(log, "a", "192.0.2.1", "neighbour")
 		refuse(log, "a", "192.0.2.2", "elsewhere")
 		refuse(log, "c", "10.0.0.1", "otherwise")
-		for text, want := range map[string]int{`"one`: linesPerSubject, `"network`: linesPerAddress, `"many`: linesPerCause, "neighbour": 1, "elsewhere": 1, "otherwise": 1} {
+		for text, want := range map[string]int{
+			`"one`: linesPerSubject, `"network`: linesPerAddress, `"many`: linesPerCause,
+			"neighbour": 1, "elsewhere": 1, "otherwise": 1,
+		} {
 			testkit.Equal(t, text, lines(text), want)
 		}
 		testkit.Equal(t, "omitted", log.OmittedRefusals(), 3000-linesPerSubject-linesPerAddress-linesPerCause)
 
 		time.Sleep(refusalWindow + time.Second)
-		testkit.Contains(t, out.String(), `"of":"refused","cause":"a","count":1965,`, `"top_address":"192.0.2.1","top_count":995`, `"cause":"b","count":700,`)
+		testkit.Contains(t, out.String(), `"of":"refused","cause":"a","count":1965,`,
+			`"top_address":"192.0.2.1","top_count":995`, `"cause":"b","count":700,`)
 		testkit.Equal(t, "summaries", lines("refusals_omitted"), 2)
 		refuse(log, "a", "192.0.2.1", "one")
 		testkit.Equal(t, "lines in the next window", lines(`"one`), linesPerSubject+1)
 	})
 }
 
-// stalled takes nothing until it is closed.
+// stalled blocks every write until open is closed.
 type stalled struct {
 	testkit.Buffer
 	open chan struct{}
@@ -73,7 +77,9 @@ func TestNothingCrowdsOutChangesWhileTheReaderStalls(t *testing.T) {
 	close(out.open)
 	testkit.Equal(t, "the flood was cut", dropped > 0, true)
 	testkit.Equal(t, "changes dropped", buffer.Dropped()-dropped, 0)
-	testkit.Eventually(t, "all changes are written", func() bool { return strings.Count(out.String(), "user_erased") == 1000 })
+	testkit.Eventually(t, "all changes are written", func() bool {
+		return strings.Count(out.String(), "user_erased") == 1000
+	})
 	buffer.Close()
 }
 
@@ -93,7 +99,8 @@ func BenchmarkTokenLine(b *testing.B) {
 			log, number := New(io.Discard), strconv.Itoa(18812345678)
 			log.UsePseudonyms(func() pseudonym.Ring { return ring })
 			for b.Loop() {
-				log.AuditToken("token_issued", User(number), slog.String("jti", "wge6QlPbCd4W4aCYLuBD8w"), slog.Int64("expire_time", 1799148600000))
+				log.AuditToken("token_issued", User(number),
+					slog.String("jti", "wge6QlPbCd4W4aCYLuBD8w"), slog.Int64("expire_time", 1799148600000))
 			}
 		})
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 )
 
-// ContentType is that of what Write writes.
+// ContentType is the media type of Write's output.
 const ContentType = "text/plain; version=0.0.4; charset=utf-8"
 
 // Registry is the metrics of one process.

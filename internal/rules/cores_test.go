@@ -41,7 +41,9 @@ func BenchmarkCores(b *testing.B) {
 	service, p := s.Service, s.Service.Policy()
 	service.Log, service.Now, p.Keys = logging.New(log), time.Now, jwtutil.Ring{key.Key}
 	p.Limits = rules.NewLimits(settings.Limits{Issue: math.MaxInt32, Failures: 10, AddressFailures: 100}, time.Now)
-	callers, inputs, tokens := make([]rules.Caller, benchUsers), make([]users.Input, benchUsers), make([]string, benchUsers)
+	callers := make([]rules.Caller, benchUsers)
+	inputs := make([]users.Input, benchUsers)
+	tokens := make([]string, benchUsers)
 	for i := range callers {
 		callers[i] = as(strconv.Itoa(13000000000 + i))
 		inputs[i] = users.Input{Username: callers[i].Username, Secret: &callers[i].Secret}
@@ -55,12 +57,18 @@ func BenchmarkCores(b *testing.B) {
 		Must(b, err)
 	}
 	ctx := b.Context()
-	compareCores(b, "hashing", func(i int) error { sha256.Sum256(append(make([]byte, 0, 1024), tokens[i]...)); return nil })
+	compareCores(b, "hashing", func(i int) error {
+		sha256.Sum256(append(make([]byte, 0, 1024), tokens[i]...))
+		return nil
+	})
 	compareCores(b, "signing", func(i int) error {
 		_, err := p.Keys.Sign(jwtutil.Claims{ID: callers[i].Username}, time.Now())
 		return err
 	})
-	compareCores(b, "ADD", func(i int) error { _, err := service.Add(ctx, callers[i], jwtutil.Write, acl.Name{}); return err })
+	compareCores(b, "ADD", func(i int) error {
+		_, err := service.Add(ctx, callers[i], jwtutil.Write, acl.Name{})
+		return err
+	})
 	compareCores(b, "QUERY", func(i int) error { _, err := service.Query(ctx, callers[i], tokens[i]); return err })
 	compareCores(b, "Verify", func(i int) error { _, err := v.Verify(ctx, tokens[i], verifier.Need{}); return err })
 }
@@ -97,7 +105,8 @@ func compareCores(b *testing.B, name string, work func(i int) error) {
 	for i := range benchUsers {
 		Must(b, work(i))
 	}
-	batch = max(1, int(time.Duration(benchUsers)*time.Millisecond/time.Since(start))) // so that the scheduler's own lock is not what is measured
+	// Yield about once a millisecond, so that the scheduler's own lock is not what is measured.
+	batch = max(1, int(time.Duration(benchUsers)*time.Millisecond/time.Since(start)))
 	var ratios, rates []float64
 	before := waited()
 	for range rounds {
@@ -106,6 +115,8 @@ func compareCores(b *testing.B, name string, work func(i int) error) {
 	}
 	slices.Sort(ratios)
 	slices.Sort(rates)
-	fmt.Printf("%-8s %9.0f a second on one core, times %.2f (%.2f-%.2f) on two; goroutines wait for locks %.2f%% of their time\n",
-		name, rates[rounds/2], ratios[rounds/2], ratios[0], ratios[rounds-1], 100*(waited()-before)/(2*rounds*goroutines*length.Seconds()))
+	waitPercent := 100 * (waited() - before) / (2 * rounds * goroutines * length.Seconds())
+	fmt.Printf("%-8s %9.0f a second on one core, times %.2f (%.2f-%.2f) on two; "+
+		"goroutines wait for locks %.2f%% of their time\n",
+		name, rates[rounds/2], ratios[rounds/2], ratios[0], ratios[rounds-1], waitPercent)
 }

@@ -13,14 +13,18 @@ import (
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
-// The app gets a new token after this outcome, and the new one will do.
-var errUnfitToken = fault.Because("unfit_token", fault.New(fault.TokenGone, "this token cannot be exchanged; ask for a new one"))
+// errUnfitToken is a TokenGone fault because the app then gets a new token, which can be exchanged.
+var errUnfitToken = fault.Because("unfit_token",
+	fault.New(fault.TokenGone, "this token cannot be exchanged; ask for a new one"))
 
-// Exchange returns the shared token that the holder of a plain token would get from Add. The caller's
-// Service and Address are set, and it writes nothing. It fails as VerifyToken does, or with a fault.
+// Exchange returns the shared token that the holder of a plain token would get from Add. Of c, only
+// Service and Address must be set. It writes nothing, and fails as VerifyToken does or with a fault.
 //
-// Verifiers of every release must end that token with the plain one. So it has the same ID, epoch, store and key.
-func (s *Service) Exchange(ctx context.Context, c Caller, token string, attitude jwtutil.Attitude, share acl.Name) (jwtutil.Claims, string, error) {
+// The shared token has the plain one's ID, epoch, store and key, so that any verifier, however old,
+// ends both together.
+func (s *Service) Exchange(
+	ctx context.Context, c Caller, token string, attitude jwtutil.Attitude, share acl.Name,
+) (jwtutil.Claims, string, error) {
 	if share == (acl.Name{}) {
 		return jwtutil.Claims{}, "", fault.New(fault.BadRequest, "owner and resource are missing")
 	}
@@ -50,16 +54,18 @@ func (s *Service) Exchange(ctx context.Context, c Caller, token string, attitude
 	if err != nil {
 		return jwtutil.Claims{}, "", s.refuse("token_refused", c, share, err)
 	}
-	shared, err := s.issue(ctx, p, order{c, ceiling, share, jwtutil.Ring{key}, now}, &claims)
+	shared, err := s.issue(ctx, p, issueRequest{c, ceiling, share, jwtutil.Ring{key}, now}, &claims)
 	if signer, _ := p.Keys.Signer(now); signer.ID() != key.ID() && errors.Is(err, errSigning) {
-		err = errUnfitToken // an ssh-agent may have dropped a key whose turn is over
+		err = errUnfitToken // an ssh-agent may have dropped a key that is no longer the signer
 	}
 	return claims, shared, err
 }
 
-// ceilingOf returns the max_attitude of a token's holder, or as much of it as the attitude needs. UMS
-// tells it only to the user's secret, so the token carries it.
-func (s *Service) ceilingOf(ctx context.Context, p *Policy, plain jwtutil.Claims, attitude jwtutil.Attitude) (jwtutil.Attitude, error) {
+// ceilingOf returns the max_attitude of a token's holder. UMS gives it only at a sign-in, so with UMS it
+// comes from the token's claim. Without that claim, the token's own attitude is used if it is enough.
+func (s *Service) ceilingOf(
+	ctx context.Context, p *Policy, plain jwtutil.Claims, attitude jwtutil.Attitude,
+) (jwtutil.Attitude, error) {
 	switch {
 	case !p.AsksUMS:
 		return p.Source.Ceiling(ctx, plain.Username)
@@ -71,7 +77,8 @@ func (s *Service) ceilingOf(ctx context.Context, p *Policy, plain jwtutil.Claims
 	return "", errUnfitToken
 }
 
-// keyOf returns the key of a token that was verified, without its times, if this node can sign with it.
+// keyOf returns the key of a verified token, if this node can sign with it. It clears the key's schedule,
+// so that the key signs even if another is now the signer.
 func (p *Policy) keyOf(token string) (key jwtutil.Key, ok bool) {
 	kid := jwtutil.KeyID(token)
 	i := slices.IndexFunc(p.Private, func(k jwtutil.Key) bool { return k.ID() == kid && k.CanSign() })

@@ -33,7 +33,7 @@ func (s *Service) Feed(ctx context.Context, who Follower, poll ledger.Poll) (rev
 		p := s.Policy()
 		return ledger.Signing{Keys: p.Published(s.Now()), Issuer: p.Checker.Issuer, Audience: p.Checker.Audience}
 	}
-	answered := s.followers.polls(who, poll.Differs(signing()), s.Now)
+	answered := s.followers.startPoll(who, poll.Differs(signing()), s.Now)
 	page, err := s.Ledger.Feed(ctx, poll, signing)
 	answered(err == nil && page.Current)
 	return page, err
@@ -42,7 +42,7 @@ func (s *Service) Feed(ctx context.Context, who Follower, poll ledger.Poll) (rev
 // Followers returns those that have read the feed in the last ten minutes, in no order.
 func (s *Service) Followers() []report.Follower { return s.followers.list(s.Now()) }
 
-// followers records how far each follower has come. The zero value is ready for use.
+// followers records how up to date each follower is. The zero value is ready for use.
 type followers struct {
 	mu   sync.Mutex
 	seen map[Follower]*progress
@@ -57,8 +57,8 @@ type progress struct {
 	otherSettings bool
 }
 
-// polls records the start of a poll, and returns the function that records its end.
-func (f *followers) polls(who Follower, otherSettings bool, now func() time.Time) (answered func(current bool)) {
+// startPoll records the start of a poll, and returns the function that records its end.
+func (f *followers) startPoll(who Follower, otherSettings bool, now func() time.Time) (answered func(current bool)) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.seen == nil {
@@ -100,7 +100,10 @@ func (f *followers) list(now time.Time) (list []report.Follower) {
 			behind = 0
 		}
 		list = append(list, report.Follower{
-			Service: who.Service, Address: who.Address.String(), BehindMS: behind.Milliseconds(), OtherSettings: p.otherSettings,
+			Service:       who.Service,
+			Address:       who.Address.String(),
+			BehindMS:      behind.Milliseconds(),
+			OtherSettings: p.otherSettings,
 		})
 	}
 	return list

@@ -12,7 +12,7 @@ func TestHowFarBehindAFollowerIs(t *testing.T) {
 		clock Clock
 		f     followers
 	)
-	poll := func() func(bool) { return f.polls(Follower{Service: "door"}, false, clock.Now) }
+	poll := func() func(bool) { return f.startPoll(Follower{Service: "door"}, false, clock.Now) }
 	behindAfter := func(d time.Duration) time.Duration {
 		clock.Advance(d)
 		return time.Duration(f.list(clock.Now())[0].BehindMS) * time.Millisecond

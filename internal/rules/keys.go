@@ -19,10 +19,11 @@ func (p *Policy) WithKeys(set keys.Set) *Policy { return &Policy{Set: set, Setti
 var (
 	errNoSigner = fault.Wrap(fault.Unavailable, "the service has no key that can sign now",
 		errors.New(`every private key is retired, revoked or waits for its sign_from; run "ams keys rotate"`))
-	errLacksKey = fault.New(fault.Unavailable, "nothing was revoked: this node lacks the token's key, which other nodes may have; try again")
+	errLacksKey = fault.New(fault.Unavailable,
+		"nothing was revoked: this node lacks the token's key, which other nodes may have; try again")
 )
 
-// lacksKey reports whether a check failed on a key that this node should know.
+// lacksKey reports whether a check failed on a key that this node lacks and other nodes may have.
 func (s *Service) lacksKey(p *Policy, token string, err error) bool {
 	if !errors.Is(err, jwtutil.ErrUnknownKey) {
 		return false
@@ -31,11 +32,12 @@ func (s *Service) lacksKey(p *Policy, token string, err error) bool {
 	if slices.ContainsFunc(p.Keys, func(k jwtutil.Key) bool { return k.ID() == kid }) {
 		return false // it is retired
 	}
+	listsKey := func(sealed ledger.SealedKeys) bool { return slices.Contains(sealed.IDs, kid) }
 	return p.Incomplete || s.Ledger.Fresh() != nil || s.Ledger.KeysDiffer() ||
-		slices.ContainsFunc(s.Ledger.State().Keys, func(sealed ledger.SealedKeys) bool { return slices.Contains(sealed.IDs, kid) })
+		slices.ContainsFunc(s.Ledger.State().Keys, listsKey)
 }
 
-// keyJustRevoked reports whether the store has revoked a token's key, and the policy has yet to follow.
+// keyJustRevoked reports whether the store has revoked a token's key while the policy still has it.
 func (s *Service) keyJustRevoked(p *Policy, token string) bool {
 	sealed := s.Ledger.State().Keys
 	for i := range p.Keys {
@@ -49,7 +51,7 @@ func (s *Service) keyJustRevoked(p *Policy, token string) bool {
 	return false
 }
 
-// publishedKeys is a key set that holds from one retirement to the next.
+// publishedKeys is a cached key set, which is valid from one key's retirement to the next.
 type publishedKeys struct {
 	ledger.Keys
 	from time.Time

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/wonlycloud/ams/internal/logging"
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/protocol/phone"
 	"github.com/wonlycloud/ams/internal/util/bounded"
@@ -24,7 +25,7 @@ type source struct {
 	user    phone.Key
 }
 
-// overLimit tells the audit, and not the caller, which of the two limits was met.
+// overLimit returns the refusal. The audit shows which of the two limits was reached, and the client cannot tell.
 func (s source) overLimit() error {
 	if s == (source{address: s.address}) {
 		return fault.Because("address_limit", errGuessing)
@@ -47,23 +48,22 @@ func newGuessLimit(perUser, perAddress int, now func() time.Time) *guessLimit {
 	return g
 }
 
-// Try checks credentials, first with recall, from memory, and unless that finds them right with
-// ask. A caller over a limit gets a TooMany fault. The limit of the address as a whole only keeps
-// ask from running, since a carrier puts thousands of phones behind one address.
+// Try checks credentials. It first calls recall, which looks in the cache, and calls ask unless recall
+// finds them right. A caller over a limit gets a TooMany fault. The limit of the address as a whole only
+// keeps ask from running, since a carrier puts thousands of phones behind one address.
 //
-// A NeedLogin fault counts against the caller. So does any refusal of a secret that recall knew to
-// differ, since the caller can tell that the right one would have passed.
-func (g *guessLimit) Try(address netip.Addr, username string, recall func() (right, known bool), ask func() error) (err error) {
+// A NeedLogin fault counts as a wrong guess. So does any failure for a secret that recall knew to differ
+// from the cached one, since the caller can tell that the right one would have passed.
+func (g *guessLimit) Try(
+	address netip.Addr, username string, recall func() (right, known bool), ask func() error,
+) (err error) {
 	if g.off {
 		if right, _ := recall(); right {
 			return nil
 		}
 		return ask()
 	}
-	whole := source{address: address.As16()}
-	if !address.Unmap().Is4() {
-		clear(whole.address[8:]) // an IPv6 subscriber has a whole /64 to pick from
-	}
+	whole := source{address: logging.Subscriber(address).As16()}
 	pair := source{whole.address, phone.KeyOf(username)}
 	var right, known bool
 	if err := g.pairs.begin(pair, func() bool { right, known = recall(); return right }); err != nil || right {
@@ -94,7 +94,11 @@ type counts struct {
 func (g *gate) init(perMinute int, now func() time.Time) {
 	g.now = now
 	for i := range g.shards {
-		g.shards[i].Value = counts{newBuckets[source](perMinute, time.Minute, now()), map[source]int{}, sync.NewCond(&g.shards[i])}
+		g.shards[i].Value = counts{
+			failures: newBuckets[source](perMinute, time.Minute, now()),
+			underWay: map[source]int{},
+			ended:    sync.NewCond(&g.shards[i]),
+		}
 	}
 }
 

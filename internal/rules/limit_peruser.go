@@ -14,8 +14,9 @@ import (
 // many other keys were used.
 const tableSize = 1 << 17
 
-// buckets allow each key a window's worth at once, and refill evenly. A bucket is just the time
-// at which it is full again: a tenth of the memory of a rate.Limiter, in a table that strangers fill.
+// buckets are token buckets that hold limit uses for each key, and refill evenly over window. A bucket is
+// stored as the time at which it is full again. That takes a tenth of the memory of a rate.Limiter, which
+// matters because unauthenticated clients can fill the table.
 type buckets[K comparable] struct {
 	limit  int
 	window time.Duration
@@ -49,22 +50,22 @@ type userLimit struct {
 
 // newUserLimit returns a limit with nothing counted.
 func newUserLimit(limit int, window time.Duration, now func() time.Time) *userLimit {
-	p := &userLimit{now: now, off: limit == 0}
-	for i := range p.uses {
-		p.uses[i].Value = newBuckets[phone.Key](limit, window, now())
+	l := &userLimit{now: now, off: limit == 0}
+	for i := range l.uses {
+		l.uses[i].Value = newBuckets[phone.Key](limit, window, now())
 	}
-	return p
+	return l
 }
 
 // Allow counts one use, unless the user is over the limit.
-func (p *userLimit) Allow(username string) bool {
-	if p.off {
+func (l *userLimit) Allow(username string) bool {
+	if l.off {
 		return true
 	}
 	key := phone.KeyOf(username)
-	shard := p.uses.Lock(key)
+	shard := l.uses.Lock(key)
 	defer shard.Unlock()
-	now := p.now()
+	now := l.now()
 	if shard.Value.left(key, now) < 1 {
 		return false
 	}
@@ -73,17 +74,17 @@ func (p *userLimit) Allow(username string) bool {
 }
 
 // Spent reports whether the user has reached the limit, for uses that are counted afterwards.
-func (p *userLimit) Spent(username string) bool {
-	shard := p.uses.Lock(phone.KeyOf(username))
+func (l *userLimit) Spent(username string) bool {
+	shard := l.uses.Lock(phone.KeyOf(username))
 	defer shard.Unlock()
-	return !p.off && shard.Value.left(phone.KeyOf(username), p.now()) < 1
+	return !l.off && shard.Value.left(phone.KeyOf(username), l.now()) < 1
 }
 
 // Count counts uses that have happened, even beyond the limit.
-func (p *userLimit) Count(username string, uses int) {
-	shard := p.uses.Lock(phone.KeyOf(username))
+func (l *userLimit) Count(username string, uses int) {
+	shard := l.uses.Lock(phone.KeyOf(username))
 	defer shard.Unlock()
-	if !p.off && uses > 0 {
-		shard.Value.use(phone.KeyOf(username), uses, p.now())
+	if !l.off && uses > 0 {
+		shard.Value.use(phone.KeyOf(username), uses, l.now())
 	}
 }

@@ -45,12 +45,22 @@ func TestRememberedSecretPassesTheLimitOfItsAddressAlone(t *testing.T) {
 		return fault.KindOf(g.Try(address, username, func() (bool, bool) { return isRight, username == alice }, ask))
 	}
 	outage := func() error { return fault.New(fault.Unavailable, "down") }
-	Equal(t, "strangers in an outage", fmt.Sprint(try("1", false, outage), try("1", false, outage), try("1", false, outage)), "unavailable unavailable unavailable")
-	Equal(t, "neighbours", fmt.Sprint(try("1", false, wrong), try("2", false, wrong), try("3", false, wrong), try("4", false, right)), "need_login need_login need_login too_many")
-	Equal(t, "right, wrong, right, wrong, right", fmt.Sprint(try(alice, true, nil), try(alice, false, nil), try(alice, true, nil), try(alice, false, nil), try(alice, true, nil)),
-		"ok too_many ok too_many too_many")
+	for range 3 {
+		Equal(t, "a stranger in an outage", try("1", false, outage), fault.Unavailable)
+	}
+	for _, neighbour := range []string{"1", "2", "3"} {
+		Equal(t, "the wrong secret of neighbour "+neighbour, try(neighbour, false, wrong), fault.NeedLogin)
+	}
+	Equal(t, "a fourth neighbour, over the address's limit", try("4", false, right), fault.TooMany)
+	Equal(t, "the remembered secret", try(alice, true, nil), fault.None)
+	Equal(t, "a first wrong secret", try(alice, false, nil), fault.TooMany)
+	Equal(t, "the remembered secret after one wrong one", try(alice, true, nil), fault.None)
+	Equal(t, "a second wrong secret", try(alice, false, nil), fault.TooMany)
+	Equal(t, "the remembered secret, over the user's limit", try(alice, true, nil), fault.TooMany)
 	clock.Advance(time.Minute)
-	Equal(t, "guesses in an outage", fmt.Sprint(try(alice, false, outage), try(alice, false, outage), try(alice, true, nil)), "unavailable unavailable too_many")
+	Equal(t, "a first guess in an outage", try(alice, false, outage), fault.Unavailable)
+	Equal(t, "a second guess in an outage", try(alice, false, outage), fault.Unavailable)
+	Equal(t, "the remembered secret after those", try(alice, true, nil), fault.TooMany)
 }
 
 func TestConcurrentGuessesCannotOutrunTheCount(t *testing.T) {
@@ -78,15 +88,18 @@ func TestRememberedSecretIsNotEvenLookedAtOverTheLimit(t *testing.T) {
 	var clock Clock
 	g, address := newGuessLimit(2, 100, clock.Now), netip.MustParseAddr("192.0.2.1")
 	looks := 0
-	try := func() string {
-		return fmt.Sprint(fault.KindOf(g.Try(address, alice, func() (bool, bool) { looks++; return true, true }, nil)), looks)
+	try := func(what string, want fault.Kind, wantLooks int) {
+		t.Helper()
+		err := g.Try(address, alice, func() (bool, bool) { looks++; return true, true }, nil)
+		Equal(t, what, fault.KindOf(err), want)
+		Equal(t, what+": looks at the secret", looks, wantLooks)
 	}
-	Equal(t, "at first", try(), "ok 1")
+	try("at first", fault.None, 1)
 	_, _ = g.Try(address, alice, unknown, wrong), g.Try(address, alice, unknown, wrong)
 	clock.Advance(29 * time.Second)
-	Equal(t, "over the limit", try(), "too_many 1")
+	try("over the limit", fault.TooMany, 1)
 	clock.Advance(time.Second)
-	Equal(t, "with one try regained", try(), "ok 2")
+	try("with one try regained", fault.None, 2)
 }
 
 // Comparing without the lock would let guesses through for free while one of them stalls.
@@ -110,9 +123,12 @@ func TestConcurrentGuessesAtARememberedSecretCannotOutrunTheCount(t *testing.T) 
 func TestPerUser(t *testing.T) {
 	var clock Clock
 	p := newUserLimit(2, time.Minute, clock.Now)
-	got := fmt.Sprint(p.Allow(alice), p.Allow(alice), p.Allow(alice), p.Allow("18800000002"))
-	Equal(t, "at once", got, "true true false true")
+	Equal(t, "the first use", p.Allow(alice), true)
+	Equal(t, "the second use", p.Allow(alice), true)
+	Equal(t, "the third use", p.Allow(alice), false)
+	Equal(t, "another user", p.Allow("18800000002"), true)
 	clock.Advance(30 * time.Second)
-	Equal(t, "half a minute later", fmt.Sprint(p.Allow(alice), p.Allow(alice)), "true false")
+	Equal(t, "half a minute later", p.Allow(alice), true)
+	Equal(t, "once more after that", p.Allow(alice), false)
 	Equal(t, "turned off", newUserLimit(0, time.Minute, clock.Now).Allow(alice), true)
 }

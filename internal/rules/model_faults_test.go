@@ -70,7 +70,7 @@ func (m *model) Backup(t *rapid.T) {
 	}
 }
 
-// Disaster is the steps that matter most together, which chance would seldom put in this order.
+// Disaster runs a backup, a loss, some changes and a restore, which random steps would seldom put in this order.
 func (m *model) Disaster(t *rapid.T) {
 	m.Backup(t)
 	m.LoseStore(t)
@@ -174,7 +174,8 @@ func (m *model) excursion(t *rapid.T, step time.Duration, fn func(*rapid.T)) {
 }
 
 func (m *model) ClockAhead(t *rapid.T) {
-	m.excursion(t, rapid.SampledFrom([]time.Duration{8 * time.Hour, ttl + time.Hour, 2 * ttl}).Draw(t, "step"), func(*rapid.T) { m.tend() })
+	step := rapid.SampledFrom([]time.Duration{8 * time.Hour, ttl + time.Hour, 2 * ttl}).Draw(t, "step")
+	m.excursion(t, step, func(*rapid.T) { m.tend() })
 }
 
 func (m *model) ClockBehind(t *rapid.T) {

@@ -43,7 +43,8 @@ func newSystem(t testing.TB) *system {
 
 func (s *system) open() {
 	var err error
-	s.StoredData, err = node.OpenStoredData(s.t.Context(), &settings.Config{DataDir: s.dir, CachedUsers: 1_000_000}, logging.New(io.Discard), s.clock.Now, false)
+	config := &settings.Config{DataDir: s.dir, CachedUsers: 1_000_000}
+	s.StoredData, err = node.OpenStoredData(s.t.Context(), config, logging.New(io.Discard), s.clock.Now, false)
 	Must(s.t, err)
 	s.Service.SetPolicy(&rules.Policy{
 		Set: keys.Set{Keys: s.keys}, Settings: rules.Settings{
@@ -150,7 +151,8 @@ func (m *model) add(t *rapid.T, share acl.Name) {
 		if g.Expire != 0 && g.Expire < expires.UnixMilli() {
 			expires = time.UnixMilli(g.Expire)
 		}
-		allowed = allowed && asked <= g.Attitude && asked <= m.most[share.Owner] && g.Start <= now.UnixMilli() && now.Before(expires)
+		inForce := g.Start <= now.UnixMilli() && now.Before(expires)
+		allowed = allowed && inForce && asked <= g.Attitude && asked <= m.most[share.Owner]
 	}
 	text, err := m.Service.Add(t.Context(), as(holder), asked, share)
 	if m.expect(t, holder, err, map[bool]fault.Kind{true: fault.None, false: fault.Denied}[allowed]) {
@@ -218,7 +220,8 @@ func (m *model) Restart(*rapid.T) {
 }
 
 func (m *model) Wait(t *rapid.T) {
-	m.clock.Advance(rapid.SampledFrom([]time.Duration{time.Second, time.Hour, 3 * time.Hour, ttl - time.Second, ttl + time.Hour}).Draw(t, "time"))
+	steps := []time.Duration{time.Second, time.Hour, 3 * time.Hour, ttl - time.Second, ttl + time.Hour}
+	m.clock.Advance(rapid.SampledFrom(steps).Draw(t, "time"))
 	m.tend()
 }
 

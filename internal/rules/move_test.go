@@ -38,7 +38,8 @@ func TestTokenDeletedDuringAMoveDoesNotMove(t *testing.T) {
 		}
 		moveErr := to.TakeTokens(ctx, from, &summary)
 		_, verdict := next.Service.VerifyToken(token)
-		Equal(t, fmt.Sprint("the move fails, and the token is refused: ", moveErr, verdict), [2]bool{moveErr != nil, verdict != nil}, [2]bool{deleted, deleted})
+		Equal(t, fmt.Sprintf("the move fails (%v)", moveErr), moveErr != nil, deleted)
+		Equal(t, fmt.Sprintf("the token is refused (%v)", verdict), verdict != nil, deleted)
 		old.close()
 		next.close()
 	}

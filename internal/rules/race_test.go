@@ -77,7 +77,11 @@ func TestSetOfAnOwnerWhoWasErasedMeanwhileFails(t *testing.T) {
 	defer s.close()
 	_, err := s.Service.Users.Erase(t.Context(), "test", people[0])
 	Must(t, err)
-	list := acl.List{Name: acl.Name{Owner: people[0], Resource: "lock"}, OwnerMax: jwtutil.Write, Grants: []acl.Grant{{Username: people[1], Attitude: jwtutil.Read}}}
+	list := acl.List{
+		Name:     acl.Name{Owner: people[0], Resource: "lock"},
+		OwnerMax: jwtutil.Write,
+		Grants:   []acl.Grant{{Username: people[1], Attitude: jwtutil.Read}},
+	}
 	_, err = s.Service.Lists.Set(t.Context(), "", list, acl.Conditions{Version: acl.AnyVersion})
 	Fails(t, err, "revoked during the request")
 }
@@ -96,7 +100,10 @@ func TestOneOwnerCannotFillTheRevocationList(t *testing.T) {
 		_, err := s.Service.SetList(t.Context(), as(people[0]), acl.Name{Resource: "lock"}, listOf(grants))
 		return fault.KindOf(err)
 	}
-	Equal(t, "two lists of other guests, a third, and a removal", fmt.Sprint(set(0, 200), set(200, 200), set(400, 200), set(200, 199)), "ok ok too_many ok")
+	Equal(t, "the first list", set(0, 200), fault.None)
+	Equal(t, "a list of other guests", set(200, 200), fault.None)
+	Equal(t, "a third list of other guests", set(400, 200), fault.TooMany)
+	Equal(t, "removing a guest", set(200, 199), fault.None)
 	s.clock.Advance(25 * time.Hour)
 	Equal(t, "a day later", set(400, 200), fault.None)
 }
@@ -108,13 +115,15 @@ func TestPrunedEntryThatLingersAtAVerifierSparesNewTokens(t *testing.T) {
 	Must(t, s.Service.Users.Revoke(t.Context(), "test", people[0]))
 	s.clock.Advance(revocation.MaxTTL + 25*time.Hour)
 	var lingering revocation.List
-	lingering.Add(revocation.Entry{Kind: revocation.User, ID: people[0], Epoch: s.Service.Ledger.List.Epoch(revocation.User, people[0])})
+	epoch := s.Service.Ledger.List.Epoch(revocation.User, people[0])
+	lingering.Add(revocation.Entry{Kind: revocation.User, ID: people[0], Epoch: epoch})
 	Must(t, s.Store.Prune(t.Context(), s.clock.Now()))
 	token, err := s.Service.Add(t.Context(), as(people[0]), jwtutil.Read, acl.Name{})
 	Must(t, err)
 	claims, err := s.Service.VerifyToken(token)
 	Must(t, err)
-	Equal(t, "pruned, and revokes", [2]bool{s.Service.Ledger.List.Len() == 0, claims.RevokedIn(&lingering)}, [2]bool{true, false})
+	Equal(t, "entries after pruning", s.Service.Ledger.List.Len(), 0)
+	Equal(t, "the lingering entry revokes the new token", claims.RevokedIn(&lingering), false)
 }
 
 func TestKeySetFollowsAClockThatStepsBack(t *testing.T) {
@@ -133,22 +142,30 @@ func TestKeySetFollowsAClockThatStepsBack(t *testing.T) {
 	Equal(t, "a token revoked while its key looked retired", err, jwtutil.ErrRevoked)
 }
 
-// haltingLists fails where a change comes to the user's lists.
+// haltingLists fails every change of a user's lists, as if the node had stopped just before it.
 type haltingLists struct{ users.Lists }
 
 func (haltingLists) Erase(context.Context, string) error { return errors.New("halted") }
 
 func (haltingLists) Cap(context.Context, string, jwtutil.Attitude) error { return errors.New("halted") }
 
+func (s *system) haltingUsers() *users.StoredUsers {
+	return users.NewStoredUsers(s.Store, haltingLists{}, s.Service.Ledger, s.Service.Log, s.clock.Now, 1000)
+}
+
 func TestRetriedImportReachesTheLists(t *testing.T) {
 	s := newSystem(t)
 	defer s.close()
 	name := acl.Name{Owner: people[0], Resource: "lock"}
 	s.put(people[0], jwtutil.Read)
-	_, err := s.Service.SetList(t.Context(), as(people[0]), name, listOf([]acl.Grant{{Username: people[1], Attitude: jwtutil.Write}}))
+	grants := []acl.Grant{{Username: people[1], Attitude: jwtutil.Write}}
+	_, err := s.Service.SetList(t.Context(), as(people[0]), name, listOf(grants))
 	Must(t, err)
-	inputs := []users.Input{{Username: people[0], MaxAttitude: new("write")}, {Username: people[1], Secret: new(Secret(people[1]))}}
-	_, err = users.NewStoredUsers(s.Store, haltingLists{}, s.Service.Ledger, s.Service.Log, s.clock.Now, 1000).Put(t.Context(), "test", inputs, false)
+	inputs := []users.Input{
+		{Username: people[0], MaxAttitude: new("write")},
+		{Username: people[1], Secret: new(Secret(people[1]))},
+	}
+	_, err = s.haltingUsers().Put(t.Context(), "test", inputs, false)
 	Fails(t, err, "halted")
 	_, err = s.Service.Users.Put(t.Context(), "test", inputs, false)
 	Must(t, err)
@@ -162,11 +179,12 @@ func TestErasureHoldsBeforeAnyListIsTouched(t *testing.T) {
 	owner, guest, name := people[0], people[1], acl.Name{Owner: people[0], Resource: "lock"}
 	s.put(owner, jwtutil.Write)
 	s.put(guest, jwtutil.Write)
-	_, err := s.Service.SetList(t.Context(), as(owner), name, listOf([]acl.Grant{{Username: guest, Attitude: jwtutil.Write}}))
+	grants := []acl.Grant{{Username: guest, Attitude: jwtutil.Write}}
+	_, err := s.Service.SetList(t.Context(), as(owner), name, listOf(grants))
 	Must(t, err)
 	token, err := s.Service.Add(t.Context(), as(guest), jwtutil.Write, name)
 	Must(t, err)
-	_, err = users.NewStoredUsers(s.Store, haltingLists{}, s.Service.Ledger, s.Service.Log, s.clock.Now, 1000).Erase(t.Context(), "test", guest)
+	_, err = s.haltingUsers().Erase(t.Context(), "test", guest)
 	Fails(t, err, "halted")
 	_, err = s.Service.VerifyToken(token)
 	Equal(t, "the guest's token", err, jwtutil.ErrRevoked)
@@ -190,7 +208,8 @@ func BenchmarkErase(b *testing.B) {
 					Name:     acl.Name{Owner: fmt.Sprint(13900000000 + worker), Resource: fmt.Sprint(i)},
 					OwnerMax: jwtutil.Write, Grants: []acl.Grant{{Username: people[0], Attitude: jwtutil.Read}},
 				}
-				if _, err := s.Service.Lists.Set(b.Context(), "", list, acl.Conditions{Version: acl.AnyVersion}); err != nil {
+				_, err := s.Service.Lists.Set(b.Context(), "", list, acl.Conditions{Version: acl.AnyVersion})
+				if err != nil {
 					b.Error(err)
 				}
 			}

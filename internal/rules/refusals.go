@@ -8,14 +8,19 @@ import (
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 )
 
-// refuse returns err, and audits it if it has a reason. The list is the one asked for, or zero.
+// refuse returns err, and audits it if fault.Because gave it a reason. list is the one requested, or zero.
 func (s *Service) refuse(event string, c Caller, list acl.Name, err error) error {
 	reason := fault.ReasonOf(err)
 	if reason == "" {
 		return err
 	}
-	s.Log.Refused(logging.Refusal{Event: event, Cause: reason, Address: c.Address, Subject: c.Username}, func() []slog.Attr {
-		attrs := []slog.Attr{logging.User(c.Username), slog.String("address", c.Address.String()), slog.String("reason", fault.KindOf(err).String())}
+	refusal := logging.Refusal{Event: event, Cause: reason, Address: c.Address, Subject: c.Username}
+	s.Log.Refused(refusal, func() []slog.Attr {
+		attrs := []slog.Attr{
+			logging.User(c.Username),
+			slog.String("address", c.Address.String()),
+			slog.String("reason", fault.KindOf(err).String()),
+		}
 		if list != (acl.Name{}) {
 			attrs = append(attrs, logging.Owner(list.Owner), slog.String("resource", list.Resource))
 		}

@@ -57,7 +57,7 @@ type Settings struct {
 	StrictACL      bool
 }
 
-// Limits are the counts of a policy's rate limits.
+// Limits hold the counters of a policy's rate limits.
 type Limits struct {
 	guesses      *guessLimit
 	issues, sets *userLimit
@@ -75,16 +75,16 @@ func NewLimits(c settings.Limits, now func() time.Time) Limits {
 	}
 }
 
-// Revocations is the store of the deletions, and of which tokens they are complete for.
+// Revocations stores the deletions, and the state that says for which tokens they are complete.
 type Revocations interface {
 	revocation.Store
-	// UpdateState stores what edit makes of the store's state, unless it returns false.
+	// UpdateState calls edit on the store's state, and saves the result unless edit returns false.
 	UpdateState(ctx context.Context, edit func(*ledger.State) bool) error
 }
 
 // Service answers requests once it has a policy. Every error it returns is a fault.
 type Service struct {
-	// Leaving fails Ready and nothing else, so that a balancer turns away before the ports close.
+	// Leaving fails Ready and nothing else, so that a load balancer stops sending before the ports close.
 	Leaving atomic.Bool
 
 	Ledger      *ledger.Ledger
@@ -94,7 +94,7 @@ type Service struct {
 	Log         *logging.Log
 	Now         func() time.Time
 
-	// MetOtherStore is set by a live token that another store issued with these keys.
+	// MetOtherStore is set on seeing an unexpired token that another store issued with these keys.
 	MetOtherStore atomic.Bool
 	// SignFailures counts the tokens that a key failed to sign.
 	SignFailures atomic.Uint64
@@ -117,7 +117,7 @@ func (s *Service) SetPolicy(p *Policy) {
 	s.Ledger.Wake()
 }
 
-// Caller is an app's claim to be a user, or a service that acts for one.
+// Caller is an app with a user's credentials, not yet checked, or a service that acts for a user.
 type Caller struct {
 	Username, Secret string
 	Address          netip.Addr
@@ -142,7 +142,8 @@ func (s *Service) signIn(ctx context.Context, p *Policy, c Caller) (id users.Ide
 		id, err = p.Source.Authenticate(ctx, c.Username, c.Secret)
 		return err
 	})
-	if err == nil && s.Ledger.BlockedAt(c.Username) != 0 { // only now, so that a stranger does not learn of it
+	// The block is checked after the secret, so that only the user learns of it.
+	if err == nil && s.Ledger.BlockedAt(c.Username) != 0 {
 		id, err = users.Identity{}, users.ErrBlocked
 	}
 	return id, s.refuse("sign_in_refused", c, acl.Name{}, err)

@@ -27,8 +27,8 @@ const (
 	RoleExchange Role = "exchange"
 )
 
-// Authorize returns the service with the first of the names that any has. It fails with a NeedLogin
-// fault unless one of the secrets is that service's, and with a Denied one unless it has the role.
+// Authorize looks up the first of the names that is a configured service, and returns that name. It fails with
+// a NeedLogin fault unless one of the secrets is that service's, and with a Denied one unless it has the role.
 func (s *Service) Authorize(address netip.Addr, role Role, names, secrets []string) (string, error) {
 	accounts, i := s.Policy().Accounts, -1
 	for _, name := range names {
@@ -60,8 +60,13 @@ func (s *Service) Authorize(address netip.Addr, role Role, names, secrets []stri
 	default:
 		return account.Name, nil
 	}
-	s.Log.Refused(logging.Refusal{Event: "sign_in_refused", Cause: cause, Address: address, Subject: account.Name}, func() []slog.Attr {
-		return []slog.Attr{slog.String("service", account.Name), slog.String("address", address.String()), slog.String("reason", fault.KindOf(err).String())}
+	refusal := logging.Refusal{Event: "sign_in_refused", Cause: cause, Address: address, Subject: account.Name}
+	s.Log.Refused(refusal, func() []slog.Attr {
+		return []slog.Attr{
+			slog.String("service", account.Name),
+			slog.String("address", address.String()),
+			slog.String("reason", fault.KindOf(err).String()),
+		}
 	})
 	return "", err
 }
@@ -84,16 +89,16 @@ func (s *Service) verifyWith(p *Policy, token string) (jwtutil.Claims, error) {
 		return jwtutil.Claims{}, jwtutil.ErrUnknownKey
 	}
 	claims, err := p.Checker.Check(token, p.Keys, s.Now())
-	if err != nil && claims.Store != "" && errors.Is(err, jwtutil.ErrRevoked) && !s.Ledger.List.Scope().Includes(claims.Store, 0) {
+	if errors.Is(err, jwtutil.ErrRevoked) && claims.Store != "" && !s.Ledger.List.Scope().Includes(claims.Store, 0) {
 		s.MetOtherStore.Store(true)
 	}
-	if err == nil && s.Ledger.BlockedAt(claims.Username) != 0 { // a node that knows no blocks has issued it
+	if err == nil && s.Ledger.BlockedAt(claims.Username) != 0 { // issued by an older node, which ignores blocks
 		err = jwtutil.ErrRevoked
 	}
 	return claims, err
 }
 
-// Introspect is Check for a caller that may know nothing of sharing. Where shared tokens are kept
+// Introspect is VerifyToken for a caller that may know nothing of sharing. Where shared tokens are kept
 // separate, one passes only if the caller names its resource and no other.
 func (s *Service) Introspect(token string, resources []string) (jwtutil.Claims, error) {
 	claims, err := s.VerifyToken(token)
@@ -136,7 +141,8 @@ func (s *Service) RevokeToken(ctx context.Context, by, token string) error {
 // PutUser stores a user, and says what that changed.
 func (s *Service) PutUser(ctx context.Context, by string, in users.Input) (users.Tally, error) {
 	if s.Policy().AsksUMS {
-		return users.Tally{}, fault.New(fault.Conflict, "ums.url is set, so a stored user would have no effect; revoke the user instead")
+		const message = "ums.url is set, so a stored user would have no effect; revoke the user instead"
+		return users.Tally{}, fault.New(fault.Conflict, message)
 	}
 	return s.Users.Put(ctx, by, []users.Input{in}, false)
 }

@@ -28,16 +28,17 @@ func TestServiceNeedsItsOwnSecretAndTheRole(t *testing.T) {
 		signedIn       string
 		refusal        fault.Kind
 	}{
-		"a verifier":          {rules.RoleVerify, []string{"door"}, []string{"of-door"}, "door", fault.KindOf(nil)},
-		"the second spelling": {rules.RoleAdmin, []string{"u%6Ds", "ums"}, []string{"x", "of-ums"}, "ums", fault.KindOf(nil)},
+		"a verifier":          {rules.RoleVerify, []string{"door"}, []string{"of-door"}, "door", fault.None},
+		"the second spelling": {rules.RoleAdmin, []string{"u%6Ds", "ums"}, []string{"x", "of-ums"}, "ums", fault.None},
 
 		"a verifier as admin":       {rules.RoleAdmin, []string{"door"}, []string{"of-door"}, "", fault.Denied},
 		"an admin as verifier":      {rules.RoleVerify, []string{"ums"}, []string{"of-ums"}, "", fault.Denied},
 		"another service's secret":  {rules.RoleAdmin, []string{"ums"}, []string{"of-door"}, "", fault.NeedLogin},
-		"the second name's secret":  {rules.RoleAdmin, []string{"ums", "door"}, []string{"of-door"}, "", fault.NeedLogin},
 		"a wrong secret and role":   {rules.RoleAdmin, []string{"door"}, []string{"x"}, "", fault.NeedLogin},
 		"no secret":                 {rules.RoleVerify, []string{"door"}, []string{""}, "", fault.NeedLogin},
 		"a stranger with no secret": {rules.RoleVerify, []string{"unknown"}, []string{""}, "", fault.NeedLogin},
+
+		"a later name's secret": {rules.RoleAdmin, []string{"ums", "door"}, []string{"of-door"}, "", fault.NeedLogin},
 	} {
 		name, err := s.Service.Authorize(netip.Addr{}, c.role, c.names, c.secrets)
 		Equal(t, what, name, c.signedIn)

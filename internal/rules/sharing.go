@@ -24,9 +24,11 @@ func checkShare(share acl.Name) error {
 	return acl.ValidateResource(share.Resource)
 }
 
-// narrow makes the claims those of a shared token, within the caller's grant.
+// narrow turns the claims into those of a shared token. It fails unless the user's grant allows them.
 func (s *Service) narrow(ctx context.Context, p *Policy, claims *jwtutil.Claims, share acl.Name, now time.Time) error {
-	claims.ListsEpoch = s.Ledger.TokenEpoch(s.Ledger.List.Epoch(revocation.Lists, revocation.AllLists), now) // before the list is read
+	// Take the epoch before reading the list, so that a loss of the lists in between revokes this token.
+	listsEpoch := s.Ledger.List.Epoch(revocation.Lists, revocation.AllLists)
+	claims.ListsEpoch = s.Ledger.TokenEpoch(listsEpoch, now)
 	list, err := s.Lists.Get(ctx, share)
 	if err != nil {
 		return err
@@ -77,23 +79,28 @@ func ownList(c Caller, owner string) error {
 }
 
 // SetList replaces one of the caller's lists if it is at the version, and returns the new version.
-// Reading a list is costly, so read is called only for a caller who has signed in.
-func (s *Service) SetList(ctx context.Context, c Caller, name acl.Name, read func() (grants []acl.Grant, version int64, err error)) (int64, error) {
+// Decoding a list is costly, so read is called only for a caller who has signed in.
+func (s *Service) SetList(
+	ctx context.Context, c Caller, name acl.Name, read func() (grants []acl.Grant, version int64, err error),
+) (int64, error) {
 	p := s.Policy()
 	id, err := s.signIn(ctx, p, c)
 	if err != nil {
 		return 0, err
 	}
 	grants, version, err := read()
-	if err = cmp.Or(err, acl.ValidateResource(name.Resource), acl.ValidateGrants(grants), ownList(c, name.Owner)); err != nil {
+	err = cmp.Or(err, acl.ValidateResource(name.Resource), acl.ValidateGrants(grants), ownList(c, name.Owner))
+	if err != nil {
 		return 0, err
 	}
 	name.Owner = id.Username
 	return s.setList(ctx, p, c, acl.List{Name: name, OwnerMax: id.MaxAttitude, Grants: grants}, version, id.Epoch)
 }
 
-// PutList is SetList for a service, which acts for the list's owner. The caller's Service and Address are set.
-func (s *Service) PutList(ctx context.Context, c Caller, name acl.Name, grants []acl.Grant, version int64) (int64, error) {
+// PutList is SetList for a service, which acts for the list's owner. Of c, only Service and Address must be set.
+func (s *Service) PutList(
+	ctx context.Context, c Caller, name acl.Name, grants []acl.Grant, version int64,
+) (int64, error) {
 	if !phone.Valid(name.Owner) {
 		return 0, fault.New(fault.BadUsername, "owner must be %s", phone.Rule)
 	}
@@ -109,15 +116,19 @@ func (s *Service) PutList(ctx context.Context, c Caller, name acl.Name, grants [
 			return 0, err
 		}
 		if list.OwnerMax == "" {
-			return 0, fault.New(fault.Conflict, "the owner is not stored, and the list would pass to whoever gets that number; store the user first")
+			return 0, fault.New(fault.Conflict,
+				"the owner is not stored, and the list would pass to whoever gets that number; store the user first")
 		}
 	}
 	return s.setList(ctx, p, c, list, version, epoch)
 }
 
-func (s *Service) setList(ctx context.Context, p *Policy, c Caller, list acl.List, version, ownerEpoch int64) (int64, error) {
+func (s *Service) setList(
+	ctx context.Context, p *Policy, c Caller, list acl.List, version, ownerEpoch int64,
+) (int64, error) {
 	if !p.sets.Allow(list.Owner) {
-		return 0, s.refuse("list_refused", c, list.Name, fault.Because("set_limit", fault.New(fault.TooMany, "this user has set too many lists; wait a minute")))
+		tooMany := fault.New(fault.TooMany, "this user has set too many lists; wait a minute")
+		return 0, s.refuse("list_refused", c, list.Name, fault.Because("set_limit", tooMany))
 	}
 	done, err := s.Lists.Set(ctx, c.Service, list,
 		acl.Conditions{Version: version, OwnerEpoch: ownerEpoch, NoNewGrants: p.endedGrants.Spent(list.Owner)})

@@ -21,7 +21,8 @@ var (
 	errSigning    = errors.New("signing failed")
 	errNoToken    = fault.New(fault.BadRequest, "token is missing")
 	errOtherUsers = fault.New(fault.InvalidToken, "token is invalid: it was not issued to this user")
-	errIssueLimit = fault.Because("issue_limit", fault.New(fault.TooMany, "this user has asked for too many tokens; wait a minute"))
+	errIssueLimit = fault.Because("issue_limit",
+		fault.New(fault.TooMany, "this user has asked for too many tokens; wait a minute"))
 )
 
 // Add issues a token, which is a shared one where share is not zero. It writes nothing.
@@ -29,7 +30,7 @@ func (s *Service) Add(ctx context.Context, c Caller, attitude jwtutil.Attitude, 
 	if err := cmp.Or(checkAttitude(attitude), checkShare(share)); err != nil {
 		return "", err
 	}
-	// Read before the user is, the scope ends a token if the store is replaced while it is issued.
+	// Read the scope before the user. If the store is replaced in between, the token names the old one and is refused.
 	p, scope := s.Policy(), s.Ledger.List.Scope()
 	id, err := s.signIn(ctx, p, c)
 	if err != nil {
@@ -47,7 +48,7 @@ func (s *Service) Add(ctx context.Context, c Caller, attitude jwtutil.Attitude, 
 	if p.AsksUMS && share == (acl.Name{}) {
 		claims.MaxAttitude = id.MaxAttitude
 	}
-	return s.issue(ctx, p, order{c, id.MaxAttitude, share, p.Keys, now}, &claims)
+	return s.issue(ctx, p, issueRequest{c, id.MaxAttitude, share, p.Keys, now}, &claims)
 }
 
 func checkAttitude(attitude jwtutil.Attitude) error {
@@ -57,8 +58,8 @@ func checkAttitude(attitude jwtutil.Attitude) error {
 	return nil
 }
 
-// order is a request for a token, from a user who has proved who they are.
-type order struct {
+// issueRequest is an authenticated user's request for a token.
+type issueRequest struct {
 	Caller
 	// ceiling is the user's max_attitude.
 	ceiling jwtutil.Attitude
@@ -68,38 +69,39 @@ type order struct {
 	now   time.Time
 }
 
-// issue holds the claims to the user's limits and to their grant, then signs and audits the token.
-func (s *Service) issue(ctx context.Context, p *Policy, o order, claims *jwtutil.Claims) (string, error) {
-	refuse := func(err error) (string, error) { return "", s.refuse("token_refused", o.Caller, o.share, err) }
-	if !o.ceiling.Allows(claims.Attitude) {
-		return refuse(denied("wider_than_user", "this user's max_attitude is "+cmp.Or(string(o.ceiling), "unknown")))
+// issue checks the claims against the user's limits and their grant, then signs and audits the token.
+func (s *Service) issue(ctx context.Context, p *Policy, r issueRequest, claims *jwtutil.Claims) (string, error) {
+	refuse := func(err error) (string, error) { return "", s.refuse("token_refused", r.Caller, r.share, err) }
+	if !r.ceiling.Allows(claims.Attitude) {
+		return refuse(denied("wider_than_user", "this user's max_attitude is "+cmp.Or(string(r.ceiling), "unknown")))
 	}
-	if err := s.Ledger.MayIssue(o.now); err != nil {
+	if err := s.Ledger.MayIssue(r.now); err != nil {
 		return "", err
 	}
 	if !p.issues.Allow(claims.Username) {
 		return refuse(errIssueLimit)
 	}
-	if o.share != (acl.Name{}) {
-		if err := s.narrow(ctx, p, claims, o.share, o.now); err != nil {
+	if r.share != (acl.Name{}) {
+		if err := s.narrow(ctx, p, claims, r.share, r.now); err != nil {
 			return refuse(err)
 		}
 	}
-	token, err := o.keys.Sign(*claims, o.now)
+	token, err := r.keys.Sign(*claims, r.now)
 	if errors.Is(err, jwtutil.ErrNoSigner) {
 		return "", errNoSigner
 	}
 	if err != nil {
 		s.SignFailures.Add(1)
 		s.SignError.Store(new(err))
-		return "", fault.Wrap(fault.Unavailable, "the signing key is out of reach; try again", fmt.Errorf("%w: %w", errSigning, err))
+		cause := fmt.Errorf("%w: %w", errSigning, err)
+		return "", fault.Wrap(fault.Unavailable, "the signing key is out of reach; try again", cause)
 	}
 	if s.SignError.Load() != nil {
 		s.SignError.Store(nil)
 	}
 	attrs := appendToken(make([]slog.Attr, 0, 7), *claims, slog.String("attitude", string(claims.Attitude)))
-	if attrs = append(attrs, slog.Int64("expire_time", claims.ExpiresAt*1000)); o.Service != "" {
-		attrs = append(attrs, logging.By(o.Service))
+	if attrs = append(attrs, slog.Int64("expire_time", claims.ExpiresAt*1000)); r.Service != "" {
+		attrs = append(attrs, logging.By(r.Service))
 	}
 	s.Log.AuditToken("token_issued", attrs...)
 	return token, nil
@@ -126,7 +128,7 @@ func (s *Service) Query(ctx context.Context, c Caller, token string) (jwtutil.Cl
 	claims, err := s.verifyWith(p, token)
 	switch {
 	case claims.Username != "" && claims.Username != id.Username:
-		err = errOtherUsers // whether it has ended is none of the caller's business
+		err = errOtherUsers // do not reveal whether another user's token has ended
 	case err != nil:
 		err = fault.New(VerdictKind(err), "%v", err)
 	case !id.MaxAttitude.Allows(claims.Attitude):
@@ -139,9 +141,9 @@ func (s *Service) Query(ctx context.Context, c Caller, token string) (jwtutil.Cl
 
 // Delete revokes one of the caller's tokens, and succeeds for one that has already ended.
 //
-// It is never refused for rate. A caller who is over the limit on wrong secrets must not
-// learn whether this one is right, so for them the user's own token is the proof: all it
-// lets them do is give that token up.
+// A rate limit never keeps a user from deleting their token. A caller who is over the limit on
+// wrong secrets must not learn whether this secret is right, so the token itself is accepted
+// as proof of who they are. That lets them revoke this token and nothing else.
 func (s *Service) Delete(ctx context.Context, c Caller, token string) error {
 	if token == "" {
 		return errNoToken
@@ -149,7 +151,7 @@ func (s *Service) Delete(ctx context.Context, c Caller, token string) error {
 	p := s.Policy()
 	_, refusal := s.signIn(ctx, p, c)
 	if fault.KindOf(refusal) == fault.TooMany {
-		// This may be a stranger, who should cost no more than one check of a signature.
+		// The caller is not authenticated, so do no more work than one signature check.
 		if claims, err := p.Keys.Identify(token); err == nil && claims.Username == c.Username {
 			return s.Revoke(ctx, "user", claims)
 		}
@@ -159,7 +161,7 @@ func (s *Service) Delete(ctx context.Context, c Caller, token string) error {
 	}
 	claims, err := s.verifyWith(p, token)
 	if claims.ID == "" && !errors.Is(err, jwtutil.ErrUnknownKey) {
-		// A token of an earlier issuer or audience still passes at a verifier that has not been told.
+		// A token of an earlier issuer or audience still passes at a verifier with the old settings.
 		claims, _ = p.Keys.Identify(token)
 	}
 	switch {
@@ -176,8 +178,10 @@ func (s *Service) Delete(ctx context.Context, c Caller, token string) error {
 // Revoke ends the token with these verified claims. One that looks expired gets an entry too,
 // since a verifier may have more leeway than this node, and this node's clock may be ahead.
 func (s *Service) Revoke(ctx context.Context, by string, claims jwtutil.Claims) error {
-	e := revocation.Entry{Kind: revocation.Token, ID: claims.ID, Expires: revocation.KeepUntil(time.Unix(claims.ExpiresAt, 0))}
-	// A deletion can be repeated without limit, so one that changes nothing gets no room among the changes.
+	expires := revocation.KeepUntil(time.Unix(claims.ExpiresAt, 0))
+	e := revocation.Entry{Kind: revocation.Token, ID: claims.ID, Expires: expires}
+	// A deletion can be repeated without limit. One that changes nothing is logged with AuditToken, so that
+	// repeats cannot fill the log buffer for changes.
 	audit := s.Log.AuditToken
 	if e.Expires > s.Ledger.State().Pruned {
 		if !s.Ledger.List.Covers(e) {

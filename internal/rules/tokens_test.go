@@ -15,7 +15,7 @@ import (
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
-// newPeopledSystem has all of people, who may write.
+// newPeopledSystem returns a system that has stored each of people with max_attitude write.
 func newPeopledSystem(t *testing.T) *system {
 	s := newSystem(t)
 	t.Cleanup(s.close)
@@ -106,7 +106,8 @@ func TestTokenOfAnEarlierIssuerOrAudienceCanBeEnded(t *testing.T) {
 		})
 		Must(t, s.Service.RevokeToken(t.Context(), "test", revoked))
 		Must(t, s.Service.Delete(t.Context(), as(user), deleted))
-		Equal(t, "DEL by another user", fault.KindOf(s.Service.Delete(t.Context(), as(people[1]), kept)), fault.InvalidToken)
+		err := s.Service.Delete(t.Context(), as(people[1]), kept)
+		Equal(t, "DEL by another user", fault.KindOf(err), fault.InvalidToken)
 		forged := kept[:len(kept)-8] + "AAAAAAAA"
 		Equal(t, "DEL of a forgery", fault.KindOf(s.Service.Delete(t.Context(), as(user), forged)), fault.InvalidToken)
 		Must(t, s.Service.RevokeToken(t.Context(), "test", forged))

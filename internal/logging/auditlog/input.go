@@ -25,7 +25,7 @@ type text struct {
 	source *bufio.Reader
 	// stream is nil in plain text.
 	stream *gzip.Reader
-	// problem is that of the first stream that broke off. Reading goes on after it.
+	// problem is the error of the first gzip stream that was cut off or damaged. Reading goes on after it.
 	problem error
 }
 
@@ -77,7 +77,7 @@ func (t *text) endStream(err error) {
 	}
 }
 
-// otherFormat names what a line is, if it is no text that could show an audit line.
+// otherFormat returns an error that names the format, if a line is UTF-16 or packed and so cannot be searched.
 func otherFormat(line []byte) error {
 	if bytes.Contains(line, []byte("m\x00s\x00g\x00")) {
 		return errors.New(`it is UTF-16 text; pipe it in through "iconv -f UTF-16"`)
@@ -85,9 +85,9 @@ func otherFormat(line []byte) error {
 	return textfile.Packed(line)
 }
 
-// pieces splits lines, and cuts one that is too long where that parts no audit line. Such lines are
-// real: a log that was truncated under its writer starts with as many zero bytes as it was long.
-func pieces(data []byte, atEOF bool) (int, []byte, error) {
+// splitLines is a bufio.SplitFunc. It cuts a line longer than maxPiece, but never inside an audit line. Such
+// lines occur: a log that was truncated under its writer starts with as many zero bytes as it was long.
+func splitLines(data []byte, atEOF bool) (int, []byte, error) {
 	if end := bytes.IndexByte(data, '\n'); end >= 0 {
 		return end + 1, data[:end], nil
 	}

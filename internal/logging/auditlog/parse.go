@@ -11,12 +11,14 @@ import (
 var (
 	recordStart = []byte(`{"time":"`)
 	auditMark   = []byte(`"msg":"audit"`)
-	// An envelope holds the line as a string, or journald's as an array of bytes.
+	// An envelope is a log shipper's JSON around the line. It holds the line as a string, or in journald's
+	// case as an array of bytes.
 	quotedMark   = []byte(`audit\`)
 	journalField = []byte(`"MESSAGE"`)
 	// anyMark is auditMark however a log shipper has quoted or rewritten it.
 	anyMark = regexp.MustCompile(`(msg|message)(\W|x22|u0022|quot){1,24}audit(["'\\&,]| \w+=|$)`)
-	// otherLine starts any line of AMS's. One that lacks auditMark may quote what a stranger sent.
+	// otherLine matches the start of any AMS log line. One without auditMark is not an audit line, even if
+	// it quotes client input that matches anyMark.
 	otherLine = regexp.MustCompile(`^\{"time":"[^"]*","level":"[A-Z]+","msg":"[^"{]*"`)
 	// cutEarly is a line that ends before it shows whether it is an audit line.
 	cutEarly = regexp.MustCompile(`^\{"time":"[^"]*("(,"level":"INFO",[^}]{0,12}|[^}]{0,15}))?$`)
@@ -38,7 +40,7 @@ func (r record) get(field string) []byte { return r.fields.GetStringBytes(field)
 // parser finds audit lines among whatever else a line of input holds.
 type parser struct {
 	envelopes, records fastjson.Parser
-	// damaged counts what has the mark of an audit line, and cannot be read as one.
+	// damaged counts the texts that have the mark of an audit line, but cannot be parsed as one.
 	damaged int
 }
 
@@ -77,7 +79,10 @@ func (p *parser) parsePart(part []byte, found func(record)) {
 }
 
 func hasMark(text []byte) bool {
-	return bytes.Contains(text, auditMark) || (bytes.Contains(text, []byte("audit")) && !otherLine.Match(text) && anyMark.Match(text))
+	if bytes.Contains(text, auditMark) {
+		return true
+	}
+	return bytes.Contains(text, []byte("audit")) && !otherLine.Match(text) && anyMark.Match(text)
 }
 
 // unwrap returns the line within an envelope, or nil.

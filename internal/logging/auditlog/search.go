@@ -25,18 +25,19 @@ type Query struct {
 	Since, Until time.Time
 	// Tokens selects the issue of each token whose life reaches into the period.
 	Tokens bool
-	// ByMask also selects the lines that only User's mask ties to them.
+	// ByMask also selects the lines that have User's masked number but no readable pseudonym.
 	ByMask bool
 	// Reveal adds the number behind each pseudonym.
 	Reveal bool
 	Ring   pseudonym.Ring
 }
 
-// Counts says what a search met.
+// Counts are the totals of a search.
 type Counts struct {
 	// Read is all audit lines, and Matched those that were written out.
 	Read, Matched int
-	// MaskOnly has the user's mask without a pseudonym that the ring can read, and meets the rest of the query.
+	// MaskOnly is the lines that have the user's masked number but no readable pseudonym, and meet the rest
+	// of the query.
 	MaskOnly int
 	// Unrevealed is the matches with a person whose number could not be added.
 	Unrevealed int
@@ -59,14 +60,14 @@ func NewSearch(q Query, out io.Writer) *Search {
 	return &Search{query: q, mask: phone.Mask(q.User), out: bufio.NewWriter(out), buffer: make([]byte, maxPiece)}
 }
 
-// Counts returns those of all inputs so far.
+// Counts returns the totals of all inputs so far.
 func (s *Search) Counts() Counts {
 	counts := s.counts
 	counts.Damaged = s.parser.damaged
 	return counts
 }
 
-// ErrOutput is joined to an error of the output, after which reading on is of no use.
+// ErrOutput is joined to an error in writing the matches. The caller should then read no more logs.
 var ErrOutput = errors.New("cannot write the matches")
 
 // Read searches a log. It fails if any part could not be searched, and has then written all other matches.
@@ -74,7 +75,7 @@ func (s *Search) Read(log io.Reader) error {
 	input := &text{source: bufio.NewReaderSize(flushing{log, s.out}, 64<<10)}
 	lines := bufio.NewScanner(input)
 	lines.Buffer(s.buffer, maxPiece)
-	lines.Split(pieces)
+	lines.Split(splitLines)
 	var format error
 	damagedBefore, firstDamaged := s.parser.damaged, 0
 	for number := 1; lines.Scan(); {
@@ -84,7 +85,7 @@ func (s *Search) Read(log io.Reader) error {
 				format = fmt.Errorf("from line %d on, %w", number, format)
 			}
 		}
-		s.parser.parse(line, s.judge)
+		s.parser.parse(line, s.writeIfMatch)
 		if firstDamaged == 0 && s.parser.damaged > damagedBefore {
 			firstDamaged = number
 		}
@@ -98,11 +99,12 @@ func (s *Search) Read(log io.Reader) error {
 	if err := cmp.Or(lines.Err(), input.problem, format); err != nil || firstDamaged == 0 {
 		return err
 	}
+	damaged := s.parser.damaged - damagedBefore
 	return fmt.Errorf("audit lines that were not searched: %d, the first in line %d. They are cut or garbled, "+
-		`or a log shipper has wrapped them; unwrap those first, as with "jq -r .FIELD"`, s.parser.damaged-damagedBefore, firstDamaged)
+		`or a log shipper has wrapped them; unwrap those first, as with "jq -r .FIELD"`, damaged, firstDamaged)
 }
 
-// flushing shows the matches so far before it waits for input, as from "journalctl -f".
+// flushing writes out the matches so far before each read, which may block, as with "journalctl -f".
 type flushing struct {
 	in  io.Reader
 	out *bufio.Writer
@@ -115,10 +117,12 @@ func (f flushing) Read(p []byte) (int, error) {
 	return f.in.Read(p)
 }
 
-func (s *Search) judge(r record) {
+func (s *Search) writeIfMatch(r record) {
 	q := &s.query
 	s.counts.Read++
-	if (q.Resource != "" && string(r.get("resource")) != q.Resource) || (q.JTI != "" && string(r.get("jti")) != q.JTI) || !q.inPeriod(r) {
+	otherResource := q.Resource != "" && string(r.get("resource")) != q.Resource
+	otherToken := q.JTI != "" && string(r.get("jti")) != q.JTI
+	if otherResource || otherToken || !q.inPeriod(r) {
 		return
 	}
 	if q.User != "" {
@@ -145,7 +149,7 @@ func (q *Query) inPeriod(r record) bool {
 	if !q.Tokens {
 		return q.Since.IsZero() || !r.time.Before(q.Since)
 	}
-	// A line of the first release has no expiry, so its token may have lived as long as any can.
+	// An older line has no expire_time, so assume the longest life that a token can have.
 	expires := cmp.Or(r.fields.GetInt64("expire_time"), r.time.Add(revocation.MaxTTL).UnixMilli())
 	return string(r.get("event")) == "token_issued" && time.UnixMilli(expires).After(q.Since)
 }

@@ -17,7 +17,8 @@ import (
 )
 
 func line(day int, event, fields string) string {
-	return fmt.Sprintf(`{"time":"2027-01-%02dT09:30:00.1Z","level":"INFO","msg":"audit","event":%q,%s}`, day, event, fields)
+	const format = `{"time":"2027-01-%02dT09:30:00.1Z","level":"INFO","msg":"audit","event":%q,%s}`
+	return fmt.Sprintf(format, day, event, fields)
 }
 
 var sample = line(5, "list_changed", `"owner":"188****8888","resource":"门 \"}\\ {\"time\":\""`)
@@ -52,14 +53,20 @@ func wrappings(audit string) map[string]string {
 		"journald json":  `{ "__CURSOR" : "s=1", "MESSAGE" : ` + string(quoted) + " }\n",
 		"journald bytes": `{"_PID":"7","MESSAGE":` + numbers + "}\n",
 		"docker":         `{"log":` + string(quoted) + `,"stream":"stderr","time":"2027-01-05T09:30:00Z"}` + "\n",
-		"mixed":          "panic: {\n\x00\xff\n" + `{"time":"x","msg":"serving"}` + "\nams-1  | \x1b[0m" + audit + "\x1b[0m }\n",
+		"mixed": "panic: {\n\x00\xff\n" + `{"time":"x","msg":"serving"}` +
+			"\nams-1  | \x1b[0m" + audit + "\x1b[0m }\n",
 	}
 }
 
 func TestFormats(t *testing.T) {
 	for name, log := range wrappings(sample) {
 		line := log + "\n"
-		inputs := map[int]string{1: log, 2: zipped(line) + zipped(log), 3: zipped(line+line) + log, 4: line + zipped(line) + line + zipped(log)}
+		inputs := map[int]string{
+			1: log,
+			2: zipped(line) + zipped(log),
+			3: zipped(line+line) + log,
+			4: line + zipped(line) + line + zipped(log),
+		}
 		for copies, input := range inputs {
 			out, counts, err := search(Query{Resource: `门 "}\ {"time":"`}, input)
 			Must(t, err)
@@ -141,7 +148,8 @@ func TestMaskAloneAttributesNothing(t *testing.T) {
 	const user, twin = "13900000005", "13911110005"
 	ring, foreign := pseudonym.NewKeys(1).Ring(), pseudonym.NewKeys(1).Ring()
 	as := func(role string, r pseudonym.Ring, number string) string {
-		return line(5, "event", fmt.Sprintf(`%q:"139****0005","%[1]s_pseudonym":"%s"`, role, r.Append(nil, number))) + "\n"
+		fields := fmt.Sprintf(`%q:"139****0005","%[1]s_pseudonym":"%s"`, role, r.Append(nil, number))
+		return line(5, "event", fields) + "\n"
 	}
 	sure := as("user", ring, user) + as("owner", ring, user) + as("guest", ring, user)
 	unsure := as("user", foreign, user) + line(5, "event", `"user":"139****0005"`) + "\n"
@@ -178,7 +186,8 @@ func FuzzParse(f *testing.F) {
 		var p parser
 		var last string
 		check := func(r record) {
-			if last = string(r.text); !json.Valid(r.text) || !bytes.Contains(r.text, []byte("audit")) || bytes.ContainsAny(r.text, "\n\r\x1b") {
+			last = string(r.text)
+			if !json.Valid(r.text) || !strings.Contains(last, "audit") || strings.ContainsAny(last, "\n\r\x1b") {
 				t.Fatalf("found %q", r.text)
 			}
 		}

@@ -1,8 +1,8 @@
 // Package pseudonym stands in for phone numbers in audit lines.
 //
-// A pseudonym is one AES block of the number and five zero bytes. So it is the same wherever the key
-// is, no two numbers share one, and the key's holder can read it back without a list of users, which
-// AMS does not have where UMS keeps them.
+// A pseudonym is the number and five zero bytes, encrypted as one AES block. So all nodes with the key
+// make the same one, no two numbers share one, and the key's holder can decrypt it without a list of
+// users, which AMS does not have where UMS keeps them.
 package pseudonym
 
 import (
@@ -33,7 +33,7 @@ type Key struct {
 	Secret []byte `json:"secret"`
 }
 
-// Keys are all that a store's logs may have been written with. The first is in use.
+// Keys are all the keys that a store's logs may have been written with. The first is in use.
 type Keys []Key
 
 // NewKeys returns one random key.
@@ -43,8 +43,8 @@ func NewKeys(made int64) Keys {
 	return Keys{{made, secret}}
 }
 
-// Merge returns the keys of both, the oldest first. So the order of merges does not matter, and the
-// key of a store that stood in for a lost one gives way when the lost one's comes back.
+// Merge returns the keys of both, the oldest first. So the order of merges does not matter, and once a
+// lost store is restored, its key is used again in place of the key of the store that replaced it.
 func (k Keys) Merge(other Keys) Keys {
 	compare := func(a, b Key) int { return cmp.Or(cmp.Compare(a.Made, b.Made), bytes.Compare(a.Secret, b.Secret)) }
 	all := slices.Concat(k, other)
@@ -66,7 +66,7 @@ func (k Keys) Validate() error {
 // Ring is keys that are ready for use, from any goroutine. The zero value has none.
 type Ring struct{ blocks []cipher.Block }
 
-// Ring leaves out a key that is damaged.
+// Ring prepares the keys for use, and leaves out any that is damaged.
 func (k Keys) Ring() (r Ring) {
 	for _, key := range k {
 		if block, err := aes.NewCipher(key.Secret); err == nil {
@@ -76,13 +76,13 @@ func (k Keys) Ring() (r Ring) {
 	return r
 }
 
-// Names reports whether there is a pseudonym for the text. There is none for what is no number,
-// which could be a misplaced secret.
+// Names reports whether the ring can make a pseudonym for the text. It makes none for text that is not
+// a phone number, which could be a misplaced secret.
 func (r Ring) Names(number string) bool { return len(r.blocks) > 0 && phone.Valid(number) }
 
-// Append appends the pseudonym of a number that the ring Names. It needs no escaping in JSON.
+// Append appends the pseudonym of a number for which Names is true. It needs no escaping in JSON.
 func (r Ring) Append(dst []byte, number string) []byte {
-	// The block lies in dst's spare room, since an array would escape to the heap.
+	// The block uses dst's spare capacity, since an array would escape to the heap.
 	dst = slices.Grow(dst, length+aes.BlockSize)
 	block := dst[len(dst)+length : len(dst)+length+aes.BlockSize]
 	clear(block[copy(block, number):])

@@ -54,7 +54,7 @@ type Keys struct {
 	Overdue bool `json:"overdue,omitempty"`
 }
 
-// Outcome is that of the last call to another service. It is zero before the first.
+// Outcome is the result of the last call to another service. It is zero before the first.
 type Outcome struct {
 	At    time.Time `json:"at,omitzero"`
 	Error string    `json:"error,omitempty"`

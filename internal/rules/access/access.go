@@ -16,7 +16,7 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
-// Desk answers from a service's data. Its methods fail with a fault, which is Unavailable where
+// Desk serves an operator's queries and removals. Its methods fail with a fault, which is Unavailable where
 // the node may have missed a removal.
 type Desk struct {
 	service *rules.Service
@@ -25,8 +25,8 @@ type Desk struct {
 	throwaway string
 }
 
-// Of returns the desk of a service. A command's own service has no policy, so there asksUMS says
-// whether the settings have ums.url.
+// Of returns the desk of a service. A service that a command has opened has no policy, so asksUMS then
+// says whether the settings have ums.url.
 func Of(s *rules.Service, asksUMS bool) Desk {
 	p := s.Policy()
 	if p == nil {
@@ -60,11 +60,17 @@ func (d Desk) User(ctx context.Context, username string) (User, error) {
 	}
 	profile, stored := profiles[username]
 	return User{
-		Username: username, AsksUMS: d.asksUMS, Stored: stored, MaxAttitude: profile.MaxAttitude, YS7AccountID: profile.YS7AccountID,
-		// An epoch is the microsecond of its entry, by the time that the nodes share.
-		Revoked: s.Ledger.List.Epoch(revocation.User, username) / 1000, Erased: s.Ledger.ErasedAt(username) / 1000,
+		Username:     username,
+		AsksUMS:      d.asksUMS,
+		Stored:       stored,
+		MaxAttitude:  profile.MaxAttitude,
+		YS7AccountID: profile.YS7AccountID,
+		// An epoch is the time of its entry in microseconds, by the clock that the nodes share.
+		Revoked: s.Ledger.List.Epoch(revocation.User, username) / 1000,
+		Erased:  s.Ledger.ErasedAt(username) / 1000,
 		Blocked: s.Ledger.BlockedAt(username) / 1000,
-		Owned:   lists[:len(owned)], Granted: lists[len(owned):],
+		Owned:   lists[:len(owned)],
+		Granted: lists[len(owned):],
 	}, nil
 }
 
@@ -126,12 +132,13 @@ func (d Desk) Remove(ctx context.Context, by string, r Removal) (Removed, error)
 	}
 	lists, err := d.describe(ctx, was)
 	if err != nil {
-		return Removed{}, fault.Wrap(fault.Unavailable, "the removal is made, but the store failed before it could be described", err)
+		const message = "the removal is made, but the store failed before it could be described"
+		return Removed{}, fault.Wrap(fault.Unavailable, message, err)
 	}
 	return Removed{lists[0]}, nil
 }
 
-// refusal words a removal's failure. After any but a conflict, the write may have been made.
+// refusal returns the message for a failed removal. Only after a conflict is it certain that nothing was written.
 func refusal(err error) string {
 	f := fault.Of(err)
 	if f.Kind == fault.Conflict {

@@ -1,7 +1,6 @@
 package access_test
 
 import (
-	"fmt"
 	"io"
 	"testing"
 	"time"
@@ -25,39 +24,43 @@ var (
 
 // shareLock returns a service with no stored user, and a list of all the guests.
 func shareLock(t *testing.T) (*rules.Service, acl.List) {
-	core, err := node.OpenStoredData(t.Context(), &settings.Config{DataDir: t.TempDir()}, logging.New(io.Discard), time.Now, false)
+	config := &settings.Config{DataDir: t.TempDir()}
+	stored, err := node.OpenStoredData(t.Context(), config, logging.New(io.Discard), time.Now, false)
 	Must(t, err)
-	t.Cleanup(func() { Must(t, core.Backend.Close()) })
+	t.Cleanup(func() { Must(t, stored.Backend.Close()) })
 	list := acl.List{Name: lock, OwnerMax: jwtutil.Write}
 	for _, guest := range guests {
 		list.Grants = append(list.Grants, acl.Grant{Username: guest, Attitude: jwtutil.Write})
 	}
-	_, err = core.Service.Lists.Set(t.Context(), "", list, acl.Conditions{Version: acl.AnyVersion})
+	_, err = stored.Service.Lists.Set(t.Context(), "", list, acl.Conditions{Version: acl.AnyVersion})
 	Must(t, err)
-	list, err = core.Service.Lists.Get(t.Context(), lock)
+	list, err = stored.Service.Lists.Get(t.Context(), lock)
 	Must(t, err)
-	return core.Service, list
+	return stored.Service, list
 }
 
-func states(t *testing.T, desk access.Desk) string {
+func wantStates(t *testing.T, what string, desk access.Desk, want ...access.State) {
+	t.Helper()
 	shown, err := desk.Lists(t.Context(), access.Query{Owner: lock.Owner})
 	Must(t, err)
-	var all []access.State
-	for _, g := range shown.Lists[0].Grants {
-		all = append(all, g.State)
+	Equal(t, what+": grants", len(shown.Lists[0].Grants), len(want))
+	for i, g := range shown.Lists[0].Grants {
+		Equal(t, what+": the grant of "+g.Username, g.State, want[i])
 	}
-	return fmt.Sprint(all)
 }
 
 func TestVoidGrantsAreShownAndNoRemovalRevivesThem(t *testing.T) {
 	s, list := shareLock(t)
-	Must(t, s.Revocations.Revoke(t.Context(), s.Ledger.Entry(revocation.Grant, list.Grants[0].ID, 0), s.Ledger.Erasure(guests[1], list.Version+1)))
+	revoked := s.Ledger.Entry(revocation.Grant, list.Grants[0].ID, 0)
+	erased := s.Ledger.Erasure(guests[1], list.Version+1)
+	Must(t, s.Revocations.Revoke(t.Context(), revoked, erased))
 	desk := access.Of(s, true)
-	Equal(t, "with UMS", states(t, desk), "[void void active active]")
-	Equal(t, "with stored users", states(t, access.Of(s, false)), "[void void owner_not_stored owner_not_stored]")
+	wantStates(t, "with UMS", desk, access.Void, access.Void, access.Active, access.Active)
+	wantStates(t, "with stored users", access.Of(s, false),
+		access.Void, access.Void, access.OwnerNotStored, access.OwnerNotStored)
 	_, err := desk.Remove(t.Context(), "operator", access.Removal{Name: lock, Guest: guests[2]})
 	Must(t, err)
-	Equal(t, "after a removal", states(t, desk), "[active]")
+	wantStates(t, "after a removal", desk, access.Active)
 }
 
 func TestClearingHoldsAgainstABackupThatIsNewerThanTheStore(t *testing.T) {

@@ -44,7 +44,7 @@ type Grant struct {
 type List struct {
 	acl.Name
 	Grants []Grant `json:"acl"`
-	// OwnerBlocked takes nothing from the guests.
+	// OwnerBlocked is for information: the guests' grants still work.
 	OwnerBlocked bool `json:"owner_blocked,omitempty"`
 }
 
@@ -61,7 +61,7 @@ type Removed struct {
 // User is what AMS knows of a number, without the secret's hash.
 type User struct {
 	Username string `json:"username"`
-	// AsksUMS says that UMS decides who signs in, so that the stored fields do not count.
+	// AsksUMS says that UMS decides who signs in, so the stored fields have no effect.
 	AsksUMS      bool             `json:"asks_ums"`
 	Stored       bool             `json:"stored"`
 	MaxAttitude  jwtutil.Attitude `json:"max_attitude,omitempty"`
@@ -77,7 +77,8 @@ type User struct {
 	Granted []List `json:"granted"`
 }
 
-// judge gives the verdict that TOKEN_ADD would. Its ceiling is empty for a user who is not stored.
+// judge works out for each grant what TOKEN_ADD would answer. Its ceiling returns a user's max_attitude,
+// or "" for a user who is not stored.
 type judge struct {
 	now     time.Time
 	ceiling func(username string) jwtutil.Attitude
@@ -87,7 +88,13 @@ type judge struct {
 func (j judge) list(l acl.Stored) List {
 	grants := make([]Grant, len(l.Grants))
 	for i, g := range l.Grants {
-		grants[i] = Grant{Username: g.Username, Attitude: g.Attitude, Start: g.Start, Expire: g.Expire, State: j.state(l, g)}
+		grants[i] = Grant{
+			Username: g.Username,
+			Attitude: g.Attitude,
+			Start:    g.Start,
+			Expire:   g.Expire,
+			State:    j.state(l, g),
+		}
 		if grants[i].State == Active {
 			grants[i].Allows = least(g.Attitude, l.OwnerMax, j.ceiling(l.Owner), j.ceiling(g.Username))
 		}
