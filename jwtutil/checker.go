@@ -28,8 +28,8 @@ var (
 
 const (
 	maxTokenBytes = 8 << 10
-	// rememberedTokens bounds the memory of checked signatures, at about 20 MB.
-	rememberedTokens = 1 << 16
+	// cachedTokens bounds the cache of checked signatures, at about 20 MB.
+	cachedTokens = 1 << 16
 )
 
 // Checker is the one verification path. Its exported fields must not change after
@@ -51,9 +51,8 @@ type Checker struct {
 
 // Check verifies a token against the keys and the revocations at now.
 //
-// The claims are returned with an error too where the signature, issuer and
-// audience were good, so that a caller can tell whose token has ended. They grant
-// nothing then.
+// If the signature, issuer and audience were good, the claims are returned even with an
+// error, so that a caller can tell whose token has ended. Such claims must not let anyone in.
 func (c *Checker) Check(token string, keys Ring, now time.Time) (Claims, error) {
 	s, err := c.signed(token, keys)
 	if err != nil {
@@ -71,7 +70,7 @@ func (c *Checker) Check(token string, keys Ring, now time.Time) (Claims, error) 
 	return s.claims, err
 }
 
-// RevokedIn reports whether an entry of the list covers the token, or the list cannot vouch for it.
+// RevokedIn reports whether an entry of the list covers the token, or the token is outside the list's scope.
 func (c Claims) RevokedIn(list *revocation.List) bool { return c.endedIn(list) != nil }
 
 func (c *Claims) endedIn(list *revocation.List) error {
@@ -89,9 +88,13 @@ func (c *Claims) endedIn(list *revocation.List) error {
 }
 
 func (c *Claims) coveredBy(list *revocation.List) bool {
-	return list.Has(revocation.Token, c.ID) ||
-		list.Epoch(revocation.User, c.Username) > c.Epoch ||
-		(c.Grant != "" && (list.Has(revocation.Grant, c.Grant) || list.Epoch(revocation.Lists, revocation.AllLists) > c.ListsEpoch))
+	if list.Has(revocation.Token, c.ID) || list.Epoch(revocation.User, c.Username) > c.Epoch {
+		return true
+	}
+	if c.Grant == "" {
+		return false
+	}
+	return list.Has(revocation.Grant, c.Grant) || list.Epoch(revocation.Lists, revocation.AllLists) > c.ListsEpoch
 }
 
 func (c *Checker) checkTimes(s *signed, now time.Time) error {
@@ -120,7 +123,7 @@ func (c *Checker) signed(token string, keys Ring) (*signed, error) {
 		return nil, errTooLong
 	}
 	sum := sha256.Sum256([]byte(token))
-	c.once.Do(func() { c.seen = bounded.NewCache[[sha256.Size]byte, *signed](rememberedTokens) })
+	c.once.Do(func() { c.seen = bounded.NewCache[[sha256.Size]byte, *signed](cachedTokens) })
 	if s, ok := c.seen.Get(sum); ok {
 		return s, nil
 	}

@@ -10,6 +10,7 @@ import (
 	"crypto/x509"
 	"encoding/base64"
 	"errors"
+	"fmt"
 	"math/big"
 	"strings"
 	"testing"
@@ -42,7 +43,10 @@ func generate(t testing.TB, algorithm string) Key {
 }
 
 func plainClaims() Claims {
-	return Claims{Issuer: "iss", Audience: "aud", Username: "18800000001", Attitude: Write, IssuedAt: now.Unix(), ExpiresAt: now.Unix() + 60, ID: "id", Epoch: 5}
+	return Claims{
+		Issuer: "iss", Audience: "aud", Username: "18800000001", Attitude: Write,
+		IssuedAt: now.Unix(), ExpiresAt: now.Unix() + 60, ID: "id", Epoch: 5,
+	}
 }
 
 func newChecker() *Checker {
@@ -115,7 +119,10 @@ func TestRefusals(t *testing.T) {
 		"longer than 8 KiB":     func(d *draft) { d.claims["pad"] = strings.Repeat("x", 8<<10) },
 		"three base64url parts": func(d *draft) { d.claims["username"] = 1 },
 	} {
-		claims := jwt.MapClaims{"iss": "iss", "aud": "aud", "sub": "18800000001", "username": "18800000001", "attitude": "read", "exp": now.Unix() + 60, "jti": "id"}
+		claims := jwt.MapClaims{
+			"iss": "iss", "aud": "aud", "sub": "18800000001", "username": "18800000001",
+			"attitude": "read", "exp": now.Unix() + 60, "jti": "id",
+		}
 		d := draft{jwt.NewWithClaims(jwt.SigningMethodES256, claims), claims, key.private}
 		d.Header["kid"] = key.ID()
 		spoil(&d)
@@ -173,10 +180,10 @@ func TestRememberedTokenIsStillCheckedOnEveryCall(t *testing.T) {
 func TestMemoryOfTokensIsBounded(t *testing.T) {
 	ring, c := Ring{generate(t, "EdDSA")}, newChecker()
 	wantError(t, c, sign(t, ring, plainClaims()), ring, now, nil)
-	for i := range 2 * rememberedTokens {
+	for i := range 2 * cachedTokens {
 		c.seen.Put([32]byte{byte(i), byte(i >> 8), byte(i >> 16)}, &signed{})
 	}
-	Equal(t, "within the bound", c.seen.Len() <= rememberedTokens, true)
+	Equal(t, "within the bound", c.seen.Len() <= cachedTokens, true)
 }
 
 func TestEverySpellingOfADeletedTokenIsDeleted(t *testing.T) {
@@ -200,7 +207,7 @@ func TestEverySpellingOfADeletedTokenIsDeleted(t *testing.T) {
 func TestNeed(t *testing.T) {
 	plain := Claims{Username: "guest", Attitude: Read}
 	shared := Claims{Username: "guest", Attitude: Write, Owner: "owner", Resource: "lock", Grant: "g"}
-	for need, want := range map[Need][2]bool{
+	for need, want := range map[Need]struct{ plain, shared bool }{
 		{}:                                   {true, false},
 		{Attitude: Write}:                    {false, false},
 		{Attitude: "admin"}:                  {false, false},
@@ -210,9 +217,8 @@ func TestNeed(t *testing.T) {
 		{Resource: "lock", AllowPlain: true, Owner: "owner"}: {false, true},
 		{Resource: "lock", AllowPlain: true, Owner: "guest"}: {true, false},
 	} {
-		if got := [2]bool{need.Check(plain) == nil, need.Check(shared) == nil}; got != want {
-			t.Errorf("%+v lets plain and shared pass: %v, want %v", need, got, want)
-		}
+		Equal(t, fmt.Sprintf("a plain token meets %+v", need), need.Check(plain) == nil, want.plain)
+		Equal(t, fmt.Sprintf("a shared token meets %+v", need), need.Check(shared) == nil, want.shared)
 	}
 }
 
@@ -233,7 +239,9 @@ func FuzzCheck(f *testing.F) {
 		}
 		text := strings.Split(genuine, ".")[0] + "." + encode(payload)
 		claims, err := c.Check(text+"."+encode(ed25519.Sign(private, []byte(text))), ring, now)
-		if err == nil && (claims.ID == "" || claims.Username == "" || claims.ExpiresAt+30 <= now.Unix() || !claims.Attitude.Allows(Read)) {
+		incomplete := claims.ID == "" || claims.Username == "" || !claims.Attitude.Allows(Read)
+		expired := claims.ExpiresAt+30 <= now.Unix()
+		if err == nil && (incomplete || expired) {
 			t.Fatalf("accepted %+v", claims)
 		}
 	})

@@ -42,10 +42,10 @@ type Claims struct {
 	IssuedAt  int64    `json:"iat"`
 	ExpiresAt int64    `json:"exp"`
 	ID        string   `json:"jti"`
-	// Epoch is no lower than that of the user's revocations before the token was issued.
-	// The token dies when the user has a revocation with a higher one.
+	// Epoch is at least the epoch of every revocation of the user before the token was issued.
+	// A revocation of the user with a higher epoch ends the token.
 	Epoch int64 `json:"epoch,omitempty"`
-	// Store names the lifetime of the store that keeps the token's deletion: see revocation.Scope.
+	// Store names the lifetime of the store that would record the token's deletion: see revocation.Scope.
 	Store string `json:"store,omitempty"`
 
 	// Owner, Resource and Grant are set on a shared token: Owner let Username use
@@ -53,13 +53,13 @@ type Claims struct {
 	Owner    string `json:"owner,omitempty"`
 	Resource string `json:"resource,omitempty"`
 	Grant    string `json:"grant,omitempty"`
-	// ListsEpoch is to a shared token and revocation.Lists what Epoch is to a user's revocations.
+	// ListsEpoch is set on a shared token. A revocation.Lists entry with a higher epoch ends the token.
 	ListsEpoch int64 `json:"lists_epoch,omitempty"`
 
 	// MaxAttitude is the user's max_attitude, in a plain token of a user whom UMS checked. It allows nothing.
 	MaxAttitude Attitude `json:"max_attitude,omitempty"`
-	// Exchange is random in a shared token that was exchanged for a plain one, whose ID it has. It keeps
-	// two such tokens from being the same message, and is not read back.
+	// Exchange is a random value in a shared token that was exchanged for a plain one. Such tokens keep the
+	// plain token's ID, so without it the same message could be signed twice. Check does not return it.
 	Exchange string `json:"-"`
 }
 
@@ -78,8 +78,8 @@ type Need struct {
 	// AllowPlain lets a plain token pass although Resource is set, for a route that
 	// owners use too. The service then checks that the user owns the resource.
 	AllowPlain bool
-	// PlainRead is AllowPlain, and a plain token needs only Read, whatever Attitude demands of a shared
-	// one. That is a door's rule, since the app unlocks with a Read token.
+	// PlainRead implies AllowPlain, and a plain token then needs only Read: Attitude applies to shared
+	// tokens alone. That is a door's rule, since the app unlocks with a Read token.
 	PlainRead bool
 }
 

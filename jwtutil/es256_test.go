@@ -21,7 +21,7 @@ func TestES256IsThatOfRFC6979AndAnyVerifierTakesIt(t *testing.T) {
 	if signature, err := es256.Sign("sample", key); hex.EncodeToString(signature) != want || es256.Alg() != "ES256" {
 		t.Fatalf("%s gave %x, %v", es256.Alg(), signature, err)
 	}
-	// A number that starts with a zero byte is shorter in ASN.1. This goes on until each has.
+	// A number that starts with a zero byte is shorter in ASN.1. Sign until both R and S have had one.
 	for i, shortR, shortS := 0, false, false; !shortR || !shortS; i++ {
 		signature, err := es256.Sign(strconv.Itoa(i), key)
 		if err != nil || jwt.SigningMethodES256.Verify(strconv.Itoa(i), signature, &key.PublicKey) != nil {

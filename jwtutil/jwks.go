@@ -51,7 +51,8 @@ func ParseJWKS(data []byte) (Ring, error) {
 		case err != nil:
 			return nil, fmt.Errorf("JWKS keys[%d]: %w", i, err)
 		case j.Kid != "" && j.Kid != key.ID():
-			return nil, fmt.Errorf("JWKS keys[%d]: its kid is not its RFC 7638 thumbprint, so AMS did not publish it", i)
+			const problem = "its kid is not its RFC 7638 thumbprint, so AMS did not publish it"
+			return nil, fmt.Errorf("JWKS keys[%d]: %s", i, problem)
 		case j.Alg != "" && j.Alg != key.Algorithm(), j.Use != "" && j.Use != "sig":
 			return nil, fmt.Errorf("JWKS keys[%d]: it is not for %s signatures", i, key.Algorithm())
 		}

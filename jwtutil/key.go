@@ -108,7 +108,7 @@ func parseBlock(block *pem.Block) (Key, error) {
 	if block.Type == "ENCRYPTED PRIVATE KEY" || strings.Contains(block.Headers["Proc-Type"], "ENCRYPTED") {
 		return Key{}, errors.New(`the key is encrypted; decrypt it with "openssl pkey -in OLD -out NEW"`)
 	}
-	var parsed crypto.PublicKey // or a private key, which x509 types no better
+	var parsed crypto.PublicKey // or a private key: x509 returns both as any
 	var err error
 	switch block.Type {
 	case "PRIVATE KEY":

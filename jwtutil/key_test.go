@@ -2,7 +2,6 @@ package jwtutil
 
 import (
 	"bytes"
-	"fmt"
 	"os/exec"
 	"strings"
 	"testing"
@@ -13,22 +12,26 @@ import (
 
 func TestKeysAsOpenSSLWritesThem(t *testing.T) {
 	openssl := Program(t, "openssl")
-	for pipeline, want := range map[string]string{
-		"ecparam -name prime256v1 -genkey":                       "ES256 true",
-		"ecparam -name prime256v1 -genkey -noout":                "ES256 true",
-		"genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256": "ES256 true",
-		"ecparam -name prime256v1 -genkey | pkey -pubout":        "ES256 false",
-		"genpkey -algorithm ed25519":                             "EdDSA true",
-		"genrsa 2048":                                            "RS256 true",
-		"genrsa -traditional 2048":                               "RS256 true",
-		"genrsa 2048 | rsa -RSAPublicKey_out":                    "RS256 false",
-		"genrsa 1024":                                            "weak RSA key of 1024 bits",
-		"ecparam -name secp384r1 -genkey":                        "unsupported curve P-384",
-		"ecparam -name secp256k1 -genkey":                        "unsupported",
-		"genpkey -algorithm x25519":                              "unsupported type",
-		"genpkey -algorithm ed25519 -aes256 -pass pass:abcd":     "encrypted",
-		"genrsa -traditional -aes256 -passout pass:abcd 2048":    "encrypted",
-		"genpkey -algorithm ed25519 -outform DER":                "no PEM key",
+	for pipeline, want := range map[string]struct {
+		algorithm string
+		canSign   bool
+		refusal   string
+	}{
+		"ecparam -name prime256v1 -genkey":                       {algorithm: "ES256", canSign: true},
+		"ecparam -name prime256v1 -genkey -noout":                {algorithm: "ES256", canSign: true},
+		"genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256": {algorithm: "ES256", canSign: true},
+		"ecparam -name prime256v1 -genkey | pkey -pubout":        {algorithm: "ES256"},
+		"genpkey -algorithm ed25519":                             {algorithm: "EdDSA", canSign: true},
+		"genrsa 2048":                                            {algorithm: "RS256", canSign: true},
+		"genrsa -traditional 2048":                               {algorithm: "RS256", canSign: true},
+		"genrsa 2048 | rsa -RSAPublicKey_out":                    {algorithm: "RS256"},
+		"genrsa 1024":                                            {refusal: "weak RSA key of 1024 bits"},
+		"ecparam -name secp384r1 -genkey":                        {refusal: "unsupported curve P-384"},
+		"ecparam -name secp256k1 -genkey":                        {refusal: "unsupported"},
+		"genpkey -algorithm x25519":                              {refusal: "unsupported type"},
+		"genpkey -algorithm ed25519 -aes256 -pass pass:abcd":     {refusal: "encrypted"},
+		"genrsa -traditional -aes256 -passout pass:abcd 2048":    {refusal: "encrypted"},
+		"genpkey -algorithm ed25519 -outform DER":                {refusal: "no PEM key"},
 	} {
 		var data []byte
 		for step := range strings.SplitSeq(pipeline, " | ") {
@@ -39,11 +42,13 @@ func TestKeysAsOpenSSLWritesThem(t *testing.T) {
 			Must(t, err)
 		}
 		keys, err := ParseKeys(data)
-		if err != nil {
-			Fails(t, err, want)
+		if want.refusal != "" {
+			Fails(t, err, want.refusal)
 			continue
 		}
-		Equal(t, pipeline, fmt.Sprint(keys[0].Algorithm(), " ", keys[0].CanSign()), want)
+		Equal(t, pipeline+": error", err, nil)
+		Equal(t, pipeline+": algorithm", keys[0].Algorithm(), want.algorithm)
+		Equal(t, pipeline+": can sign", keys[0].CanSign(), want.canSign)
 		_, err = ParseKeys(data[:len(data)-40])
 		Fails(t, err, "cut off")
 	}

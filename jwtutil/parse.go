@@ -42,7 +42,7 @@ type payload struct {
 // seconds is a time of RFC 7519, which may have a fraction.
 type seconds float64
 
-// unix keeps an absurd time absurd, where a plain conversion could overflow into any other.
+// unix clamps the time, since converting a huge float could overflow into a time that looks valid.
 func (s seconds) unix() int64 { return int64(min(max(s, 0), 1<<40)) }
 
 var (
@@ -121,7 +121,7 @@ func parse(token string, keys Ring, issuer, audience string) (*signed, error) {
 	}}, nil
 }
 
-// KeyID returns the kid that a token names, or nothing. It verifies nothing.
+// KeyID returns the kid in a token's header, or "" if there is none. It verifies nothing.
 func KeyID(token string) string {
 	segment, _, _ := strings.Cut(token, ".")
 	h, _ := decodeSegment[header](segment)
@@ -157,12 +157,13 @@ func keyFor(segment string, keys Ring) (*Key, error) {
 
 func (p *payload) check(issuer, audience string) error {
 	shared := p.Owner != "" || p.Resource != "" || p.Grant != ""
+	forAudience := slices.Contains(p.Aud, audience) || (shared && slices.Contains(p.Aud, audience+SharedAudienceSuffix))
 	switch {
 	case p.Ver > claimsVersion:
 		return invalid(fmt.Sprintf("its format (ver %d) is newer than this program; upgrade it", p.Ver))
 	case issuer == "" || p.Iss != issuer:
 		return invalid(fmt.Sprintf("its issuer (iss) is %.100q, not %q", p.Iss, issuer))
-	case audience == "" || (!slices.Contains(p.Aud, audience) && (!shared || !slices.Contains(p.Aud, audience+SharedAudienceSuffix))):
+	case audience == "" || !forAudience:
 		return invalid(fmt.Sprintf("its audience (aud) is not %q", audience))
 	case p.Exp == 0:
 		return invalid("it has no expiry (exp)")

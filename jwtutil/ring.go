@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-// ErrNoSigner means that no private key's turn has come, or that all are retired.
+// ErrNoSigner means that every private key is retired or has not reached its SignFrom.
 var ErrNoSigner = errors.New("no key can sign now")
 
 // Ring is a schedule of keys. What it does depends on the time passed in and
@@ -15,7 +15,7 @@ var ErrNoSigner = errors.New("no key can sign now")
 type Ring []Key
 
 // Signer returns the unretired private key with the latest SignFrom that has
-// passed; of equals, the last in the ring.
+// passed. If several have that SignFrom, it returns the last in the ring.
 func (r Ring) Signer(now time.Time) (Key, bool) {
 	best := -1
 	for i := range r {

@@ -16,7 +16,8 @@ func sharedClaims(resource string) Claims {
 
 func TestClaimsComeBackAsTheyWereSigned(t *testing.T) {
 	ring := Ring{generate(t, "EdDSA")}
-	for _, claims := range []Claims{plainClaims(), sharedClaims("lock <1>"), sharedClaims(`a","b`), sharedClaims("门锁")} {
+	all := []Claims{plainClaims(), sharedClaims("lock <1>"), sharedClaims(`a","b`), sharedClaims("门锁")}
+	for _, claims := range all {
 		got, err := newChecker().Check(sign(t, ring, claims), ring, now)
 		Must(t, err)
 		Equal(t, "claims", got, claims)

@@ -17,8 +17,8 @@ const (
 	// MaxLeeway is the most that any verifier may add to a token's life.
 	MaxLeeway = 5 * time.Minute
 
-	// margin covers the clock of the node that prunes, and a token that was being
-	// signed while its entry was written.
+	// margin allows for an error in the clock of the node that prunes, and for a token
+	// that was being signed while its entry was written.
 	margin = time.Minute
 )
 
@@ -72,7 +72,7 @@ type Entry struct {
 	ID   string `json:"id"`
 	// Epoch orders the entries of one user. It is below 2^53.
 	Epoch int64 `json:"epoch,omitempty"`
-	// Expires is the Unix second from which no token it covers can pass anyway.
+	// Expires is the Unix second from which the entry may be dropped: every token that it covers has expired.
 	Expires int64 `json:"expires"`
 }
 

@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 )
 
-// Parts is the number of pieces in which a List is read and pruned, so that
+// Parts is the number of shards in which a List is read and pruned, so that
 // neither holds a lock for long. An ID falls into the same part in every process.
 const Parts = 1024
 
@@ -27,7 +27,7 @@ func keyOf(kind Kind, id string) key {
 	return k
 }
 
-// state stores its epoch as bytes to avoid eight bytes of padding an entry.
+// state stores its epoch as bytes: an int64 would add eight bytes of padding to each map entry.
 type state struct {
 	epochBytes [8]byte
 	expires    uint32

@@ -26,15 +26,18 @@ func TestMergeKeepsTheHighestAndPruneTheLiving(t *testing.T) {
 		pruned = append(pruned, list.PrunePart(part, 150)...)
 		kept = list.AppendPart(kept, part)
 	}
-	Equal(t, "pruned, kept, Len", [3]int{len(pruned), len(kept), list.Len()}, [3]int{1, 1, 1})
+	Equal(t, "entries pruned", len(pruned), 1)
+	Equal(t, "entries kept", len(kept), 1)
+	Equal(t, "Len", list.Len(), 1)
 	Equal(t, "kept", kept[0], revocation.Entry{Kind: revocation.User, ID: "18800000001", Epoch: 9, Expires: 200})
 }
 
 func TestPruningHidesNoLivingEntryEvenForAMoment(t *testing.T) {
 	var list revocation.List
 	living := make([]revocation.Entry, 20_000)
+	kinds := []revocation.Kind{revocation.Token, revocation.User}
 	for i := range living {
-		living[i] = revocation.Entry{Kind: []revocation.Kind{revocation.Token, revocation.User}[i%2], ID: strconv.Itoa(i), Expires: 200}
+		living[i] = revocation.Entry{Kind: kinds[i%2], ID: strconv.Itoa(i), Expires: 200}
 	}
 	list.Add(living...)
 	var pruned atomic.Bool

@@ -2,13 +2,13 @@ package revocation
 
 import "slices"
 
-// Scope says which tokens a List can vouch for. The list may lack the deletion of any other
+// Scope says for which tokens a List is complete. The list may lack the deletion of any other
 // token, so those are refused.
 type Scope struct {
-	// Stores are the values of the claim "store" that pass. A store that comes up empty takes a
-	// new one, and gets an older one only together with all of that store's deletions.
+	// Stores are the accepted values of the claim "store". A store that starts empty gets a new value.
+	// It accepts an older store's value only once it has all of that store's deletions.
 	Stores []string `json:"stores"`
-	// Since is the least iat of a token without that claim, which the first release issues.
+	// Since is the earliest iat accepted in a token without that claim, as older nodes issue them.
 	Since int64 `json:"since"`
 	// Pruned is the Unix second up to which expired entries may have been dropped. A token
 	// whose entry would have expired by then has ended, whatever the reader's own clock says.
@@ -24,7 +24,7 @@ func (s *Scope) Includes(store string, issuedAt int64) bool {
 }
 
 // Scope returns what SetScope was last given, which must not be changed. While it is nil, the
-// list vouches for every token.
+// list counts as complete for every token.
 func (l *List) Scope() *Scope { return l.scope.Load() }
 
 // SetScope replaces the list's scope.

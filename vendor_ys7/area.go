@@ -25,9 +25,9 @@ func (c *Client) SetAreaDomains(origins []string) {
 	c.loggedArea.Store("")
 }
 
-// areaURL returns where the account's token is to be sent, unless the settings do not vouch
-// for that place.
-func (c *Client) areaURL(account grant) (string, error) {
+// areaURL returns the URL to send the account's token to. It fails if ys7 named an area that the
+// settings do not allow.
+func (c *Client) areaURL(account areaToken) (string, error) {
 	area, base := origin(account.area), c.baseOrigin()
 	switch {
 	case account.area == "" || (area != "" && area == base):
@@ -37,10 +37,12 @@ func (c *Client) areaURL(account grant) (string, error) {
 	}
 	advice := "if it is ys7's, add it to ys7.area_domains"
 	if area == "" {
-		area, advice = strings.ToLower(account.area), "it is no plain http or https URL, as ys7.area_domains needs; set ys7.base_url to the area's host"
+		area = strings.ToLower(account.area)
+		advice = "it is no plain http or https URL, as ys7.area_domains needs; set ys7.base_url to the area's host"
 	}
-	// An answer can echo a secret, and put anything else in a log.
-	area = strings.NewReplacer(strings.ToLower(c.config.AppSecret), "...", strings.ToLower(account.AccessToken), "...").Replace(area)
+	// The area comes from ys7's answer and goes into the log, so remove any secret that it echoes.
+	secret, token := strings.ToLower(c.config.AppSecret), strings.ToLower(account.AccessToken)
+	area = strings.NewReplacer(secret, "...", token, "...").Replace(area)
 	area = private.ReplaceAllString(area, "...")
 	err := fmt.Errorf("the account's token is not sent to its area domain %+.100q: %s", area, advice)
 	if c.loggedArea.Swap(area) != area {
@@ -55,7 +57,7 @@ var (
 	private = regexp.MustCompile(`(?s)[^/]*@|[?#].*`)
 )
 
-// origin returns a URL's scheme, host and port in one spelling. It is empty for anything but
+// origin returns a URL's scheme, host and port, normalised. It is empty for anything but
 // an http or https URL with an ASCII host and no user.
 func origin(text string) string {
 	u, err := url.Parse(strings.TrimSpace(text))
@@ -69,7 +71,7 @@ func origin(text string) string {
 	return u.Scheme + "://" + strings.ToLower(strings.TrimSuffix(u.Host, port))
 }
 
-// baseOrigin allows for a user in BaseURL, which is the operator's own.
+// baseOrigin returns the origin of BaseURL, which may contain a user name since the operator set it.
 func (c *Client) baseOrigin() string {
 	u, _ := url.Parse(c.config.BaseURL) // New has checked it
 	return origin(u.Scheme + "://" + u.Host)

@@ -44,15 +44,15 @@ func (r refusal) Error() string {
 	return fmt.Sprintf("code %.8s: %s", string(r), cmp.Or(meanings[r], "not a documented code"))
 }
 
-// platformWide reports whether the error of one account's call would meet every other's too.
-// Anything but an answer with a code counts as an outage.
+// platformWide reports whether the calls of all other accounts would fail with this error too.
+// A failure without a ys7 code, such as a timeout, counts as an outage.
 func platformWide(err error, accountID string) bool {
 	code, refused := errors.AsType[refusal](err)
 	switch code {
 	case "10005", "10007", "10013", "10017", "10029":
 		return true
 	case "10030":
-		// Only the account's call holds the secret, and its cached token may still serve the rest.
+		// Only the main account's call sends the secret. Sub-accounts may still work with its cached token.
 		return accountID != ""
 	}
 	return err != nil && !refused && !errors.As(err, &badToken{})
@@ -61,27 +61,28 @@ func platformWide(err error, accountID string) bool {
 // badToken is an answer with code 200 and no token that can be used.
 type badToken struct{ error }
 
-// fetch gets a new token from ys7. A sub-account's failure is never made up for with the
-// account's token.
-func (c *Client) fetch(ctx context.Context, accountID string) (grant, error) {
+// fetch gets a new token from ys7. If a sub-account's call fails, it never falls back to the
+// main account's token, which controls every camera.
+func (c *Client) fetch(ctx context.Context, accountID string) (areaToken, error) {
 	if accountID == "" {
-		got, err := c.call(ctx, "", c.config.BaseURL, "/api/lapp/token/get", url.Values{"appKey": {c.config.AppKey}, "appSecret": {c.config.AppSecret}})
+		form := url.Values{"appKey": {c.config.AppKey}, "appSecret": {c.config.AppSecret}}
+		got, err := c.call(ctx, "", c.config.BaseURL, "/api/lapp/token/get", form)
 		got.area = cmp.Or(got.area, c.baseOrigin())
 		return got, err
 	}
-	// The account's token is read inside the window, so that those who wait get a renewed one.
+	// Enter the window before reading the account's token, so that a queued call sees a renewed one.
 	if err := c.window.enter(ctx); err != nil {
-		return grant{}, err
+		return areaToken{}, err
 	}
 	got, err := c.fetchSubAccount(ctx, accountID)
 	c.window.leave(!platformWide(err, accountID) && !errors.Is(err, tokenExpired))
-	return grant{Token: got.Token}, err
+	return areaToken{Token: got.Token}, err
 }
 
-func (c *Client) fetchSubAccount(ctx context.Context, accountID string) (grant, error) {
+func (c *Client) fetchSubAccount(ctx context.Context, accountID string) (areaToken, error) {
 	want := request{}
 	for {
-		var got grant
+		var got areaToken
 		account, err := c.get(ctx, "", want)
 		if err != nil {
 			err = fmt.Errorf("the account's own token: %w", err)
@@ -101,22 +102,23 @@ func (c *Client) fetchSubAccount(ctx context.Context, accountID string) (grant, 
 	}
 }
 
-func (c *Client) callArea(ctx context.Context, account grant, accountID string) (grant, error) {
+func (c *Client) callArea(ctx context.Context, account areaToken, accountID string) (areaToken, error) {
 	base, err := c.areaURL(account)
 	if err != nil {
-		return grant{}, err
+		return areaToken{}, err
 	}
-	return c.call(ctx, accountID, base, "/api/lapp/ram/token/get", url.Values{"accessToken": {account.AccessToken}, "accountId": {accountID}})
+	form := url.Values{"accessToken": {account.AccessToken}, "accountId": {accountID}}
+	return c.call(ctx, accountID, base, "/api/lapp/ram/token/get", form)
 }
 
 // call posts unless calls are paused, and lets the outcome start or end a pause.
-func (c *Client) call(ctx context.Context, accountID, base, path string, form url.Values) (grant, error) {
+func (c *Client) call(ctx context.Context, accountID, base, path string, form url.Values) (areaToken, error) {
 	if err := c.loadPause(ctx).check(c.now()); err != nil {
-		return grant{}, err
+		return areaToken{}, err
 	}
 	got, err := c.post(ctx, strings.TrimRight(base, "/")+path, form)
 	switch {
-	case err != nil && ctx.Err() != nil: // the time went on waiting, so ys7 had less than its due
+	case err != nil && ctx.Err() != nil: // queueing used up part of the timeout, so ys7 may not be at fault
 	case platformWide(err, accountID):
 		c.updatePause(ctx, accountID, err)
 	case !errors.Is(err, tokenExpired):
@@ -125,27 +127,27 @@ func (c *Client) call(ctx context.Context, accountID, base, path string, form ur
 	return got, err
 }
 
-func (c *Client) post(ctx context.Context, address string, form url.Values) (got grant, err error) {
+func (c *Client) post(ctx context.Context, address string, form url.Values) (got areaToken, err error) {
 	defer func() { c.config.Observe(err) }()
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, address, strings.NewReader(form.Encode()))
 	if err != nil {
-		return grant{}, errors.New("the base URL is not a URL")
+		return areaToken{}, errors.New("the base URL is not a URL")
 	}
 	req.Header.Set("Content-Type", "application/x-www-form-urlencoded")
-	req.Close = true // calls are days apart, and one on a dead connection could not be repeated
+	req.Close = true // calls can be days apart, and a POST on a dead idle connection is not retried
 	resp, err := outbound.Do(c.http, req, maxAnswerBytes)
 	if err != nil {
-		return grant{}, err
+		return areaToken{}, err
 	}
 	if resp.Status != http.StatusOK {
-		return grant{}, resp.StatusError()
+		return areaToken{}, resp.StatusError()
 	}
 	return parseAnswer(resp.Body, c.now())
 }
 
-func parseAnswer(body []byte, now time.Time) (grant, error) {
+func parseAnswer(body []byte, now time.Time) (areaToken, error) {
 	var answer struct {
 		Code json.Number     `json:"code"`
 		Data json.RawMessage `json:"data"`
@@ -153,23 +155,23 @@ func parseAnswer(body []byte, now time.Time) (grant, error) {
 	var data struct {
 		AccessToken string      `json:"accessToken"`
 		ExpireTime  json.Number `json:"expireTime"`
-		AreaDomain  any         `json:"areaDomain"` // one that is no text does not spoil the token
+		AreaDomain  any         `json:"areaDomain"` // any, so that a value of another type does not fail the call
 	}
 	switch {
 	case len(body) == 0:
-		return grant{}, errors.New("the answer is empty")
+		return areaToken{}, errors.New("the answer is empty")
 	case json.Unmarshal(body, &answer) != nil || answer.Code == "":
-		return grant{}, errors.New("the answer is not JSON with a code")
+		return areaToken{}, errors.New("the answer is not JSON with a code")
 	case answer.Code != "200":
-		return grant{}, refusal(answer.Code)
+		return areaToken{}, refusal(answer.Code)
 	case json.Unmarshal(answer.Data, &data) != nil || data.AccessToken == "":
-		return grant{}, badToken{errors.New("the answer has no accessToken")}
+		return areaToken{}, badToken{errors.New("the answer has no accessToken")}
 	}
 	expires, _ := data.ExpireTime.Int64()
 	token := Token{data.AccessToken, expires}
 	if !token.validAt(now) {
-		return grant{}, badToken{fmt.Errorf("the answer's expireTime %d is not in the future", expires)}
+		return areaToken{}, badToken{fmt.Errorf("the answer's expireTime %d is not in the future", expires)}
 	}
 	area, _ := data.AreaDomain.(string)
-	return grant{token, area}, nil
+	return areaToken{token, area}, nil
 }

@@ -20,7 +20,7 @@ import (
 )
 
 const (
-	// A caller has its answer in time for the app, which waits 15 s.
+	// These timeouts end before the app's own, which is 15 s.
 	flightTimeout = 8 * time.Second
 	callerTimeout = 9 * time.Second
 
@@ -62,7 +62,7 @@ type Client struct {
 
 	pauseMu sync.Mutex
 	pause   pause
-	// nextPausePeek, in Unix nanoseconds, spares calls the wait for a Shared that has just failed.
+	// nextPausePeek, in Unix nanoseconds, is when to read Shared again after a read of the pause failed.
 	nextPausePeek atomic.Int64
 
 	mu sync.Mutex
@@ -118,9 +118,9 @@ func (c *Client) Reget(ctx context.Context, accountID string) (Token, error) {
 	return got.Token, err
 }
 
-// Refresh renews the account's token in the background if it is near its end, as Token
-// does, and returns when the cached one expires: zero if there is none. Call it regularly,
-// so that a quiet week does not leave the cache empty during an outage of ys7.
+// Refresh renews the account's token in the background if it expires soon, as Token does.
+// It returns when the cached one expires, or zero if there is none. Call it regularly, so
+// that there is a valid token during an outage of ys7 even after a week without requests.
 func (c *Client) Refresh(ctx context.Context) time.Time {
 	s, _ := c.account.Get("")
 	if s.Token.AccessToken == "" {
@@ -137,7 +137,7 @@ func (c *Client) cache(accountID string) *ttlcache.Cache[state] {
 	return c.subAccounts
 }
 
-// keep caches the later of a state and the cached one, and returns it.
+// keep caches s unless the cached state is newer, and returns the newer of the two.
 func (c *Client) keep(accountID string, s state) state {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -151,7 +151,7 @@ func (c *Client) keep(accountID string, s state) state {
 	return s
 }
 
-func (c *Client) get(ctx context.Context, accountID string, r request) (grant, error) {
+func (c *Client) get(ctx context.Context, accountID string, r request) (areaToken, error) {
 	s, _ := c.cache(accountID).Get(accountID)
 	if c.config.Shared != nil && !c.now().Before(s.nextPeek) {
 		s = c.load(ctx, accountID, peekTimeout)
@@ -168,20 +168,20 @@ func (c *Client) get(ctx context.Context, accountID string, r request) (grant, e
 			return got, err
 		}
 		if err := cmp.Or(notCalled, c.knownPause().check(now)); err != nil {
-			return grant{}, err
+			return areaToken{}, err
 		}
 		if deadline == nil {
 			deadline = time.After(callerTimeout)
 		}
-		// The flight may be another request's, so its state is judged anew.
+		// The update may have been started for another request, so its result goes through decide again.
 		select {
-		case result := <-c.fly(ctx, accountID, r):
+		case result := <-c.startUpdate(ctx, accountID, r):
 			s, _ = result.Val.(state)
 			notCalled = result.Err
 		case <-deadline:
-			return grant{}, errors.New("no answer in time")
+			return areaToken{}, errors.New("no answer in time")
 		case <-ctx.Done():
-			return grant{}, ctx.Err()
+			return areaToken{}, ctx.Err()
 		}
 	}
 }
@@ -189,12 +189,13 @@ func (c *Client) get(ctx context.Context, accountID string, r request) (grant, e
 func (c *Client) refreshIfDue(ctx context.Context, accountID string, s state) {
 	r := request{mode: refresh}
 	if _, err := s.decide(r, c.now(), 0); errors.Is(err, errFetch) && c.knownPause().check(c.now()) == nil {
-		c.fly(ctx, accountID, r)
+		c.startUpdate(ctx, accountID, r)
 	}
 }
 
-// fly joins or starts the one update of an account's state. It outlives its caller.
-func (c *Client) fly(ctx context.Context, accountID string, r request) <-chan singleflight.Result {
+// startUpdate starts an update of an account's state, or joins the one that is running. The update
+// goes on after ctx is cancelled.
+func (c *Client) startUpdate(ctx context.Context, accountID string, r request) <-chan singleflight.Result {
 	return c.flights.DoChan(accountID, func() (any, error) {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), flightTimeout)
 		defer cancel()
@@ -202,8 +203,8 @@ func (c *Client) fly(ctx context.Context, accountID string, r request) <-chan si
 	})
 }
 
-// update makes a call if one is still due. The outcome is in the state; the error is for a
-// call that was withheld.
+// update calls ys7 if that is still needed. The call's result, also a failure, is in the returned
+// state. It returns an error only if the call was withheld.
 func (c *Client) update(ctx context.Context, accountID string, r request) (state, error) {
 	s, _ := c.cache(accountID).Get(accountID)
 	locked := false
@@ -211,7 +212,7 @@ func (c *Client) update(ctx context.Context, accountID string, r request) (state
 		unlock, err := c.config.Shared.Lock(ctx, c.sealer.prefix+accountID, flightTimeout)
 		if locked = err == nil; locked {
 			defer unlock()
-			s = c.load(ctx, accountID, patientTimeout)
+			s = c.load(ctx, accountID, longTimeout)
 		}
 	}
 	if _, err := s.decide(r, c.now(), c.minRegetInterval()); !errors.Is(err, errFetch) {

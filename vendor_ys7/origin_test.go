@@ -13,7 +13,7 @@ func judge(t *testing.T, base, area string) (string, error) {
 	c, err := New(Config{BaseURL: base, AppKey: AppKey, AppSecret: AppSecret})
 	Must(t, err)
 	c.SetAreaDomains([]string{"https://Listed.example:443/", "no URL"})
-	return c.areaURL(grant{Token{AccessToken: "at.Token"}, area})
+	return c.areaURL(areaToken{Token{AccessToken: "at.Token"}, area})
 }
 
 func TestAreasThatTheSettingsVouchFor(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 
 // pause is the back-off that the account and all sub-accounts have in common. Nodes share it.
 type pause struct {
-	// Serial rises with each change, so that the later of two pauses can be told.
+	// Serial rises with each change, so the newer of two pauses has the higher one.
 	Serial int64 `json:"serial"`
 	retry
 	// By is the account whose call failed last.
@@ -27,7 +27,7 @@ func (p pause) check(now time.Time) error {
 	return nil
 }
 
-// after returns the pause that a platform-wide failure leaves, or for nil any other answer.
+// after returns the pause that follows a call. A nil failure means that ys7 answered normally.
 // Calls that end during a pause began before it, and neither lengthen nor end it.
 func (p pause) after(accountID string, failure error, now time.Time) pause {
 	if now.Before(p.RetryAt) || (failure == nil && p.Backoff == 0) {
@@ -54,7 +54,7 @@ func (c *Client) knownPause() pause {
 	return c.pause
 }
 
-// loadPause takes over the shared pause if it is later than this node's.
+// loadPause adopts the shared pause if it is newer than this node's.
 func (c *Client) loadPause(ctx context.Context) pause {
 	if c.config.Shared == nil || c.now().UnixNano() < c.nextPausePeek.Load() {
 		return c.knownPause()
@@ -71,8 +71,8 @@ func (c *Client) loadPause(ctx context.Context) pause {
 	return c.pause
 }
 
-// updatePause records a platform-wide failure, or for nil that ys7 serves calls. It takes no
-// shared lock: nodes that fail together arrive at the same back-off.
+// updatePause records a platform-wide failure, or with a nil failure that ys7 works again. It takes no
+// shared lock: nodes that fail together compute the same back-off.
 func (c *Client) updatePause(ctx context.Context, accountID string, failure error) {
 	if failure == nil && c.knownPause().Backoff == 0 {
 		return

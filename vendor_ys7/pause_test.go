@@ -147,7 +147,8 @@ func TestLateSuccessDoesNotEndAPause(t *testing.T) {
 	r.ys7.Instead(func(w http.ResponseWriter, _ *http.Request) {
 		close(arrived)
 		<-release
-		fmt.Fprintf(w, `{"code":"200","data":{"accessToken":"ra.late","expireTime":%d}}`, r.clock.Now().Add(time.Hour).UnixMilli())
+		expires := r.clock.Now().Add(time.Hour).UnixMilli()
+		fmt.Fprintf(w, `{"code":"200","data":{"accessToken":"ra.late","expireTime":%d}}`, expires)
 	})
 	go func() {
 		_, err := r.Token(t.Context(), "late")

@@ -16,12 +16,12 @@ const (
 	peekEvery   = 50 * time.Millisecond
 	peekTimeout = 200 * time.Millisecond
 	peekPause   = 2 * time.Second
-	// patientTimeout is for the reads and writes whose failure would cost a call to ys7.
-	patientTimeout = 3 * time.Second
+	// longTimeout is for the reads and writes of Shared whose failure would cost an extra call to ys7.
+	longTimeout = 3 * time.Second
 )
 
-// Shared is where several nodes keep what they know of ys7, so that it sees the calls of
-// one. Values are encrypted. While its methods fail, each node goes on by itself.
+// Shared stores ys7's tokens and the back-off for several nodes, so that together they make no more
+// calls than one would. Values are encrypted. While its methods fail, each node goes on by itself.
 type Shared interface {
 	// Load returns nil for a name that has no value.
 	Load(ctx context.Context, name string) ([]byte, error)
@@ -30,15 +30,16 @@ type Shared interface {
 	Lock(ctx context.Context, name string, ttl time.Duration) (unlock func(), err error)
 }
 
-// sealer encrypts states under a key that follows from the credentials, so that a reader
-// of the shared place gets no token, and nodes with other credentials share nothing.
+// sealer encrypts states under a key derived from the credentials, so that a reader
+// of the shared store gets no token, and nodes with other credentials share nothing.
 type sealer struct {
 	aead   cipher.AEAD
 	prefix string
 }
 
 func newSealer(config Config) (sealer, error) {
-	material, err := hkdf.Key(sha256.New, []byte(config.AppSecret), []byte(config.AppKey), "ams ys7 state 1 "+config.BaseURL, 40)
+	info := "ams ys7 state 1 " + config.BaseURL
+	material, err := hkdf.Key(sha256.New, []byte(config.AppSecret), []byte(config.AppKey), info, 40)
 	if err != nil {
 		return sealer{}, err
 	}
@@ -53,7 +54,7 @@ func newSealer(config Config) (sealer, error) {
 // pauseName lacks the prefix's colon, so that no account has the same name.
 func (s sealer) pauseName() string { return strings.TrimSuffix(s.prefix, ":") + "-pause" }
 
-// load takes over the shared state if it is later than this node's.
+// load adopts the shared state if it is newer than this node's.
 func (c *Client) load(ctx context.Context, accountID string, timeout time.Duration) state {
 	s, err := read[state](ctx, c, c.sealer.prefix+accountID, timeout)
 	if s.nextPeek = c.now().Add(peekEvery); err != nil {
@@ -68,14 +69,15 @@ func read[T state | pause](ctx context.Context, c *Client, name string, timeout 
 	defer cancel()
 	var value, zero T
 	sealed, err := c.config.Shared.Load(ctx, name)
-	if data, err := c.sealer.aead.Open(nil, nil, sealed, []byte(name)); err != nil || json.Unmarshal(data, &value) != nil {
+	data, openErr := c.sealer.aead.Open(nil, nil, sealed, []byte(name))
+	if openErr != nil || json.Unmarshal(data, &value) != nil {
 		value = zero
 	}
 	return value, err
 }
 
 func (c *Client) write(ctx context.Context, name string, value any, ttl time.Duration) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patientTimeout)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), longTimeout)
 	defer cancel()
 	data, err := json.Marshal(value)
 	if err == nil {

@@ -16,7 +16,7 @@ import (
 	"github.com/wonlycloud/ams/vendor_ys7"
 )
 
-// memory is a vendor_ys7.Shared in which nothing lapses.
+// memory is a vendor_ys7.Shared that ignores TTLs.
 type memory struct{ values, locks sync.Map }
 
 func (m *memory) Load(_ context.Context, name string) ([]byte, error) {
@@ -73,7 +73,8 @@ func TestStateIsSharedWithOlderNodes(t *testing.T) {
 	first := node()
 	first.want("frozen", false, "10036", 1)
 	frozen := read("frozen")
-	Equal(t, "the back-off", frozen.Backoff == 1000 && frozen.RetryAt.Equal(r.clock.Now().Add(time.Second)), true)
+	Equal(t, "the back-off in ms", frozen.Backoff, 1000)
+	Equal(t, "the time until the retry", frozen.RetryAt.Sub(r.clock.Now()), time.Second)
 	Contains(t, frozen.Problem, "10036")
 	account := read("")
 	Equal(t, "the account's token", account.Token.AccessToken, "at.1")

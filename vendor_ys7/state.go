@@ -15,9 +15,9 @@ type mode int
 
 const (
 	plain   mode = iota // any valid token
-	reget               // a new one, since the app found the last one dead
-	refresh             // a new one if the cached one is near its end
-	renew               // another than the one that ys7 rejected
+	reget               // a new one, since the app found that the last one does not work
+	refresh             // a new one if the cached one expires soon
+	renew               // any but the one that ys7 rejected
 )
 
 type request struct {
@@ -28,7 +28,7 @@ type request struct {
 
 // state is all that decides whether one account's token is fetched. Nodes share it.
 type state struct {
-	// Serial rises with each call, so that the later of two states can be told.
+	// Serial rises with each call, so the newer of two states has the higher one.
 	Serial    int64     `json:"serial"`
 	Token     Token     `json:"token"`
 	FetchedAt time.Time `json:"fetched_at"`
@@ -40,17 +40,17 @@ type state struct {
 	// and in a state written by a node that knows no areas.
 	Area string `json:"area,omitempty"`
 
-	// nextPeek is when this node next looks at what the others have.
+	// nextPeek is when this node next reads the state from Shared.
 	nextPeek time.Time
 }
 
-// grant is a token with the area domain that came with it.
-type grant struct {
+// areaToken is a token with the area domain that came with it.
+type areaToken struct {
 	Token
 	area string
 }
 
-// retry is a back-off. Its zero value bars nothing.
+// retry is a back-off. Its zero value allows a call at once.
 type retry struct {
 	Backoff int64     `json:"backoff_ms"`
 	RetryAt time.Time `json:"retry_at"`
@@ -65,7 +65,7 @@ func (r retry) failed(err error, now time.Time) retry {
 var errFetch = errors.New("a call to ys7 is due")
 
 // decide answers a request from the state alone, or returns errFetch.
-func (s state) decide(r request, now time.Time, interval time.Duration) (grant, error) {
+func (s state) decide(r request, now time.Time, interval time.Duration) (areaToken, error) {
 	enough, barred := s.Token.validAt(now), now.Before(s.RetryAt)
 	switch r.mode {
 	case plain:
@@ -84,15 +84,15 @@ func (s state) decide(r request, now time.Time, interval time.Duration) (grant, 
 	}
 	switch {
 	case enough:
-		return grant{s.Token, s.Area}, nil
+		return areaToken{s.Token, s.Area}, nil
 	case barred:
-		return grant{}, errors.New(cmp.Or(s.Problem, "ys7 rejects the token that it has just given"))
+		return areaToken{}, errors.New(cmp.Or(s.Problem, "ys7 rejects the token that it has just given"))
 	}
-	return grant{}, errFetch
+	return areaToken{}, errFetch
 }
 
 // after returns the state that a call leaves. A failure keeps the token.
-func (s state) after(r request, got grant, err error, now time.Time) state {
+func (s state) after(r request, got areaToken, err error, now time.Time) state {
 	s.Serial = max(s.Serial+1, now.UnixMicro())
 	if r.mode == reget {
 		s.RegetAt = now
@@ -111,7 +111,7 @@ func (s state) after(r request, got grant, err error, now time.Time) state {
 	return s
 }
 
-// keepFor is how long the state can still matter.
+// keepFor returns the state's TTL: until its token, the reget interval and any back-off are all over.
 func (s state) keepFor(now time.Time, interval time.Duration) time.Duration {
 	return max(time.UnixMilli(s.Token.ExpireTime).Sub(now), interval, 2*maxBackoff)
 }

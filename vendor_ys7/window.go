@@ -11,15 +11,15 @@ const (
 	widestWindow    = 32
 )
 
-// window limits the sub-accounts that are fetched at once, since a pause cannot hold back
-// calls that are already on their way. It widens by one with each answer that others were
-// waiting for, which doubles it per round trip, and is narrow again once nobody uses it.
+// window limits how many sub-account calls run at once, since a pause cannot stop calls that were
+// already sent. The limit grows by one with each answer that arrives while others are queued, which
+// doubles it per round trip. It returns to narrowestWindow once no call is running or queued.
 type window struct {
 	free chan struct{}
 
 	mu    sync.Mutex
 	width int
-	users int // those inside and those waiting
+	users int // calls that are running or queued
 }
 
 func newWindow() *window {
@@ -30,7 +30,7 @@ func newWindow() *window {
 	return w
 }
 
-// enter waits for a place. Unless it fails, leave must follow.
+// enter waits for a free slot. Unless it fails, leave must follow.
 func (w *window) enter(ctx context.Context) error {
 	w.mu.Lock()
 	w.users++
