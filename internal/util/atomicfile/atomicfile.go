@@ -1,4 +1,7 @@
 // Package atomicfile writes files that are either whole or not there, even after a crash.
+//
+// It uses no library because the verifier imports it, and because renameio, natefinch/atomic and moby's
+// atomicwriter can neither refuse to replace a file, nor keep its owner, nor sync its folder.
 package atomicfile
 
 import (
@@ -27,8 +30,8 @@ func Create(path string, fill func(*os.File) error) error {
 // link is replaced in tests.
 var link = os.Link
 
-// renameUnlessThere is for volumes without hard links. A folder beside the file keeps two makers
-// apart, and one that a crash left behind lapses.
+// renameUnlessThere is for volumes without hard links. A folder beside the file serves as a lock between
+// processes. A lock that a crash left behind is removed after 10 seconds.
 func renameUnlessThere(temp, path string) error {
 	lock := filepath.Join(filepath.Dir(path), "."+filepath.Base(path)+".lock")
 	for err := os.Mkdir(lock, 0o700); err != nil; err = os.Mkdir(lock, 0o700) {
@@ -49,8 +52,8 @@ func renameUnlessThere(temp, path string) error {
 	return os.Rename(temp, path)
 }
 
-// Replace makes or replaces a file. A new one has mode 0600; an existing one keeps its
-// mode and owner, and a symbolic link to it stays one.
+// Replace makes or replaces a file. A new file has mode 0600, and an existing one keeps its mode and owner. If
+// path is a symbolic link, its target is replaced.
 func Replace(path string, fill func(*os.File) error) error {
 	path, old, err := resolve(path)
 	if err != nil {
@@ -73,7 +76,7 @@ func Replace(path string, fill func(*os.File) error) error {
 	})
 }
 
-// overwrite is for a file that is a mount of its own, which nothing can take the place of. It is not
+// overwrite is for a file that is a mount point, as in a container, which a rename cannot replace. It is not
 // atomic, but never leaves the file empty.
 func overwrite(temp, path string) error {
 	data, err := os.ReadFile(temp)
@@ -115,8 +118,8 @@ func resolve(path string) (string, fs.FileInfo, error) {
 	return path, old, err
 }
 
-// forFoldersOwner gives a file away, since a key that root makes in the service's folder must be
-// readable by the service.
+// forFoldersOwner wraps fill so that the file gets its folder's owner: a key that root makes in the service's
+// folder must be readable by the service.
 func forFoldersOwner(fill func(*os.File) error) func(*os.File) error {
 	return func(f *os.File) error {
 		if folder, err := os.Stat(filepath.Dir(f.Name())); err == nil {
@@ -126,7 +129,7 @@ func forFoldersOwner(fill func(*os.File) error) func(*os.File) error {
 	}
 }
 
-// Bytes is a fill that writes data.
+// Bytes returns a fill function that writes data.
 func Bytes(data []byte) func(*os.File) error {
 	return func(f *os.File) error {
 		_, err := f.Write(data)

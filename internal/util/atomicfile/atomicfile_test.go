@@ -29,5 +29,7 @@ func TestOneMakerWinsOnAVolumeWithoutHardLinks(t *testing.T) {
 	Must(t, err)
 	files, err := os.ReadDir(dir)
 	Must(t, err)
-	Equal(t, "winners, the contents, and files left", fmt.Sprint(winners.Load(), " ", string(data), " ", len(files)), fmt.Sprint("1 ", winner.Load(), " 1"))
+	Equal(t, "winners", winners.Load(), 1)
+	Equal(t, "the contents", string(data), fmt.Sprint(winner.Load()))
+	Equal(t, "files left", len(files), 1)
 }

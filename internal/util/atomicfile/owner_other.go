@@ -6,5 +6,5 @@ import "io/fs"
 
 func copyOwner(string, fs.FileInfo) {}
 
-// OthersCanWrite cannot tell on this system, where rights are not in a file's mode.
+// OthersCanWrite always reports false on this system, where a file's mode does not show its permissions.
 func OthersCanWrite(fs.FileInfo) bool { return false }

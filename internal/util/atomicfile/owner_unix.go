@@ -8,7 +8,7 @@ import (
 	"syscall"
 )
 
-// copyOwner does what the process is allowed to: only root can give a file away.
+// copyOwner gives path the owner and group of like. It ignores failure, since only root may change an owner.
 func copyOwner(path string, like fs.FileInfo) {
 	if stat, ok := like.Sys().(*syscall.Stat_t); ok {
 		_ = os.Lchown(path, int(stat.Uid), int(stat.Gid))

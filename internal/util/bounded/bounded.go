@@ -1,10 +1,13 @@
 // Package bounded provides maps that cannot outgrow their limit, for tables
 // whose keys come from the network.
+//
+// It does not use a library such as golang-lru because jwtutil imports it, and the verifier may compile no
+// module but golang-jwt.
 package bounded
 
-// Map keeps the entries used most recently. It holds two generations and drops
-// the older when the newer fills, so an entry outlives at least limit/2 other
-// keys and no call walks the table. It is not safe for concurrent use.
+// Map keeps the entries used most recently. It holds two generations and drops the older when the newer is full.
+// So an entry stays until about limit/2 other keys have been used, and no call searches the table for an entry
+// to evict. It is not safe for concurrent use.
 type Map[K comparable, V any] struct {
 	generation int
 	young, old map[K]V

@@ -5,7 +5,7 @@ import (
 	"sync"
 )
 
-// ShardCount is the number of pieces of a Shards.
+// ShardCount is the number of shards in a Shards.
 const ShardCount = 64
 
 // seed differs in each process, so nobody can choose keys that crowd one shard.
@@ -18,7 +18,7 @@ type Shard[T any] struct {
 	_     [64]byte // keeps two locks out of one cache line
 }
 
-// Shards spreads keys over many locks, so that requests on different cores seldom meet.
+// Shards spreads keys over many locks, so that concurrent requests seldom wait for each other.
 type Shards[K comparable, T any] [ShardCount]Shard[T]
 
 // Lock returns the key's shard, locked.

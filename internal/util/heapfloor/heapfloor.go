@@ -1,7 +1,7 @@
 // Package heapfloor keeps the garbage collector from running all the time on a small heap.
 //
 // A fixed high GOGC would do that too, but would also let a million revocations take five times
-// their size. So the percentage is set anew after each collection, and is Go's own for a large heap.
+// their size. So the percentage is set again after each collection, and is Go's default for a large heap.
 package heapfloor
 
 import (
@@ -14,11 +14,12 @@ import (
 const (
 	// floor is the size up to which the heap may grow before it is collected.
 	floor = 16 << 20
-	// runtimeFloor is Go's own at GOGC=100, and grows with the percentage.
+	// runtimeFloor is Go's own minimum heap size at GOGC=100. It grows with the percentage.
 	runtimeFloor = 4 << 20
 )
 
-// Start does nothing where GOGC is set. GOMEMLIMIT holds in any case: the runtime takes the lower goal.
+// Start begins to adjust the percentage, unless GOGC is set. GOMEMLIMIT still applies, since the runtime takes
+// the lower of the two goals.
 func Start() {
 	if os.Getenv("GOGC") == "" {
 		adjust(100)
@@ -26,16 +27,21 @@ func Start() {
 }
 
 func adjust(current int) {
-	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/scan/stack:bytes"}, {Name: "/gc/scan/globals:bytes"}}
+	samples := []metrics.Sample{
+		{Name: "/gc/heap/live:bytes"},
+		{Name: "/gc/scan/stack:bytes"},
+		{Name: "/gc/scan/globals:bytes"},
+	}
 	metrics.Read(samples)
 	next := percent(samples[0].Value.Uint64(), samples[1].Value.Uint64()+samples[2].Value.Uint64())
 	if next != current {
 		debug.SetGCPercent(next)
 	}
-	runtime.AddCleanup(new([32]byte), adjust, next) // which runs after the next collection
+	runtime.AddCleanup(new([32]byte), adjust, next) // calls adjust again after the next collection
 }
 
-// percent is rounded down to tens, since each change stops all goroutines for a moment.
+// percent returns the GOGC at which the heap is collected at floor. It is rounded down to tens, since each
+// change stops all goroutines for a moment.
 func percent(live, roots uint64) int {
 	if live >= floor/2 {
 		return 100

@@ -6,7 +6,7 @@ import (
 	"strconv"
 )
 
-// special is 1 for the bytes that cannot stand in a string as they are, or might not.
+// special is 1 for the bytes that may need escaping in a JSON string.
 var special = func() (table [256]byte) {
 	for c := range table {
 		if c < ' ' || c > '~' || c == '"' || c == '\\' {
@@ -24,7 +24,7 @@ func plain(s string) bool {
 	return found == 0
 }
 
-// String appends s as a JSON string. Only text that needs escaping pays for encoding/json.
+// String appends s as a JSON string. It calls encoding/json, which is slower, only for text that may need escaping.
 func String(dst []byte, s string) []byte {
 	if !plain(s) {
 		quoted, _ := json.Marshal(s) // a string cannot fail to marshal

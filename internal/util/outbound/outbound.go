@@ -29,7 +29,7 @@ func NewClient() *http.Client {
 	}
 }
 
-// NewClientTrusting is NewClient with these authorities in place of the system's, unless they are nil.
+// NewClientTrusting is NewClient with roots in place of the system's certificate authorities, unless roots is nil.
 func NewClientTrusting(roots *x509.CertPool) *http.Client {
 	client := NewClient()
 	if roots != nil {

@@ -7,8 +7,8 @@ import (
 	"net/url"
 )
 
-// proxyOf returns the host of the proxy to which a client sends a request, or nothing. It leaves out the
-// proxy's password. A transport that wraps another tells its proxy with a method Proxy.
+// proxyOf returns the host of the proxy to which a client sends a request, without the proxy's password, or "".
+// A transport that wraps another can report its proxy through a method named Proxy.
 func proxyOf(client *http.Client, req *http.Request) string {
 	transport := client.Transport
 	if transport == nil {
@@ -29,7 +29,8 @@ func proxyOf(client *http.Client, req *http.Request) string {
 	return proxy.Host
 }
 
-// ProxyWarning returns the rest of a sentence about an address, if a proxy could read what the client sends there.
+// ProxyWarning returns a warning if a proxy could read what the client sends to the address, and otherwise "".
+// The caller puts the setting's name before it.
 func ProxyWarning(client *http.Client, address string) string {
 	req, err := http.NewRequest(http.MethodGet, address, nil)
 	if err != nil || req.URL.Scheme != "http" {
@@ -46,13 +47,14 @@ func ProxyWarning(client *http.Client, address string) string {
 // StatusError is the error for a status that the caller did not expect.
 func (a Answer) StatusError() error {
 	if a.Proxy != "" {
-		return fmt.Errorf("HTTP status %d, and perhaps from the proxy %s itself; check HTTP_PROXY and NO_PROXY", a.Status, a.Proxy)
+		return fmt.Errorf("HTTP status %d, and perhaps from the proxy %s itself; check HTTP_PROXY and NO_PROXY",
+			a.Status, a.Proxy)
 	}
 	return fmt.Errorf("HTTP status %d", a.Status)
 }
 
-// isProxyPage reports whether an answer looks like a proxy's own, since all upstreams answer in JSON. A 401 is
-// left to the caller, since a proxy would say 407.
+// isProxyPage reports whether the proxy itself seems to have written the answer: it is not JSON, and every
+// server that AMS calls answers in JSON. A 401 is left to the caller, since a proxy would say 407.
 func (a Answer) isProxyPage() bool {
 	if a.Proxy == "" || a.Status == http.StatusNotModified || a.Status == http.StatusUnauthorized {
 		return false

@@ -8,7 +8,7 @@ import (
 	"unicode/utf8"
 )
 
-// ErrLongLine is a line over the limit that Lines was given.
+// ErrLongLine reports a line over the limit that NewLines was given.
 var ErrLongLine = errors.New("the line is too long")
 
 // Lines reads a text that is too large for Decode.
@@ -19,7 +19,7 @@ type Lines struct {
 	Unended bool
 }
 
-// NewLines reads a file as far as it takes to tell its encoding, and then starts again.
+// NewLines reads as much of a file as it needs to detect the encoding, and then seeks back to the start.
 func NewLines(file io.ReadSeeker, maxLineBytes int) (*Lines, error) {
 	head, err := io.ReadAll(io.LimitReader(file, headBytes))
 	if err != nil {
@@ -52,14 +52,14 @@ func validUTF8(r io.Reader) (bool, error) {
 			}
 			return utf8.Valid(data), err
 		}
-		whole := len(data) - 1 // the last character may go on
+		whole := len(data) - 1 // the last character may continue in the next buffer
 		for whole > len(data)-utf8.UTFMax && !utf8.RuneStart(data[whole]) {
 			whole--
 		}
 		if !utf8.Valid(data[:whole]) {
 			return false, nil
 		}
-		_, _ = buffer.Discard(whole) // they are buffered
+		_, _ = buffer.Discard(whole) // cannot fail, since these bytes are buffered
 	}
 }
 
@@ -77,7 +77,7 @@ func (l *Lines) split(data []byte, atEOF bool) (int, []byte, error) {
 	}
 }
 
-// Next returns the next line in UTF-8, without its break, or io.EOF. It is good until the next call.
+// Next returns the next line in UTF-8, without its line break, or io.EOF. The slice is valid until the next call.
 func (l *Lines) Next() ([]byte, error) {
 	if l.scanner.Scan() {
 		return l.scanner.Bytes(), l.Format.check(l.scanner.Bytes())

@@ -5,7 +5,8 @@ import (
 	"fmt"
 )
 
-// packings are the formats in which text is kept. A magic that could be part of a text counts only at the start.
+// packings are the compressed and binary formats that a text may come in. A magic number that could also occur
+// in plain text counts only at the start of the data.
 var packings = []struct {
 	magic        string
 	anywhere     bool
@@ -19,7 +20,7 @@ var packings = []struct {
 	{"LPKSHHRH", false, "a journal file", "journalctl --file"},
 }
 
-// Packed returns an error that names the program to unpack data with, or nil if it shows no such format.
+// Packed returns an error that names the program to unpack data with, or nil if data is in none of those formats.
 func Packed(data []byte) error {
 	for _, p := range packings {
 		if at := bytes.Index(data, []byte(p.magic)); at == 0 || (at > 0 && p.anywhere) {

@@ -39,7 +39,7 @@ func Decode(data []byte) (string, Format, error) {
 	return strings.ReplaceAll(strings.ReplaceAll(string(data), "\r\n", "\n"), "\r", "\n"), format, nil
 }
 
-// check refuses decoded text that shows the encoding to be another.
+// check refuses decoded text with a zero byte or a failed conversion, which show that the encoding is wrong.
 func (f Format) check(text []byte) error {
 	if bytes.IndexByte(text, 0) >= 0 || (f.encoding != nil && bytes.ContainsRune(text, utf8.RuneError)) {
 		return errEncoding
@@ -47,12 +47,12 @@ func (f Format) check(text []byte) error {
 	return nil
 }
 
-// headBytes is as much of a text as detect looks at itself.
+// headBytes is how much of a text detect searches for zero bytes.
 const headBytes = 4096
 
 func detect(data []byte, isUTF8 func() bool) Format {
 	starts := func(mark string) bool { return bytes.HasPrefix(data, []byte(mark)) }
-	// Without a mark, UTF-16 shows in the zero half of each ASCII character.
+	// Without a byte-order mark, UTF-16 is recognized by the zero byte in each ASCII character.
 	var zeros [2]int
 	for i, b := range data[:min(len(data), headBytes)] {
 		if b == 0 {

@@ -1,4 +1,6 @@
 // Package ttlcache gives go-cache a value type and a size limit.
+//
+// golang-lru's expirable cache has both, but takes one TTL for all entries, and each ys7 token has its own.
 package ttlcache
 
 import (
