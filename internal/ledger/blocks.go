@@ -7,14 +7,14 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
-// Entries can only be raised, so a block and its lifting are two entries, of which the later counts.
-// Neither expires. Nodes of earlier releases keep them and back them up, and do not act on them.
+// An entry's epoch can only rise, so a block and an unblock are two entries, and the higher epoch counts.
+// Neither expires. Nodes of earlier releases store these entries and back them up, but do not act on them.
 const (
 	blockPrefix   = "block:"
 	unblockPrefix = "unblock:"
 )
 
-func lasting(id string, epoch int64) revocation.Entry {
+func permanentEntry(id string, epoch int64) revocation.Entry {
 	return revocation.Entry{Kind: revocation.Record, ID: id, Epoch: epoch, Expires: math.MaxUint32}
 }
 
@@ -27,22 +27,24 @@ func (l *Ledger) BlockedAt(username string) int64 {
 	return block
 }
 
-// Blocking returns what blocks a user. It loses the race to a lifting that this node has not heard of.
+// Blocking returns the write that blocks a user. The write fails with ErrRace if the store has an unblock that
+// this node has not seen yet.
 func (l *Ledger) Blocking(username string) Revoking {
 	lifted := l.List.Epoch(revocation.Record, unblockPrefix+username)
 	return Revoking{
-		Revoke: []revocation.Entry{lasting(blockPrefix+username, l.NextEpoch(lifted))},
-		Unless: []revocation.Entry{lasting(unblockPrefix+username, lifted+1)},
+		Revoke: []revocation.Entry{permanentEntry(blockPrefix+username, l.NextEpoch(lifted))},
+		Unless: []revocation.Entry{permanentEntry(unblockPrefix+username, lifted+1)},
 	}
 }
 
-// Unblocking adds what lifts a user's block to a write, and reports whether they are blocked. The write
-// then loses the race to a block that this node has not heard of.
+// Unblocking adds the entry that lifts a user's block to a write, and reports whether the user is blocked. The
+// write then fails with ErrRace if the store has a block that this node has not seen yet.
 func (l *Ledger) Unblocking(username string, write *Revoking) (blocked bool) {
 	block := l.List.Epoch(revocation.Record, blockPrefix+username)
-	write.Unless = append(write.Unless, lasting(blockPrefix+username, block+1))
-	if blocked = l.BlockedAt(username) != 0; blocked {
-		write.Revoke = append(write.Revoke, lasting(unblockPrefix+username, l.NextEpoch(block)))
+	write.Unless = append(write.Unless, permanentEntry(blockPrefix+username, block+1))
+	blocked = l.BlockedAt(username) != 0
+	if blocked {
+		write.Revoke = append(write.Revoke, permanentEntry(unblockPrefix+username, l.NextEpoch(block)))
 	}
 	return blocked
 }
@@ -62,7 +64,7 @@ func (l *Ledger) Blocked() (usernames []string) {
 	return usernames
 }
 
-// IsUnblocking reports whether an entry lifts a block, and so is the one kind that gives access.
+// IsUnblocking reports whether an entry lifts a block. No other entry gives access.
 func IsUnblocking(e revocation.Entry) bool {
 	return e.Kind == revocation.Record && strings.HasPrefix(e.ID, unblockPrefix)
 }

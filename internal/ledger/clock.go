@@ -8,8 +8,8 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
-// No single clock is trusted. An entry is dropped by the earliest one that a node knows, and
-// ordered and kept by one that all nodes share and that never runs backwards.
+// Neither the node's clock nor the store's is trusted alone. Entries are pruned by the earlier of the two. Their
+// epochs and expiries come from Shared, which follows the store's clock and so is the same on all nodes.
 const (
 	// MaxLead is how far a node's clock may be ahead of the shared one while it issues tokens.
 	// Entries are kept that much longer, so that they outlast those tokens too.
@@ -27,10 +27,11 @@ type clocks struct {
 	reached atomic.Int64
 }
 
-// reading is the store's time at a moment of this machine's monotonic clock, which no step moves.
+// reading is the store's time, and when it was taken. The time since then is measured on the monotonic clock, so
+// setting this machine's clock does not change the store's time.
 type reading struct{ time, taken time.Time }
 
-// HearClock notes what the store's clock has just said.
+// HearClock records the time that the store has just reported.
 func (l *Ledger) HearClock(t time.Time) { l.clocks.store.Store(&reading{t, time.Now()}) }
 
 // storeTime returns the store's time, or own where it has no clock.
@@ -41,7 +42,7 @@ func (l *Ledger) storeTime(own time.Time) time.Time {
 	return own.Round(0)
 }
 
-// Earliest is a time that has come by every clock.
+// Earliest returns the earlier of this node's time and the store's.
 func (l *Ledger) Earliest() time.Time {
 	own := l.now().Round(0)
 	if store := l.storeTime(own); store.Before(own) {
@@ -50,7 +51,7 @@ func (l *Ledger) Earliest() time.Time {
 	return own
 }
 
-// Latest is a time that no clock shows a later one than.
+// Latest returns the later of this node's time and the store's.
 func (l *Ledger) Latest() time.Time {
 	own := l.now().Round(0)
 	if store := l.storeTime(own); store.After(own) {
@@ -59,13 +60,15 @@ func (l *Ledger) Latest() time.Time {
 	return own
 }
 
-// Shared is the store's time, or the latest that it is known to have reached.
+// Shared returns the store's time. If that clock has gone back, it returns the latest time that State.Seen
+// records or that this process has used.
 func (l *Ledger) Shared() time.Time {
-	return time.UnixMicro(max(l.storeTime(l.now()).UnixMicro(), l.state.Load().Seen*1e6, l.clocks.reached.Load()))
+	stored, seen := l.storeTime(l.now()).UnixMicro(), l.state.Load().Seen*1e6
+	return time.UnixMicro(max(stored, seen, l.clocks.reached.Load()))
 }
 
-// Skew is how far this node's clock is ahead of the store's. A store without a clock can only
-// tell that it is behind a time that was reached before.
+// Skew is how far this node's clock is ahead of the store's. If the store has no clock, Skew is zero or
+// negative: it shows only that this node's clock has gone back.
 func (l *Ledger) Skew() time.Duration {
 	own := l.now().Round(0)
 	if l.clocks.store.Load() == nil {
@@ -74,7 +77,7 @@ func (l *Ledger) Skew() time.Duration {
 	return own.Sub(l.storeTime(own))
 }
 
-// reach raises the latest time used to at least micros, and by at least step.
+// reach raises the latest time used to at least micros, and by at least step. It returns the new value.
 func (l *Ledger) reach(micros, step int64) int64 {
 	for {
 		old := l.clocks.reached.Load()
@@ -101,7 +104,9 @@ func (l *Ledger) MayIssue(now time.Time) error {
 		return nil
 	}
 	if lead := now.Sub(l.storeTime(now)); lead > MaxLead {
-		return fault.New(fault.Unavailable, "this node's clock is %s ahead of the store's, so its tokens could not be revoked; set the clocks", lead.Round(time.Hour))
+		return fault.New(fault.Unavailable,
+			"this node's clock is %s ahead of the store's, so its tokens could not be revoked; set the clocks",
+			lead.Round(time.Hour))
 	}
 	return nil
 }
@@ -112,8 +117,9 @@ func (l *Ledger) NextEpoch(last int64) int64 {
 	return max(l.reach(l.Shared().UnixMicro(), 1), last+1, l.state.Load().Epoch+1)
 }
 
-// TokenEpoch returns the epoch of a token issued at now, given that of the latest entry that
-// concerns it. It is above those of entries that are pruned or lost, since one may linger at a verifier.
+// TokenEpoch returns the epoch for a token issued at now, given the epoch of the latest entry that concerns the
+// token. The result is not below any entry that the store has pruned or lost, since a verifier may still hold
+// such an entry and would refuse the token.
 func (l *Ledger) TokenEpoch(entry int64, now time.Time) int64 {
 	return max(entry, l.state.Load().Epoch, now.Add(-revocation.MaxTTL).UnixMicro())
 }
@@ -121,12 +127,12 @@ func (l *Ledger) TokenEpoch(entry int64, now time.Time) int64 {
 // LastExpiry is a time by which every token issued so far, on any node, has expired.
 func (l *Ledger) LastExpiry() time.Time { return l.Shared().Add(revocation.MaxTTL + MaxLead) }
 
-// Entry returns the entry for everything of the ID below the epoch.
+// Entry returns an entry that revokes everything with this ID and a lower epoch.
 func (l *Ledger) Entry(kind revocation.Kind, id string, epoch int64) revocation.Entry {
 	return revocation.Entry{Kind: kind, ID: id, Epoch: epoch, Expires: revocation.KeepUntil(l.LastExpiry())}
 }
 
-// NextEntry returns an entry above the ID's present one, and above last.
+// NextEntry returns an entry whose epoch is above last, and above that of the ID's present entry.
 func (l *Ledger) NextEntry(kind revocation.Kind, id string, last int64) revocation.Entry {
 	return l.Entry(kind, id, l.NextEpoch(max(last, l.List.Epoch(kind, id))))
 }

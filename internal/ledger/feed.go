@@ -13,13 +13,15 @@ import (
 )
 
 const (
-	// pageSize keeps the encoding of one page to about a millisecond. A snapshot adds a part whole.
+	// pageSize keeps the encoding of one page to about a millisecond. A snapshot's page can be larger, since a
+	// part of the list is never split.
 	pageSize = 500
-	// lateMark is how long a node waits for a mark that another node has already
-	// handed out, before it makes the follower start a snapshot.
-	lateMark = 100 * time.Millisecond
-	// tryElsewhere is how long a follower waits here while another node has newer keys for it.
-	tryElsewhere = 250 * time.Millisecond
+	// markTimeout is how long a node waits to reach a mark that the follower got from another node. After that,
+	// the follower has to start a snapshot.
+	markTimeout = 100 * time.Millisecond
+	// olderKeysWait ends a poll early while another node has newer keys, so that the follower's next poll may
+	// reach that node.
+	olderKeysWait = 250 * time.Millisecond
 )
 
 // Keys is the published key set.
@@ -35,24 +37,25 @@ type Keys struct {
 type Poll struct {
 	Cursor string
 	Wait   time.Duration
-	// Issuer and Audience are the follower's own, where it tells them.
+	// Issuer and Audience are what the follower expects. They are empty if it did not say.
 	Issuer, Audience string
 }
 
-// Signing is what a node signs its tokens with and for.
+// Signing is the keys, issuer and audience of the tokens that a node signs.
 type Signing struct {
 	Keys
 	Issuer, Audience string
 }
 
-// Differs reports whether the follower has said that it expects other tokens than the node signs.
+// Differs reports whether the follower expects another issuer or audience than the node's.
 func (p Poll) Differs(s Signing) bool {
 	audience := p.Audience == "" || p.Audience == s.Audience || p.Audience == s.Audience+jwtutil.SharedAudienceSuffix
 	return !audience || (p.Issuer != "" && p.Issuer != s.Issuer)
 }
 
-// cursor is what a follower has: the parts of a snapshot before part, which was begun
-// at mark; or, once part is revocation.Parts, every change up to mark.
+// cursor records what a follower has received. During a snapshot, which began at mark, the follower has the
+// list's parts below part. Once part is revocation.Parts, it has every change up to mark. keys is the tag of its
+// key set.
 type cursor struct {
 	mark Mark
 	part int
@@ -74,10 +77,9 @@ func parseCursor(text string) (cursor, bool) {
 	return cursor{Mark(mark), part, fields[2]}, true
 }
 
-// Feed returns the page after the cursor. A cursor that this node cannot place
-// starts a snapshot. With nothing to send it waits for a change, until the wait has
-// passed or ctx is done; a stale node then fails instead of sending an empty page.
-// A follower with another issuer or audience is not kept waiting.
+// Feed returns the page after the cursor. A cursor that is not in this node's journal starts a snapshot. With
+// nothing to send, Feed waits for a change until poll.Wait has passed or ctx is done; a stale node then fails
+// instead of sending an empty page. A follower with another issuer or audience is answered at once.
 func (l *Ledger) Feed(ctx context.Context, poll Poll, signing func() Signing) (revocation.Page, error) {
 	arrived := time.Now()
 	if _, loaded := l.Lag(); !loaded {
@@ -86,7 +88,7 @@ func (l *Ledger) Feed(ctx context.Context, poll Poll, signing func() Signing) (r
 	at, valid := parseCursor(poll.Cursor)
 	from, held := l.Position(), at.keys
 	if journal, _, _ := l.view(); valid && index(journal, at.mark) < 0 {
-		late, cancel := context.WithTimeout(ctx, lateMark)
+		late, cancel := context.WithTimeout(ctx, markTimeout)
 		_ = l.Await(late, from, at.mark) // a mark that never comes starts a snapshot
 		cancel()
 	}
@@ -102,7 +104,8 @@ func (l *Ledger) Feed(ctx context.Context, poll Poll, signing func() Signing) (r
 		page, next, more := l.page(journal, at)
 		page.HeldMS, page.Issuer, page.Audience = waited.Milliseconds(), published.Issuer, published.Audience
 		sets := *l.keySets.Load()
-		if next.keys = published.Tag; sets.newer(held, published.Tag) {
+		next.keys = published.Tag
+		if sets.newer(held, published.Tag) {
 			next.keys = held
 		} else if held != published.Tag {
 			page.Keys = published.JWKS
@@ -113,8 +116,9 @@ func (l *Ledger) Feed(ctx context.Context, poll Poll, signing func() Signing) (r
 			page.Scope = scope
 		}
 		had := index(journal, at.mark)
-		if more || next.part != at.part || page.Keys != nil || len(page.Entries) > 0 || had < 0 ||
-			poll.Differs(published) || slices.ContainsFunc(journal[had+1:], func(c change) bool { return c.rescoped }) {
+		hasNews := more || next.part != at.part || page.Keys != nil || len(page.Entries) > 0 || had < 0
+		rescoped := slices.ContainsFunc(journal[had+1:], func(c change) bool { return c.rescoped })
+		if hasNews || rescoped || poll.Differs(published) {
 			return page, nil
 		}
 		if ctx.Err() != nil {
@@ -127,7 +131,7 @@ func (l *Ledger) Feed(ctx context.Context, poll Poll, signing func() Signing) (r
 		}
 		var elsewhere <-chan time.Time
 		if !sets.newest(next.keys) {
-			elsewhere = time.After(tryElsewhere)
+			elsewhere = time.After(olderKeysWait)
 		}
 		select {
 		case <-elsewhere:
@@ -153,6 +157,10 @@ func (l *Ledger) page(journal []change, at cursor) (page revocation.Page, next c
 		i++
 		at.mark, entries = journal[i].mark, append(entries, journal[i].entry)
 	}
-	entries = slices.DeleteFunc(entries, func(e revocation.Entry) bool { return e.Kind == 0 || e.Kind == revocation.Record })
-	return revocation.Page{Version: revocation.FeedVersion, Entries: entries}, at, at.part < revocation.Parts || i < last
+	// Followers need neither the starts of batches nor the entries about stored records.
+	entries = slices.DeleteFunc(entries, func(e revocation.Entry) bool {
+		return e.Kind == 0 || e.Kind == revocation.Record
+	})
+	more = at.part < revocation.Parts || i < last
+	return revocation.Page{Version: revocation.FeedVersion, Entries: entries}, at, more
 }

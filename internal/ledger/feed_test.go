@@ -31,7 +31,7 @@ func fresh() *Ledger {
 	return l
 }
 
-// A follower that hops between two nodes of one store has everything whenever it is told so.
+// A follower that alternates between two nodes of one store has every entry whenever a page says Current.
 func TestFollowerMissesNothing(t *testing.T) {
 	Property(t, func(rt *rapid.T) {
 		nodes := []*Ledger{fresh(), fresh()}
@@ -85,7 +85,8 @@ func TestStaleNodeNeverSaysCurrent(t *testing.T) {
 	clock.Advance(time.Minute + 1)
 	page, err := l.Feed(t.Context(), Poll{}, keys)
 	Must(t, err)
-	Equal(t, "current, with keys", [2]bool{page.Current, page.Keys != nil}, [2]bool{false, true})
+	Equal(t, "a stale node's page is current", page.Current, false)
+	Equal(t, "a stale node's page has keys", page.Keys != nil, true)
 	_, err = l.Feed(t.Context(), Poll{Cursor: page.Cursor}, keys)
 	Equal(t, "with nothing to send", fault.KindOf(err), fault.Unavailable)
 }
@@ -110,13 +111,15 @@ func TestOnlyAFollowerWithOtherSettingsIsNotKeptWaiting(t *testing.T) {
 		{}: true, {Issuer: "i", Audience: "a"}: true, {Issuer: "i", Audience: "a:shared"}: true,
 		{Issuer: "other", Audience: "a"}: false, {Issuer: "i", Audience: "other"}: false,
 	} {
-		if poll.Cursor, poll.Wait = first.Cursor, Patience; waits {
+		poll.Cursor, poll.Wait = first.Cursor, Patience
+		if waits {
 			poll.Wait = 20 * time.Millisecond
 		}
 		asked := time.Now()
 		page, err := l.Feed(t.Context(), poll, keys)
 		Must(t, err)
-		Equal(t, "issuer and audience", page.Issuer+" "+page.Audience, "i a")
+		Equal(t, "issuer", page.Issuer, "i")
+		Equal(t, "audience", page.Audience, "a")
 		Equal(t, fmt.Sprint("held to the end of ", poll), page.HeldMS >= poll.Wait.Milliseconds(), waits)
 		Equal(t, "held for longer than it took", page.HeldMS > time.Since(asked).Milliseconds(), false)
 	}
@@ -151,6 +154,7 @@ func FuzzCursor(f *testing.F) {
 		page, err := l.Feed(ended, Poll{Cursor: cursor}, keys)
 		Must(t, err)
 		_, valid := parseCursor(page.Cursor)
-		Equal(t, "a valid and current cursor", valid && page.Current, true)
+		Equal(t, "the cursor is valid", valid, true)
+		Equal(t, "the page is current", page.Current, true)
 	})
 }

@@ -8,13 +8,13 @@ import (
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 )
 
-// KeySets has the tag of each running node's keys, and when any node first had that set.
+// KeySets maps the tag of each key set that a running node publishes to the time when a node first published it.
 //
-// While nodes differ, a follower behind a load balancer would be sent another set with each answer.
-// So a node leaves a follower a set that is newer than its own, for as long as some node has it.
+// While the nodes' sets differ, a follower behind a load balancer would get another set with each answer. So a
+// node does not replace a follower's set that is newer than its own, as long as some node still has that set.
 type KeySets map[string]int64
 
-// HearKeySets notes what the nodes have now. The map must not be changed afterwards.
+// HearKeySets records the key sets of the running nodes. The map must not be changed afterwards.
 func (l *Ledger) HearKeySets(sets KeySets) {
 	if old := l.keySets.Swap(&sets); !maps.Equal(*old, sets) {
 		l.Wake()
@@ -24,14 +24,15 @@ func (l *Ledger) HearKeySets(sets KeySets) {
 // KeysDiffer reports whether the running nodes have more than one set.
 func (l *Ledger) KeysDiffer() bool { return len(*l.keySets.Load()) > 1 }
 
-// Running reports whether a running node has a set.
+// Running reports whether some running node publishes the key set with this tag.
 func (l *Ledger) Running(tag string) bool { return (*l.keySets.Load())[tag] != 0 }
 
-// Published notes a set that this node has had.
+// Published records that this node has published the key set with this tag.
 func (l *Ledger) Published(tag string) { l.ownKeySets.Store(tag, true) }
 
-// mayReplace waits, where a follower holds a set that this node has never heard of, until the store
-// shows that the node has missed nothing. One that is cut off would hand back a revoked key.
+// mayReplace checks that this node may replace the follower's key set. If the node does not know that set, it
+// waits until the store confirms that the node is up to date. Otherwise a node that is cut off from the store
+// could give the follower a revoked key.
 func (l *Ledger) mayReplace(ctx context.Context, held, own string) error {
 	if _, had := l.ownKeySets.Load(held); had || held == "" || held == own || l.maxStaleness == 0 {
 		return nil
@@ -41,7 +42,8 @@ func (l *Ledger) mayReplace(ctx context.Context, held, own string) error {
 			return nil
 		}
 	}
-	return fault.New(fault.Unavailable, "this node is out of touch with the store, and its keys may be older than the follower's")
+	return fault.New(fault.Unavailable,
+		"this node is out of touch with the store, and its keys may be older than the follower's")
 }
 
 func (s KeySets) newer(tag, than string) bool { return s[than] != 0 && s[tag] > s[than] }

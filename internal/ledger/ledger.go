@@ -33,7 +33,7 @@ func NewMark() Mark { return Mark(rand.Uint64()) }
 type change struct {
 	mark  Mark
 	entry revocation.Entry
-	// rescoped is a batch after which other tokens pass than before.
+	// rescoped marks a batch that changed the scope, and so which tokens are accepted.
 	rescoped bool
 }
 
@@ -107,7 +107,7 @@ func (l *Ledger) Restart(mark Mark, state State) {
 // Generation changes with each Restart.
 func (l *Ledger) Generation() uint64 { return l.generation.Load() }
 
-// Wake makes waiting followers look again.
+// Wake makes waiting polls check for changes again.
 func (l *Ledger) Wake() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -126,7 +126,8 @@ func (l *Ledger) view() ([]change, *revocation.Scope, <-chan struct{}) {
 	return l.journal, l.List.Scope(), l.changed
 }
 
-// index searches backwards, since most marks that are asked for are recent.
+// index returns the position of a mark in the journal, or -1. It searches backwards, since most marks that are
+// asked for are recent.
 func index(journal []change, mark Mark) int {
 	for i := len(journal) - 1; i >= 0; i-- {
 		if journal[i].mark == mark {
@@ -169,11 +170,10 @@ func (l *Ledger) Await(ctx context.Context, from Position, mark Mark) error {
 	}
 }
 
-// Confirm notes that the list held all that the store had so long ago.
+// Confirm records that the list has every entry that the store had at that time in the past.
 func (l *Ledger) Confirm(ago time.Duration) { l.confirmed.Store(new(l.now().Add(-ago))) }
 
-// Lag is how long ago the list was last known to be whole. It is false before the
-// list was first loaded.
+// Lag returns how long ago the list was last confirmed to be complete, and false if it was never loaded.
 func (l *Ledger) Lag() (time.Duration, bool) {
 	confirmed := l.confirmed.Load()
 	if confirmed == nil || l.maxStaleness == 0 {
@@ -189,7 +189,9 @@ func (l *Ledger) Fresh() error {
 		return fault.New(fault.Unavailable, "the list of deleted tokens is not loaded from the store yet")
 	}
 	if lag > l.maxStaleness {
-		return fault.New(fault.Unavailable, "the store has been out of reach for %s, or without its replicas, so deletions may be missing", lag.Round(time.Second))
+		return fault.New(fault.Unavailable,
+			"the store has been out of reach for %s, or without its replicas, so deletions may be missing",
+			lag.Round(time.Second))
 	}
 	return nil
 }

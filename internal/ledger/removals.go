@@ -8,9 +8,9 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
-// A removal is recorded by name, since the store may not hold what a backup would bring back.
-// The entries are of the kind Record, which nodes of every release keep, back up and write back,
-// under IDs that no username can have.
+// An erased user or a cleared list is recorded by name, even if the store does not hold it, since a backup could
+// bring it back. The entries have the kind Record, which nodes of every release store, back up and write back.
+// Their IDs have a prefix, so none can equal a username.
 
 func erasureID(username string) string { return "erased:" + username }
 
@@ -19,7 +19,7 @@ func clearingID(owner, resource string) string {
 	return ("list:" + base64.RawURLEncoding.EncodeToString(sum[:]))[:revocation.IDLength]
 }
 
-// Erasure returns the entry that voids the user's lists and grants of a version below the epoch.
+// Erasure returns the entry that voids the user's lists and grants in every list whose version is below the epoch.
 func (l *Ledger) Erasure(username string, epoch int64) revocation.Entry {
 	return l.Entry(revocation.Record, erasureID(username), epoch)
 }
@@ -29,7 +29,7 @@ func (l *Ledger) ErasedAt(username string) int64 {
 	return l.List.Epoch(revocation.Record, erasureID(username))
 }
 
-// Clearing returns the entry that keeps a list of a version below the epoch from being restored.
+// Clearing returns the entry that keeps a list from being restored if its version is below the epoch.
 func (l *Ledger) Clearing(owner, resource string, epoch int64) revocation.Entry {
 	return l.Entry(revocation.Record, clearingID(owner, resource), epoch)
 }
@@ -47,7 +47,7 @@ func (s Span) Has(epoch int64) bool { return s.From < epoch && epoch < s.To }
 
 func keyID(kid string) string { return ("key:" + kid)[:min(len("key:"+kid), revocation.IDLength)] }
 
-// KeyRevocation returns the entry that ends a signing key for good, wherever it is listed.
+// KeyRevocation returns the entry that revokes a signing key for good, even on nodes whose settings list the key.
 func KeyRevocation(kid string) revocation.Entry {
 	return revocation.Entry{Kind: revocation.Record, ID: keyID(kid), Expires: math.MaxUint32}
 }

@@ -14,8 +14,8 @@ import (
 // was written; read again and retry.
 var ErrRace = errors.New("changed by another request")
 
-// Revoking is the revocations that go with a write to a store, and those that forbid it. The write
-// and its revocations succeed or fail as one.
+// Revoking is the revocations that a write to a store adds, and those that would make it fail. The write and its
+// revocations are one transaction.
 type Revoking struct {
 	// Revoke is added to the revocations.
 	Revoke []revocation.Entry
@@ -25,12 +25,12 @@ type Revoking struct {
 }
 
 // Raise adds an entry, on condition that its epoch is the highest yet.
-func (t *Revoking) Raise(e revocation.Entry) {
-	t.Revoke, t.Unless = append(t.Revoke, e), append(t.Unless, e)
+func (r *Revoking) Raise(e revocation.Entry) {
+	r.Revoke, r.Unless = append(r.Revoke, e), append(r.Unless, e)
 }
 
-// Retry runs a read and its write again for as long as they lose a race, up to a
-// few seconds, and then fails with a Conflict fault.
+// Retry repeats attempt, a read and the write based on it, while it fails with ErrRace. After 100 attempts,
+// which take a few seconds, it fails with a Conflict fault.
 func Retry(ctx context.Context, attempt func() error) error {
 	for try := 1; ; try++ {
 		err := attempt()

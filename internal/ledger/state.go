@@ -9,24 +9,25 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
-// UsersState says whether a user who is not stored can be told so.
+// UsersState says whether the store has all users. If it may not, an unknown user is told to try again later,
+// and is not logged out.
 type UsersState string
 
 const (
 	// UsersWhole means that the store has every user there is.
 	UsersWhole UsersState = ""
-	// UsersNone is a store that has never had a user. It may stand in for one that was lost.
+	// UsersNone is a store that has never had a user. It may be the replacement of a store that was lost.
 	UsersNone UsersState = "none"
-	// UsersNew is one that has been given some since, and is taken to have all.
+	// UsersNew is a store that began empty and has been given users since. It is assumed to have them all.
 	UsersNew UsersState = "new"
-	// UsersLost is a store that a running node saw emptied, or that met a live token of another.
+	// UsersLost is a store that a running node saw emptied, or that was shown an unexpired token of another store.
 	UsersLost UsersState = "lost"
 )
 
-// Missing reports whether a user who is not stored may be a right one.
+// Missing reports whether a real user may be absent from the store.
 func (u UsersState) Missing() bool { return u == UsersNone || u == UsersLost }
 
-// Unproven reports whether the store began empty, and nobody has said that it was meant to.
+// Unproven reports whether the store began empty, and no operator has declared its users complete.
 func (u UsersState) Unproven() bool { return u == UsersNone || u == UsersNew }
 
 // State is what a store knows of its own past. Times are Unix seconds, and epochs microseconds.
@@ -34,32 +35,33 @@ type State struct {
 	// Version rises by one with each change.
 	Version int64 `json:"version"`
 	revocation.Scope
-	// Epoch is the least epoch of a new token. A follower keeps the entries of a store that was
-	// lost, and those must not cover the tokens of the next.
+	// Epoch is the minimum epoch of a new token. A follower keeps the entries of a store that was lost, and
+	// those must not revoke the tokens of the store that replaces it.
 	Epoch int64 `json:"epoch"`
-	// Born is below every version that this store has given out, and zero for an upgraded one.
+	// Born is an epoch below every version that this store has assigned. It is zero in an upgraded store.
 	Born int64 `json:"born"`
-	// Seen is a time that has been reached, at most SeenEvery before the latest.
+	// Seen is the time, written about every SeenEvery, so that a clock that goes back can be detected.
 	Seen int64 `json:"seen"`
 	// Forgotten is the latest expiry of a pruned entry that may have recorded a removed user or list.
 	Forgotten int64 `json:"forgotten"`
 	// LostWrites is when a node last saw the store go back in time.
 	LostWrites int64      `json:"lost_writes"`
 	Users      UsersState `json:"users"`
-	// Home names the database in which a node last found the data, so that a copy of it shows as one.
+	// Home names the database in which a node last found the data, so that a copy in another one is detected.
 	// It is empty in an embedded store, and after a node of an earlier release has written the state.
 	Home string `json:"home,omitempty"`
 	// Settled is an epoch that rises whenever it is decided which tokens pass in a new or copied store.
 	Settled int64 `json:"settled,omitempty"`
-	// Doubt stays from a new lifetime in a copy until an operator or a node that knows more clears it.
+	// Doubt is set when a copy of the store begins a new lifetime. It stays until an operator clears it, or a
+	// node that has the missing removals.
 	Doubt Doubt `json:"doubt,omitzero"`
-	// Keys are those of key_rotation. There is more than one set only until a node has merged them.
+	// Keys are the signing keys of key_rotation. There are several sets only until a node has merged them.
 	Keys []SealedKeys `json:"keys,omitempty"`
-	// AuditKeys make the pseudonyms of audit lines. They only merge, so that every log stays readable.
+	// AuditKeys make the pseudonyms of audit lines. None is ever dropped, so that old logs stay readable.
 	AuditKeys pseudonym.Keys `json:"audit_keys,omitempty"`
 }
 
-// Doubt is a time, in Unix seconds, whose removals a copy of the store may lack. The zero value is none.
+// Doubt is a period, in Unix seconds, whose removals a copy of the store may lack. The zero value is no period.
 type Doubt struct {
 	From  int64 `json:"from"`
 	Until int64 `json:"until"`
@@ -68,7 +70,7 @@ type Doubt struct {
 // SealedKeys is a schedule of private keys, encrypted once for each secret that may open it.
 type SealedKeys struct {
 	Format int `json:"format"`
-	// IDs and Revoked are in the clear, and so never a reason to trust a key.
+	// IDs and Revoked are not encrypted, so they are never a reason to trust a key.
 	IDs     []string `json:"kids"`
 	Revoked []string `json:"revoked,omitempty"`
 	Seals   [][]byte `json:"seals"`
@@ -82,11 +84,15 @@ func (l *Ledger) NewState() State {
 	return s
 }
 
-// UpgradedState returns the state of a store that a release without states has used. Its tokens live on.
+// UpgradedState returns the first state for a store written by a release that stored none. The store's existing
+// tokens stay valid.
 func (l *Ledger) UpgradedState() State {
 	now := l.Earliest()
 	return State{
-		Version: 1, Scope: revocation.Scope{Stores: []string{storeID()}}, Seen: now.Unix(), Forgotten: now.Add(MaxLead).Unix(),
+		Version:   1,
+		Scope:     revocation.Scope{Stores: []string{storeID()}},
+		Seen:      now.Unix(),
+		Forgotten: now.Add(MaxLead).Unix(),
 		AuditKeys: l.AuditKeys(),
 	}
 }
@@ -102,11 +108,12 @@ func (l *Ledger) AuditKeys() pseudonym.Keys {
 // Pseudonyms returns the state's AuditKeys, ready for use. It takes no lock.
 func (l *Ledger) Pseudonyms() pseudonym.Ring { return *l.pseudonyms.Load() }
 
-// Renewed returns s with a new lifetime, in which no token so far passes.
+// Renewed returns s with a new lifetime, so that all tokens issued so far are refused.
 func (l *Ledger) Renewed(s State) State {
 	s.Scope = revocation.Scope{Stores: []string{storeID()}, Since: l.Latest().Unix() + 1}
 	if s.Users == UsersNew {
-		s.Users = UsersWhole // a token of another lifetime no longer shows that this store took a lost one's place
+		// From now on, a token of another lifetime is no sign that this store replaced a lost one.
+		s.Users = UsersWhole
 	}
 	return s
 }
@@ -114,18 +121,20 @@ func (l *Ledger) Renewed(s State) State {
 // storeID has 66 random bits. It is in every token, and need only differ from a few others.
 func storeID() string { return randid.New()[:11] }
 
-// Inherit returns s vouching for the tokens of an earlier store too. All of that store's entries
-// must have been merged first.
+// Inherit returns s changed to accept the tokens of an earlier store too. All of that store's entries must have
+// been merged first, or its revoked tokens would pass.
 func (s State) Inherit(earlier State) State {
-	others := slices.DeleteFunc(slices.Clone(s.Stores), func(id string) bool { return slices.Contains(earlier.Stores, id) })
-	// New tokens carry the first, which followers then know already.
+	inEarlier := func(id string) bool { return slices.Contains(earlier.Stores, id) }
+	others := slices.DeleteFunc(slices.Clone(s.Stores), inEarlier)
+	// The earlier IDs come first: new tokens carry the first ID, and followers already know that one.
 	s.Stores = slices.Concat(earlier.Stores, others)
 	s.Since, s.Pruned = min(s.Since, earlier.Since), max(s.Pruned, earlier.Pruned)
 	s.Epoch, s.Seen = max(s.Epoch, earlier.Epoch), max(s.Seen, earlier.Seen)
 	s.Forgotten, s.LostWrites = max(s.Forgotten, earlier.Forgotten), max(s.LostWrites, earlier.LostWrites)
 	s.AuditKeys, s.Settled = s.AuditKeys.Merge(earlier.AuditKeys), max(s.Settled, earlier.Settled)+1
 	for _, sealed := range earlier.Keys {
-		if !slices.ContainsFunc(s.Keys, func(have SealedKeys) bool { return slices.EqualFunc(have.Seals, sealed.Seals, bytes.Equal) }) {
+		same := func(have SealedKeys) bool { return slices.EqualFunc(have.Seals, sealed.Seals, bytes.Equal) }
+		if !slices.ContainsFunc(s.Keys, same) {
 			s.Keys = append(slices.Clip(s.Keys), sealed)
 		}
 	}
@@ -142,7 +151,7 @@ func (l *Ledger) StateChanged() <-chan struct{} {
 	return l.stateChanged
 }
 
-// setState needs the lock. It reports whether followers must hear of the change at once.
+// setState reports whether the scope changed in a way that followers must learn at once. The caller holds l.mu.
 func (l *Ledger) setState(s State) (urgent bool) {
 	l.pseudonyms.Store(new(s.AuditKeys.Ring()))
 	old := l.state.Swap(&s)

@@ -15,8 +15,8 @@ const Every = time.Minute
 // goroutine would keep requests waiting until the scheduler preempts it, 10 ms later.
 const stepSize = 4000
 
-// List removes the entries that have expired by now. It hands those of each step to dropped, at
-// least once and perhaps with none, and stops at its error.
+// List removes the entries that have expired by now, in steps. After each step it calls dropped with the removed
+// entries, which may be none, and stops if that fails.
 func List(ctx context.Context, list *revocation.List, now time.Time, dropped func([]revocation.Entry) error) error {
 	partsInStep := max(1, stepSize*revocation.Parts/max(1, list.Len()))
 	for part := 0; part < revocation.Parts && ctx.Err() == nil; time.Sleep(time.Millisecond) {

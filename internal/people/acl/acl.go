@@ -27,8 +27,9 @@ const (
 	maxResource = 128
 )
 
-// ErrTooManyLists is a list that would be an owner's one too many.
-var ErrTooManyLists = fault.New(fault.BadRequest, "resource: an owner can have at most %d lists; clear one first", MaxLists)
+// ErrTooManyLists refuses a new list for an owner who already has MaxLists.
+var ErrTooManyLists = fault.New(fault.BadRequest,
+	"resource: an owner can have at most %d lists; clear one first", MaxLists)
 
 // Grant lets one user use a resource. Times are Unix milliseconds; zero is no limit.
 type Grant struct {
@@ -52,40 +53,40 @@ type Name struct {
 type List struct {
 	Name
 	Version int64 `json:"version"`
-	// OwnerMax is the owner's max_attitude as last known. UMS tells it only when the
-	// owner signs in, so it cannot be asked for when a guest does.
+	// OwnerMax is the owner's last known max_attitude. It is stored here because UMS gives it only when the
+	// owner signs in, and not when a guest does.
 	OwnerMax jwtutil.Attitude `json:"owner_max_attitude"`
 	Grants   []Grant          `json:"grants"`
 }
 
-// Ref is a list that a user owns, or else holds a grant in.
+// Ref names a list that a user owns, or has a grant in.
 type Ref struct {
 	Name
 	Owned bool
 }
 
-// Change replaces a list that is still Old.
+// Change replaces a list with Next, on condition that the stored list is still Old.
 type Change struct{ Old, Next List }
 
 // Store keeps lists. Its methods fail with an Unavailable fault.
 type Store interface {
-	// Lists returns a list for each name; an absent one has its name alone.
+	// Lists returns a list for each name. One that is not stored has only its Name set.
 	Lists(ctx context.Context, names ...Name) ([]List, error)
-	// SwapLists durably makes all changes and does the revoking, or fails with ledger.ErrRace or
-	// ErrTooManyLists and changes nothing. At most one of them may make a new list.
+	// SwapLists durably makes all changes and adds the revocations, or fails with ledger.ErrRace or
+	// ErrTooManyLists and changes nothing. At most one of the changes may create a list.
 	SwapLists(ctx context.Context, changes []Change, revoking ledger.Revoking) error
 }
 
-// Index finds lists. Its methods return the cursor of the rest, which is empty at both ends.
+// Index finds lists, a page at a time. An empty cursor asks for the first page, and is returned with the last.
 type Index interface {
 	// Refs returns up to limit of a user's lists, in a stable order.
 	Refs(ctx context.Context, username, cursor string, limit int) ([]Ref, string, error)
-	// WalkLists returns some of everyone's lists. One may come twice.
+	// WalkLists returns a page of all users' lists. A list may be returned twice.
 	WalkLists(ctx context.Context, cursor string) ([]List, string, error)
 }
 
-// alsoPrintable is what holds an emoji together (joiners, and the tags of a flag), and the ranges that
-// Unicode keeps for the emoji and Chinese characters that are newer than Go's tables.
+// alsoPrintable has the characters that combine emoji (joiners, and the tags of a flag), and the ranges that
+// Unicode reserves for emoji and Chinese characters, where some are newer than Go's tables.
 var alsoPrintable = &unicode.RangeTable{
 	R16: []unicode.Range16{{Lo: 0x200c, Hi: 0x200d, Stride: 1}},
 	R32: []unicode.Range32{
@@ -99,8 +100,10 @@ func ValidateResource(resource string) error {
 	unprintable := func(r rune) bool {
 		return r == utf8.RuneError || (!unicode.IsGraphic(r) && !unicode.Is(alsoPrintable, r))
 	}
-	if n := utf8.RuneCountInString(resource); n == 0 || n > maxResource || strings.ContainsFunc(resource, unprintable) {
-		return fault.New(fault.BadRequest, "resource must be 1 to %d printable characters, with no half of a surrogate pair", maxResource)
+	n := utf8.RuneCountInString(resource)
+	if n == 0 || n > maxResource || strings.ContainsFunc(resource, unprintable) {
+		return fault.New(fault.BadRequest,
+			"resource must be 1 to %d printable characters, with no half of a surrogate pair", maxResource)
 	}
 	return nil
 }
@@ -115,22 +118,27 @@ func ValidateGrants(grants []Grant) error {
 	return checkStorable(grants)
 }
 
-// refuseDate refuses a time that is a date written in digits, or has a digit too many. As milliseconds
-// those lie before 2001, or from 2286 to 2983. Later ones are what programs send for "never".
+// refuseDate refuses a time that is really a date in digits, such as 202612311200, or that has one digit too
+// many. Read as milliseconds, those lie before 2001, or from 2286 to 2983. Later times are allowed, since
+// programs send them for "never".
 func refuseDate(field string, ms int64) error {
 	digits := strconv.FormatInt(ms, 10)
 	long, longErr := time.Parse("200601021504", digits)
 	_, shortErr := time.Parse("060102150405", digits)
-	if (ms >= 1e13 && ms < 32e12) || (longErr == nil && long.Year() < 2200) || (shortErr == nil && digits < "5") {
-		return fmt.Errorf("%s %d would be in the year %d; times are Unix milliseconds, not dates", field, ms, time.UnixMilli(ms).UTC().Year())
+	extraDigit := ms >= 1e13 && ms < 32e12
+	isDate := (longErr == nil && long.Year() < 2200) || (shortErr == nil && digits < "5")
+	if extraDigit || isDate {
+		year := time.UnixMilli(ms).UTC().Year()
+		return fmt.Errorf("%s %d would be in the year %d; times are Unix milliseconds, not dates", field, ms, year)
 	}
 	return nil
 }
 
-// checkStorable is the part of ValidateGrants that holds for the lists of every release.
+// checkStorable is ValidateGrants without refuseDate, which a list that is already stored need not pass.
 func checkStorable(grants []Grant) error {
 	if len(grants) > MaxGrants {
-		return fault.New(fault.BadRequest, "acl[%d]: a list can have at most %d entries, and this one has %d", MaxGrants, MaxGrants, len(grants))
+		return fault.New(fault.BadRequest, "acl[%d]: a list can have at most %d entries, and this one has %d",
+			MaxGrants, MaxGrants, len(grants))
 	}
 	for i, g := range grants {
 		err := g.check()
@@ -160,7 +168,7 @@ func (g Grant) check() error {
 	return nil
 }
 
-// checkTime draws its lines at the years 1973 and 5138.
+// checkTime accepts zero, and times between the years 1973 and 5138.
 func checkTime(field string, ms int64) error {
 	switch {
 	case ms != 0 && ms < 1e11:
@@ -198,7 +206,8 @@ func (g Grant) covers(old Grant) bool {
 		(g.Expire == 0 || (old.Expire != 0 && g.Expire >= old.Expire))
 }
 
-// revocation ends the grant's tokens, the last of which expires with the grant at the latest.
+// revocation returns the entry that revokes the grant's tokens. None of them is valid after last, or after the
+// grant's own end, so the entry need not be kept longer.
 func (g Grant) revocation(last time.Time) revocation.Entry {
 	if end := time.UnixMilli(g.Expire); g.Expire != 0 && end.Before(last) {
 		last = end

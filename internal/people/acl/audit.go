@@ -10,7 +10,8 @@ import (
 // whole list would be longer than journald and Docker keep in one piece.
 func (sl *StoredLists) audit(c Change, by string, revoked int) {
 	record := func(event string, attrs ...slog.Attr) {
-		sl.log.Audit(event, append([]slog.Attr{logging.Owner(c.Old.Owner), slog.String("resource", c.Old.Resource), logging.By(by)}, attrs...)...)
+		common := []slog.Attr{logging.Owner(c.Old.Owner), slog.String("resource", c.Old.Resource), logging.By(by)}
+		sl.log.Audit(event, append(common, attrs...)...)
 	}
 	record("list_changed", slog.Int("grants", len(c.Next.Grants)), slog.Int("grants_revoked", revoked))
 	for _, was := range c.Old.Grants {
@@ -23,8 +24,10 @@ func (sl *StoredLists) audit(c Change, by string, revoked int) {
 		if g == was {
 			continue
 		}
-		if attrs := g.appendTerms([]slog.Attr{logging.Guest(g.Username)}, ""); had {
-			record("grant_changed", append(was.appendTerms(attrs, "old_"), slog.Bool("tokens_revoked", g.ID != was.ID))...)
+		attrs := g.appendTerms([]slog.Attr{logging.Guest(g.Username)}, "")
+		if had {
+			attrs = was.appendTerms(attrs, "old_")
+			record("grant_changed", append(attrs, slog.Bool("tokens_revoked", g.ID != was.ID))...)
 		} else {
 			record("grant_added", attrs...)
 		}
@@ -32,5 +35,8 @@ func (sl *StoredLists) audit(c Change, by string, revoked int) {
 }
 
 func (g Grant) appendTerms(attrs []slog.Attr, prefix string) []slog.Attr {
-	return append(attrs, slog.String(prefix+"attitude", string(g.Attitude)), slog.Int64(prefix+"start_time", g.Start), slog.Int64(prefix+"expire_time", g.Expire))
+	return append(attrs,
+		slog.String(prefix+"attitude", string(g.Attitude)),
+		slog.Int64(prefix+"start_time", g.Start),
+		slog.Int64(prefix+"expire_time", g.Expire))
 }

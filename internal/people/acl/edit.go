@@ -12,27 +12,29 @@ import (
 
 const byOwner = "owner"
 
-// byAMS are the causes of a change that follow from something else, and are nobody's word on the list.
+// byAMS are the values of "by" for changes that AMS makes itself, which no owner or operator asked of this list.
 var byAMS = []string{"max_attitude", "erase", "restore", "repair"}
 
-// editor returns what becomes of a stored list, or errKeep to leave it as it is.
+// editor returns the new contents of a stored list, or errKeep to leave it as it is.
 type editor func(old List) (List, error)
 
 var errKeep = errors.New("no change")
 
-// edit stores what change makes of some lists, in one write, and returns the last one's version.
-// The tokens of the grants that it narrows or removes are revoked in that write, so a token issued
-// from an old list at any moment is dead once the new list holds.
-func (sl *StoredLists) edit(ctx context.Context, names []Name, by string, unless []revocation.Entry, change editor) (written Written, err error) {
+// edit applies change to the named lists, stores them in one write, and returns the last one's version. The same
+// write revokes the tokens of the grants that are narrowed or removed, so none of those tokens outlives the old
+// list, even if it is being issued at that moment.
+func (sl *StoredLists) edit(
+	ctx context.Context, names []Name, by string, unless []revocation.Entry, change editor,
+) (written Written, err error) {
 	var changes []Change
-	var ended []int
+	var revokedCounts []int
 	err = ledger.Retry(ctx, func() error {
 		stored, err := sl.store.Lists(ctx, names...)
 		if err != nil {
 			return err
 		}
 		revoking := ledger.Revoking{Unless: unless}
-		changes, ended = nil, nil
+		changes, revokedCounts = nil, nil
 		for _, old := range stored {
 			next, err := change(old)
 			if errors.Is(err, errKeep) {
@@ -41,9 +43,10 @@ func (sl *StoredLists) edit(ctx context.Context, names []Name, by string, unless
 			if err != nil {
 				return err
 			}
-			next, revoked := sl.succeed(old, next)
-			changes, ended = append(changes, Change{old, next}), append(ended, len(revoked))
-			if revoking.Revoke = append(revoking.Revoke, revoked...); len(next.Grants) == 0 {
+			next, revoked := sl.prepare(old, next)
+			changes, revokedCounts = append(changes, Change{old, next}), append(revokedCounts, len(revoked))
+			revoking.Revoke = append(revoking.Revoke, revoked...)
+			if len(next.Grants) == 0 {
 				revoking.Revoke = append(revoking.Revoke, sl.clearing(old, by))
 			}
 			written = Written{next.Version, len(revoking.Revoke)}
@@ -57,13 +60,14 @@ func (sl *StoredLists) edit(ctx context.Context, names []Name, by string, unless
 		return Written{}, err
 	}
 	for i, c := range changes {
-		sl.audit(c, by, ended[i])
+		sl.audit(c, by, revokedCounts[i])
 	}
 	return written, nil
 }
 
-// clearing keeps older copies of a list that is left empty from being restored. An owner's or operator's
-// word holds against every copy so far, also one that is newer than the store's.
+// clearing returns the entry that keeps a backup from restoring a list that is now empty. If an owner or
+// operator emptied the list, the entry covers every copy made so far, even one that is newer than the store's.
+// Otherwise it covers only the stored version and older ones.
 func (sl *StoredLists) clearing(old List, by string) revocation.Entry {
 	epoch := old.Version + 1
 	if !slices.Contains(byAMS, by) {
@@ -72,8 +76,9 @@ func (sl *StoredLists) clearing(old List, by string) revocation.Entry {
 	return sl.ledger.Clearing(old.Owner, old.Resource, epoch)
 }
 
-// succeed gives next its version and its grants their IDs, and revokes the IDs it drops.
-func (sl *StoredLists) succeed(stored, next List) (_ List, revoked []revocation.Entry) {
+// prepare assigns next its version and its grants their IDs. It also returns entries that revoke the stored
+// grants whose IDs are no longer in the list.
+func (sl *StoredLists) prepare(stored, next List) (_ List, revoked []revocation.Entry) {
 	old := sl.live(stored)
 	lowered := !next.OwnerMax.Allows(old.OwnerMax)
 	floor := max(old.Version, sl.ledger.ErasedAt(old.Owner), sl.ledger.ClearedAt(old.Owner, old.Resource))
@@ -83,7 +88,7 @@ func (sl *StoredLists) succeed(stored, next List) (_ List, revoked []revocation.
 		was, ok := old.Grant(g.Username)
 		switch {
 		case g.ID != "" && g.ID != was.ID:
-			// From a backup: its tokens may be alive.
+			// A grant from a backup keeps its ID, since its tokens may still be valid.
 		case ok && g.covers(was) && (!lowered || next.OwnerMax.Allows(was.Attitude)):
 			g.ID = was.ID
 		default:
@@ -105,7 +110,8 @@ func (sl *StoredLists) succeed(stored, next List) (_ List, revoked []revocation.
 	return next, revoked
 }
 
-// editAll edits those of a user's lists that are wanted, a page in each write. Their own come first.
+// editAll edits the user's lists that wanted selects, with one write for each page. The lists that the user owns
+// come first.
 func (sl *StoredLists) editAll(ctx context.Context, username, by string, wanted func(Ref) bool, change editor) error {
 	return sl.pages(ctx, username, wanted, func(names []Name) error {
 		_, err := sl.edit(ctx, names, by, nil, change)
@@ -113,7 +119,7 @@ func (sl *StoredLists) editAll(ctx context.Context, username, by string, wanted 
 	})
 }
 
-// pages hands fn the names of those of a user's lists that are wanted, a page of the index at a time.
+// pages calls fn with the names of the user's lists that wanted selects, once for each page of the index.
 func (sl *StoredLists) pages(ctx context.Context, username string, wanted func(Ref) bool, fn func([]Name) error) error {
 	for cursor := ""; ; {
 		refs, next, err := sl.index.Refs(ctx, username, cursor, pageSize)

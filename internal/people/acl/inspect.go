@@ -8,7 +8,7 @@ import (
 // Stored is a list as the store has it, with the grants that Get leaves out.
 type Stored struct {
 	List
-	// Void has the guests whose grant is revoked, or older than an erasure of them or of the owner.
+	// Void names the guests whose grant is revoked, or is older than an erasure of the guest or the owner.
 	Void []string
 }
 
@@ -27,7 +27,8 @@ func (sl *StoredLists) stored(l List) Stored {
 // only leaves out all grants but the guest's.
 func (s Stored) only(guest string) Stored {
 	g, ok := s.Grant(guest)
-	if s.Grants = nil; ok {
+	s.Grants = nil
+	if ok {
 		s.Grants = []Grant{g}
 	}
 	return s
@@ -45,7 +46,7 @@ func (sl *StoredLists) Inspect(ctx context.Context, name Name) (Stored, error) {
 	return sl.stored(lists[0]), nil
 }
 
-// Owned returns all of an owner's lists. Each is read at one moment, but not all at the same.
+// Owned returns all of an owner's lists. They are read in pages, so the result is not a snapshot.
 func (sl *StoredLists) Owned(ctx context.Context, owner string) (owned []Stored, err error) {
 	err = sl.each(ctx, owner, true, func(s Stored) { owned = append(owned, s) })
 	return owned, err
@@ -61,7 +62,7 @@ func (sl *StoredLists) Held(ctx context.Context, guest string) (held []Stored, e
 	return held, err
 }
 
-// each hands fn the lists that a user owns, or else those in which they are a guest.
+// each calls fn for each list that the user owns or, if owned is false, is a guest in.
 func (sl *StoredLists) each(ctx context.Context, username string, owned bool, fn func(Stored)) error {
 	return sl.pages(ctx, username, func(ref Ref) bool { return ref.Owned == owned }, func(names []Name) error {
 		lists, err := sl.store.Lists(ctx, names...)

@@ -14,8 +14,8 @@ func (sl *StoredLists) Walk(ctx context.Context, cursor string) ([]List, string,
 	return sl.index.WalkLists(ctx, cursor)
 }
 
-// Restore stores a list from a backup, without the grants that were removed since. It
-// reports whether later changes, or ones in the overlap, kept any of it out.
+// Restore stores a list from a backup, without the grants that were removed since. A stored list is kept if it
+// is newer, or if its version lies in overlap. Restore reports whether any of the saved list was left out.
 func (sl *StoredLists) Restore(ctx context.Context, saved List, overlap ledger.Span) (outdated bool, err error) {
 	cleared := sl.ledger.Clearing(saved.Owner, saved.Resource, saved.Version+1)
 	_, err = sl.edit(ctx, []Name{saved.Name}, "restore", []revocation.Entry{cleared}, func(old List) (List, error) {
@@ -23,9 +23,9 @@ func (sl *StoredLists) Restore(ctx context.Context, saved List, overlap ledger.S
 			return old, errKeep
 		}
 		next := sl.live(saved)
-		stays := old.Version > saved.Version || (old.Version < saved.Version && overlap.Has(old.Version))
-		outdated = stays || len(next.Grants) < len(saved.Grants)
-		if stays || old.Version == saved.Version || (old.Version == 0 && len(next.Grants) == 0) {
+		keepStored := old.Version > saved.Version || (old.Version < saved.Version && overlap.Has(old.Version))
+		outdated = keepStored || len(next.Grants) < len(saved.Grants)
+		if keepStored || old.Version == saved.Version || (old.Version == 0 && len(next.Grants) == 0) {
 			return old, errKeep
 		}
 		return next, nil
@@ -48,7 +48,8 @@ func (sl *StoredLists) Repair(ctx context.Context) (repaired int, err error) {
 			rolledBack := false
 			_, err := sl.edit(ctx, []Name{l.Name}, "repair", nil, func(stored List) (List, error) {
 				live := sl.live(stored)
-				if rolledBack = len(live.Grants) < len(stored.Grants); !rolledBack {
+				rolledBack = len(live.Grants) < len(stored.Grants)
+				if !rolledBack {
 					return stored, errKeep
 				}
 				return live, nil
@@ -58,7 +59,8 @@ func (sl *StoredLists) Repair(ctx context.Context) (repaired int, err error) {
 			}
 			if rolledBack {
 				repaired++
-				sl.log.Error("the store lost a change to this list; its revoked grants are removed, so the owner should set it again",
+				sl.log.Error("the store lost a change to this list; its revoked grants are removed, "+
+					"so the owner should set it again",
 					logging.Owner(l.Owner), slog.String("resource", l.Resource))
 			}
 		}

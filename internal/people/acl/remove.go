@@ -7,7 +7,7 @@ import (
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 )
 
-// These name nobody, since a message may be logged.
+// These errors contain no username, since they may be logged.
 var (
 	// ErrNoList is a list that is not stored.
 	ErrNoList  = fault.New(fault.Conflict, "this owner has no list for that resource; its name must match exactly")
@@ -26,17 +26,19 @@ func (sl *StoredLists) Clear(ctx context.Context, by string, name Name) (Stored,
 	return sl.remove(ctx, by, name, func(Grant) bool { return true })
 }
 
-func (sl *StoredLists) remove(ctx context.Context, by string, name Name, goes func(Grant) bool) (was Stored, err error) {
+func (sl *StoredLists) remove(
+	ctx context.Context, by string, name Name, selected func(Grant) bool,
+) (was Stored, err error) {
 	_, err = sl.edit(ctx, []Name{name}, by, nil, func(old List) (List, error) {
 		switch {
 		case len(old.Grants) == 0:
 			return old, ErrNoList
-		case !slices.ContainsFunc(old.Grants, goes):
+		case !slices.ContainsFunc(old.Grants, selected):
 			return old, errNoGrant
 		}
-		// Void grants go too: under the list's new version, an erased guest's would count again.
+		// Void grants are removed too. With the list's new version, an erased guest's grant would be valid again.
 		next := sl.live(old)
-		was, next.Grants = sl.stored(old), slices.DeleteFunc(next.Grants, goes)
+		was, next.Grants = sl.stored(old), slices.DeleteFunc(next.Grants, selected)
 		return next, nil
 	})
 	return was, err

@@ -32,8 +32,8 @@ func NewStoredLists(store Store, index Index, l *ledger.Ledger, log *logging.Log
 	return &StoredLists{store, index, l, log, now}
 }
 
-// live leaves out the grants that are revoked, or older than an erasure of their guest or owner. A
-// list has any only if the store has gone back in time, or if it is being changed at this moment.
+// live returns the list without the grants that are revoked, or older than an erasure of their guest or owner. A
+// list has such grants only if the store has gone back in time, or if it is being changed at this moment.
 func (sl *StoredLists) live(l List) List {
 	ownerErased := sl.ledger.ErasedAt(l.Owner) > l.Version
 	l.Grants = slices.DeleteFunc(slices.Clone(l.Grants), func(g Grant) bool {
@@ -54,7 +54,7 @@ func (sl *StoredLists) Get(ctx context.Context, name Name) (List, error) {
 // Page is some of the lists that concern a user.
 type Page struct {
 	Owned []List
-	// Granted has lists of the user's own grant alone, where that has not expired.
+	// Granted has the lists in which the user has an unexpired grant, each with that grant alone.
 	Granted []List
 	// Cursor is empty on the last page.
 	Cursor string
@@ -88,12 +88,12 @@ func (sl *StoredLists) Overview(ctx context.Context, username, cursor string) (P
 
 // Conditions are what a Set depends on.
 type Conditions struct {
-	// Version is the one that the list must be at, or AnyVersion.
+	// Version is the version that the stored list must have, or AnyVersion.
 	Version int64
-	// OwnerEpoch is the one that the owner signed in at. If they were revoked or erased since,
-	// the write fails, so that no list outlives its owner.
+	// OwnerEpoch is the epoch at which the owner signed in. The write fails if the owner was revoked or erased
+	// since, so that an erased owner cannot leave a list behind.
 	OwnerEpoch int64
-	// NoNewGrants allows only keeping, widening and removing grants, of a list that is there.
+	// NoNewGrants allows only keeping, widening and removing the grants of an existing list.
 	NoNewGrants bool
 }
 
@@ -103,11 +103,11 @@ type Written struct {
 	Revoked int
 }
 
-// Set replaces the grants of a list, for the owner unless by names someone else. Without an OwnerMax the
-// list keeps its own, and a new one has no limit.
+// Set replaces the grants of a list. by names who asked, and is empty for the owner. If next has no OwnerMax, an
+// existing list keeps its own, and a new list gets Write.
 func (sl *StoredLists) Set(ctx context.Context, by string, next List, c Conditions) (Written, error) {
-	signedIn := revocation.Entry{Kind: revocation.User, ID: next.Owner, Epoch: c.OwnerEpoch + 1}
-	return sl.edit(ctx, []Name{next.Name}, cmp.Or(by, byOwner), []revocation.Entry{signedIn}, func(old List) (List, error) {
+	ownerRevoked := []revocation.Entry{{Kind: revocation.User, ID: next.Owner, Epoch: c.OwnerEpoch + 1}}
+	return sl.edit(ctx, []Name{next.Name}, cmp.Or(by, byOwner), ownerRevoked, func(old List) (List, error) {
 		live := sl.live(old)
 		isNew := func(g Grant) bool {
 			was, ok := live.Grant(g.Username)
@@ -119,8 +119,8 @@ func (sl *StoredLists) Set(ctx context.Context, by string, next List, c Conditio
 		case c.Version != AnyVersion && c.Version != old.Version:
 			return old, fault.New(fault.Conflict, "the list has changed since version %d; read it again", c.Version)
 		case c.NoNewGrants && (old.Version == 0 || slices.ContainsFunc(next.Grants, isNew)):
-			return old, fault.Because("ended_grants_limit",
-				fault.New(fault.TooMany, "this user has ended too many grants today; for now, grants can be removed, and not added or narrowed"))
+			return old, fault.Because("ended_grants_limit", fault.New(fault.TooMany,
+				"this user has ended too many grants today; for now, grants can be removed, and not added or narrowed"))
 		}
 		set := next
 		set.OwnerMax = cmp.Or(next.OwnerMax, old.OwnerMax, jwtutil.Write)
@@ -147,7 +147,9 @@ func (sl *StoredLists) Erase(ctx context.Context, username string) error {
 			return l, errKeep
 		}
 		l = sl.live(l)
-		l.Grants = slices.DeleteFunc(l.Grants, func(g Grant) bool { return l.Owner == username || g.Username == username })
+		l.Grants = slices.DeleteFunc(l.Grants, func(g Grant) bool {
+			return l.Owner == username || g.Username == username
+		})
 		return l, nil
 	})
 }

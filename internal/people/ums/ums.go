@@ -21,7 +21,7 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
-// cacheSize bounds each cache of answers.
+// cacheSize is the maximum number of entries in each of the client's caches.
 const cacheSize = 1 << 17
 
 // Options configure a Client. All but Roots are needed, though CacheTTL may be zero.
@@ -33,7 +33,7 @@ type Options struct {
 	Roots *x509.CertPool
 
 	Ledger *ledger.Ledger
-	// Users and Lists revoke what a user had above a max_attitude that UMS lowered.
+	// Users and Lists revoke a user's tokens and limit their lists when UMS lowers their max_attitude.
 	Users *users.StoredUsers
 	Lists users.Lists
 	// Observe is told the result of each call: "ok", "refused" or "error".
@@ -47,7 +47,7 @@ type Client struct {
 	salt    []byte
 	seq     atomic.Uint64
 	flights singleflight.Group
-	// valid holds the answers for right secrets, and validAt the epoch of each user's latest.
+	// valid caches UMS's answers for right secrets, and validAt the epoch of each user's latest such answer.
 	valid   *ttlcache.Cache[users.Identity]
 	validAt *ttlcache.Cache[int64]
 	// ceilings is the max_attitude that UMS last gave for each user.
@@ -63,7 +63,7 @@ func New(options Options) *Client {
 	}
 }
 
-// cacheKey holds a salted hash of the secret, so neither the cache nor the time of a lookup gives one away.
+// cacheKey contains a salted hash of the secret, so that neither the cache nor a lookup's timing reveals a secret.
 func (c *Client) cacheKey(username, secret string) string {
 	sum := users.Digest(c.salt, secret)
 	return username + string(sum[:])
@@ -125,7 +125,7 @@ func (c *Client) ask(ctx context.Context, username, secret string) (users.Identi
 	if last != profile.MaxAttitude {
 		err := c.options.Lists.Cap(ctx, username, profile.MaxAttitude)
 		if err != nil && profile.MaxAttitude == jwtutil.Write {
-			return id, nil // lists that stay too low let nobody in, and the next answer tries again
+			return id, nil // lists whose limit stays too low let nobody in, and the next answer tries again
 		}
 		if err != nil {
 			return users.Identity{}, err

@@ -13,26 +13,26 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
-// cacheTTL can be long, since every change to a user reaches the cache through the
-// ledger. It must stay below the month for which the ledger remembers the change, on the
-// wall clock that the ledger is pruned by: a monotonic one stands still in a suspended machine.
+// cacheTTL can be long, since every change to a user reaches the cache through the ledger. It must stay below
+// the month for which the ledger keeps the change. It is measured on the wall clock, as the ledger's expiries
+// are, because the monotonic clock stops while a machine is suspended.
 const cacheTTL = 24 * time.Hour
 
-// cached is what signing in needs of a record. It is small, since a node may hold millions.
+// cached is the part of a record that signing in needs. It is small, since a node may hold millions.
 type cached struct {
 	salt           [saltBytes]byte
 	hash           [sha256.Size]byte
 	profile        *Profile
 	version, epoch int64
-	// These are cut to 32 bits. until is in minutes.
+	// generation is the low 32 bits of the ledger's. until is when the entry expires, in Unix minutes.
 	generation, until uint32
 }
 
-// These are shared by all who have no ys7 account.
+// All cached users without a ys7 account share these two profiles, which saves memory.
 var writer, reader = Profile{MaxAttitude: jwtutil.Write}, Profile{MaxAttitude: jwtutil.Read}
 
-// kept returns a profile for the cache.
-func kept(p Profile) *Profile {
+// intern returns a pointer to p's value, which is a shared one if possible.
+func intern(p Profile) *Profile {
 	switch p {
 	case writer:
 		return &writer
@@ -44,7 +44,7 @@ func kept(p Profile) *Profile {
 
 func minutes(t time.Time) uint32 { return uint32(t.Unix() / 60) }
 
-// nobody is hashed against for an unknown user, who then takes as long as a known one.
+// nobody is the record that an unknown user's secret is checked against, so that the check takes the usual time.
 var nobody = &Record{Salt: NewSalt()}
 
 // Recall implements Source.
@@ -52,7 +52,10 @@ func (su *StoredUsers) Recall(username, secret string) (id Identity, right, know
 	list := &su.ledger.List
 	generation, epoch := su.ledger.Generation(), list.Epoch(revocation.User, username)
 	c, _ := su.cache.Get(phone.KeyOf(username))
-	if c == nil || minutes(su.now()) >= c.until || c.generation != uint32(generation) || c.epoch < epoch || c.version < list.Epoch(revocation.Record, username) {
+	if c == nil || minutes(su.now()) >= c.until || c.generation != uint32(generation) {
+		return Identity{}, false, false
+	}
+	if c.epoch < epoch || c.version < list.Epoch(revocation.Record, username) { // revoked or changed since
 		return Identity{}, false, false
 	}
 	if !matches(c.salt[:], c.hash[:], secret) {
@@ -64,7 +67,8 @@ func (su *StoredUsers) Recall(username, secret string) (id Identity, right, know
 // Authenticate implements Source.
 func (su *StoredUsers) Authenticate(ctx context.Context, username, secret string) (Identity, error) {
 	now, generation, epoch := su.now(), su.ledger.Generation(), su.ledger.List.Epoch(revocation.User, username)
-	state := su.ledger.State().Users // before the read, or a restore that ends meanwhile would log the user out
+	// The state is read before the record. Otherwise a restore that ends in between would log the user out.
+	state := su.ledger.State().Users
 	record, err := su.Lookup(ctx, username)
 	if err != nil {
 		return Identity{}, err
@@ -79,18 +83,25 @@ func (su *StoredUsers) Authenticate(ctx context.Context, username, secret string
 	if !matches(record.Salt, record.Hash, secret) {
 		return Identity{}, refusal
 	}
-	c := &cached{profile: kept(record.Profile), version: record.Version, epoch: max(epoch, record.Epoch), generation: uint32(generation), until: minutes(now.Add(cacheTTL))}
+	c := &cached{
+		profile:    intern(record.Profile),
+		version:    record.Version,
+		epoch:      max(epoch, record.Epoch),
+		generation: uint32(generation),
+		until:      minutes(now.Add(cacheTTL)),
+	}
 	copy(c.salt[:], record.Salt)
 	copy(c.hash[:], record.Hash)
 	su.cache.Put(phone.KeyOf(username), c)
 	return Identity{username, *c.profile, c.epoch}, nil
 }
 
-// mayBeLost fails for a user who is not stored and may be missing by accident. The app would
-// take ErrNeedLogin for a verdict, and log them out.
+// mayBeLost returns an Unavailable fault for an unknown user whom the store may have lost. On ErrNeedLogin the
+// app would log the user out.
 func (su *StoredUsers) mayBeLost(username string, state ledger.UsersState) error {
+	erased := su.ledger.ErasedAt(username) >= max(1, su.ledger.List.Epoch(revocation.Record, username))
 	switch {
-	case !state.Missing(), su.ledger.ErasedAt(username) >= max(1, su.ledger.List.Epoch(revocation.Record, username)):
+	case !state.Missing(), erased:
 		return nil
 	case state == ledger.UsersNone:
 		return errNoUsers
@@ -109,19 +120,18 @@ func (su *StoredUsers) Ceiling(ctx context.Context, username string) (jwtutil.At
 
 // Lookup reads a user from the store. It returns nil if there is no record or it is void.
 func (su *StoredUsers) Lookup(ctx context.Context, username string) (*Record, error) {
-	floor := su.floorOf(username)
-	records, err := su.store.Users(ctx, username)
-	if err != nil || records[0] == nil {
+	records, void, err := su.readValid(ctx, username)
+	if err != nil {
 		return nil, err
 	}
-	if floor.voids(records[0]) {
-		su.log.Error("the store holds an outdated copy of a user, who is refused until stored again", logging.User(username))
-		return nil, nil
+	if void > 0 {
+		su.log.Error("the store holds an outdated copy of a user, who is refused until stored again",
+			logging.User(username))
 	}
 	return records[0], nil
 }
 
-// Throwaway adds one user to a source, in memory alone.
+// Throwaway adds one user to a source, and stores nothing.
 type Throwaway struct {
 	Source
 	Ledger           *ledger.Ledger
@@ -136,7 +146,8 @@ func (t Throwaway) Recall(username, secret string) (id Identity, right, known bo
 	if subtle.ConstantTimeCompare([]byte(secret), []byte(t.Secret)) != 1 {
 		return Identity{}, false, true
 	}
-	return Identity{username, Profile{MaxAttitude: jwtutil.Write}, t.Ledger.List.Epoch(revocation.User, username)}, true, true
+	epoch := t.Ledger.List.Epoch(revocation.User, username)
+	return Identity{username, Profile{MaxAttitude: jwtutil.Write}, epoch}, true, true
 }
 
 // Authenticate implements Source.

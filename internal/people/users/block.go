@@ -11,21 +11,21 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
-// A block is an entry and no field of the record. So it holds for users whom only UMS knows, and no
-// write of a record, whether from a PUT, an import or a backup, can lift it.
+// A block is an entry in the ledger, and not a field of the user's record. So it also works for users whom only
+// UMS knows, and no write of a record, whether from a PUT, an import or a backup, can lift it.
 
 const revocationsPerWrite = 1000
 
 // ErrBlocked is the answer to a blocked user's right secret.
 var ErrBlocked = fault.Because("blocked", fault.New(fault.Blocked, "this user is blocked; ask support"))
 
-// Block ends a user's tokens, and refuses them until Unblock or Erase. The user need not be stored.
+// Block revokes a user's tokens, and refuses the user until Unblock or Erase. The user need not be stored.
 func (su *StoredUsers) Block(ctx context.Context, by, username string) error {
 	if !phone.Valid(username) {
 		return ErrBadUsername
 	}
 	err := ledger.Retry(ctx, func() error {
-		// The block comes first, so that no token gets the new epoch before the block shows.
+		// The block's entry is applied first, so that no token gets the new epoch before the block is visible.
 		revoking := su.ledger.Blocking(username)
 		revoking.Raise(su.ledger.NextEntry(revocation.User, username, 0))
 		return su.store.SwapUsers(ctx, nil, revoking)
@@ -44,7 +44,8 @@ func (su *StoredUsers) Unblock(ctx context.Context, by, username string) (was bo
 	err = ledger.Retry(ctx, func() error {
 		var revoking ledger.Revoking
 		if su.ledger.BlockedAt(username) != 0 {
-			revoking = su.revocation(username) // a node that knows no blocks may have issued tokens meanwhile
+			// A node of a release without blocks may have issued tokens during the block.
+			revoking = su.revocation(username)
 		}
 		was = su.ledger.Unblocking(username, &revoking)
 		return su.store.SwapUsers(ctx, nil, revoking)
@@ -55,8 +56,8 @@ func (su *StoredUsers) Unblock(ctx context.Context, by, username string) (was bo
 	return was, err
 }
 
-// RevokeBlocked ends the tokens of all blocked users. A store that lacked their blocks for a while may have
-// issued some that the blocks' own revocations do not cover.
+// RevokeBlocked revokes the tokens of all blocked users. While a store lacked their blocks, they may have got
+// tokens that are newer than the revocations written with the blocks.
 func (su *StoredUsers) RevokeBlocked(ctx context.Context) error {
 	for usernames := range slices.Chunk(su.ledger.Blocked(), revocationsPerWrite) {
 		var revoking ledger.Revoking

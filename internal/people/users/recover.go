@@ -16,19 +16,22 @@ func (su *StoredUsers) Walk(ctx context.Context, cursor string) ([]Record, strin
 	return su.store.WalkUsers(ctx, cursor)
 }
 
-// Restore stores records from a backup, and returns how many it left out because the
-// user was changed or removed later, or in the overlap. No username may come twice.
-func (su *StoredUsers) Restore(ctx context.Context, by string, records []Record, overlap ledger.Span) (outdated int, err error) {
+// Restore stores records from a backup. It returns how many it left out because the user was changed or removed
+// later, or has a stored version in overlap. No username may come twice.
+func (su *StoredUsers) Restore(
+	ctx context.Context, by string, records []Record, overlap ledger.Span,
+) (outdated int, err error) {
 	names := make([]string, len(records))
 	for i := range records {
 		names[i] = records[i].Username
 	}
-	left := map[int]bool{}
+	skipped := map[int]bool{}
 	_, err = su.rewrite(ctx, by, names, false, func(i int, old *Record) (change, error) {
 		record := records[i]
-		stays := old != nil && (record.Version < old.Version || (record.Version > old.Version && overlap.Has(old.Version)))
-		if stays || su.floorOf(record.Username).voids(&record) {
-			left[i] = true
+		keepStored := old != nil &&
+			(record.Version < old.Version || (record.Version > old.Version && overlap.Has(old.Version)))
+		if keepStored || su.floorOf(record.Username).voids(&record) {
+			skipped[i] = true
 			return change{}, nil
 		}
 		if old != nil && record.Version == old.Version {
@@ -36,13 +39,13 @@ func (su *StoredUsers) Restore(ctx context.Context, by string, records []Record,
 		}
 		return change{next: &record}, nil
 	})
-	return len(left), err
+	return len(skipped), err
 }
 
 // Recovered declares that the store has every user again, so that an unknown one is told so.
 func (su *StoredUsers) Recovered(ctx context.Context, by string) error {
 	lost := su.ledger.State().Users == ledger.UsersLost
-	err := su.declare(ctx, ledger.UsersWhole, ledger.UsersNone, ledger.UsersNew, ledger.UsersLost)
+	err := su.setUsersState(ctx, ledger.UsersWhole, ledger.UsersNone, ledger.UsersNew, ledger.UsersLost)
 	if err == nil && lost {
 		su.log.Audit("users_recovered", logging.By(by))
 	}
@@ -51,10 +54,10 @@ func (su *StoredUsers) Recovered(ctx context.Context, by string) error {
 
 // Succeeds declares that a store which began empty has taken the place of another, whose users it lacks.
 func (su *StoredUsers) Succeeds(ctx context.Context) error {
-	return su.declare(ctx, ledger.UsersLost, ledger.UsersNone, ledger.UsersNew)
+	return su.setUsersState(ctx, ledger.UsersLost, ledger.UsersNone, ledger.UsersNew)
 }
 
-func (su *StoredUsers) declare(ctx context.Context, to ledger.UsersState, from ...ledger.UsersState) error {
+func (su *StoredUsers) setUsersState(ctx context.Context, to ledger.UsersState, from ...ledger.UsersState) error {
 	return su.store.UpdateState(ctx, func(state *ledger.State) bool {
 		due := slices.Contains(from, state.Users)
 		state.Users = to
@@ -81,7 +84,7 @@ func (su *StoredUsers) Repair(ctx context.Context) (removed int, err error) {
 			if record == nil || !floors[i].voids(record) {
 				continue
 			}
-			// Until the entry was written back, the record may have given out tokens.
+			// Tokens may have been issued from this record before the entry was written back, so they are revoked.
 			swap := Swap{Username: record.Username, Was: record.Version}
 			err := su.store.SwapUsers(ctx, []Swap{swap}, su.revocation(record.Username))
 			if errors.Is(err, ledger.ErrRace) {
@@ -91,7 +94,8 @@ func (su *StoredUsers) Repair(ctx context.Context) (removed int, err error) {
 				return removed, err
 			}
 			removed++
-			su.log.Error("the store lost a change to this user; the outdated record is removed, so store the user again", logging.User(record.Username))
+			su.log.Error("the store lost a change to this user; "+
+				"the outdated record is removed, so store the user again", logging.User(record.Username))
 			su.log.Audit("user_rolled_back", logging.User(record.Username))
 		}
 	}

@@ -47,7 +47,7 @@ func (su *StoredUsers) Erase(ctx context.Context, by, username string) (stored b
 		revoking.Raise(void)
 		revoking.Revoke = append(revoking.Revoke, su.ledger.Erasure(username, void.Epoch),
 			su.ledger.Entry(revocation.Record, secretPrefix+username, void.Epoch))
-		su.ledger.Unblocking(username, &revoking) // the number may go to someone else
+		su.ledger.Unblocking(username, &revoking) // the phone number may be reassigned to someone else
 		return su.store.SwapUsers(ctx, []Swap{swap}, revoking)
 	})
 	if err != nil {

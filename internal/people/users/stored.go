@@ -15,16 +15,15 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
-// Lists are the access lists, as far as a change to a user concerns them. Both
-// methods can be repeated, and fail with a fault.
+// Lists is what a change to a user needs of the access lists. Both methods are safe to repeat, and fail with a fault.
 type Lists interface {
-	// Cap limits what the owner's lists give, and revokes the tokens above that.
+	// Cap limits the attitude that the owner's lists give, and revokes the tokens of grants above it.
 	Cap(ctx context.Context, owner string, attitude jwtutil.Attitude) error
 	// Erase removes the user's lists and the grants they hold, and revokes their tokens.
 	Erase(ctx context.Context, username string) error
 }
 
-// StoredUsers reads and changes the users in a store, and remembers their credentials.
+// StoredUsers reads and changes the users in a store, and caches their credentials.
 type StoredUsers struct {
 	store  Store
 	lists  Lists
@@ -34,10 +33,13 @@ type StoredUsers struct {
 	cache  *bounded.Cache[phone.Key, *cached]
 }
 
-// NewStoredUsers returns the users of a store that reports to the ledger. It remembers the
-// credentials of about the last cachedUsers who signed in, or up to twice as many.
-func NewStoredUsers(store Store, lists Lists, l *ledger.Ledger, log *logging.Log, now func() time.Time, cachedUsers int) *StoredUsers {
-	limit := 2 * (cachedUsers + cachedUsers/16) // a cache is sure to keep half, and its shards fill unevenly
+// NewStoredUsers returns the users of a store that reports to the ledger. It caches the credentials of about the
+// last cachedUsers who signed in, or up to twice as many.
+func NewStoredUsers(
+	store Store, lists Lists, l *ledger.Ledger, log *logging.Log, now func() time.Time, cachedUsers int,
+) *StoredUsers {
+	// A bounded.Cache is only sure to keep half of its limit, and its shards fill unevenly.
+	limit := 2 * (cachedUsers + cachedUsers/16)
 	return &StoredUsers{store, lists, l, log, now, bounded.NewCache[phone.Key, *cached](limit)}
 }
 
@@ -80,30 +82,41 @@ func (su *StoredUsers) Put(ctx context.Context, by string, inputs []Input, dryRu
 		unchanged[i] = next == nil
 		return change{next: next, revokes: next != nil && old == nil && su.mayHaveTokens(inputs[i])}, err
 	})
+	if err != nil || dryRun {
+		return tally, err
+	}
 	for i, in := range inputs {
-		// This may be the retry of a change that failed before it reached the lists. A change leaves
-		// an entry, which spares an import looking at the lists of all the others.
-		if err == nil && !dryRun && unchanged[i] && in.MaxAttitude != nil && (len(inputs) == 1 || su.ledger.List.Has(revocation.Record, in.Username)) {
+		// An unchanged user may be the retry of a change that failed before it updated the lists. Such a change left
+		// an entry, so an import can skip the lists of the users who have none.
+		mayBeRetry := unchanged[i] && (len(inputs) == 1 || su.ledger.List.Has(revocation.Record, in.Username))
+		if mayBeRetry && in.MaxAttitude != nil {
 			profile, _ := in.profile(Profile{})
-			err = su.lists.Cap(ctx, in.Username, profile.MaxAttitude)
+			if err := su.lists.Cap(ctx, in.Username, profile.MaxAttitude); err != nil {
+				return tally, err
+			}
 		}
 	}
-	return tally, err
+	return tally, nil
 }
 
-// mayHaveTokens reports whether a user who is not stored may have live tokens of another secret,
-// or above the new max_attitude, because the store has lost their record.
+// mayHaveTokens reports whether the store may have lost the user's record, and the user may still have tokens
+// that were issued for another secret or a higher max_attitude.
 func (su *StoredUsers) mayHaveTokens(in Input) bool {
 	floor := su.ledger.List.Epoch(revocation.Record, in.Username)
-	if floor == 0 && time.Unix(su.ledger.State().LostWrites, 0).Add(revocation.MaxTTL).Before(su.ledger.Earliest()) {
+	lostWrites := time.Unix(su.ledger.State().LostWrites, 0)
+	if floor == 0 && lostWrites.Add(revocation.MaxTTL).Before(su.ledger.Earliest()) {
 		return false
 	}
 	last, _ := su.cache.Get(phone.KeyOf(in.Username))
+	if last == nil || last.version < floor {
+		return true
+	}
 	profile, _ := in.profile(Profile{})
-	return last == nil || last.version < floor || !matches(last.salt[:], last.hash[:], *in.Secret) || !profile.MaxAttitude.Allows(last.profile.MaxAttitude)
+	sameSecret := matches(last.salt[:], last.hash[:], *in.Secret)
+	return !sameSecret || !profile.MaxAttitude.Allows(last.profile.MaxAttitude)
 }
 
-// apply returns the record that the input makes of old, or nil if that changes nothing.
+// apply returns old with the input applied, or nil if the input changes nothing.
 func (in Input) apply(old *Record) (*Record, error) {
 	next := Record{Username: in.Username}
 	if old != nil {
@@ -127,12 +140,14 @@ func (in Input) apply(old *Record) (*Record, error) {
 	return &next, nil
 }
 
-// editor says what becomes of the user at an index. No next record leaves them alone, and one
-// without a version has one assigned.
+// editor returns the change for the user at index i. A nil next leaves the user as they are, and a next without
+// a version is assigned one.
 type editor func(i int, old *Record) (change, error)
 
-// rewrite stores what edit makes of each user.
-func (su *StoredUsers) rewrite(ctx context.Context, by string, names []string, dryRun bool, edit editor) (Tally, error) {
+// rewrite applies edit to each user, and stores the results in one write.
+func (su *StoredUsers) rewrite(
+	ctx context.Context, by string, names []string, dryRun bool, edit editor,
+) (Tally, error) {
 	var p plan
 	err := ledger.Retry(ctx, func() (err error) {
 		if p, err = su.plan(ctx, names, edit); err != nil || dryRun {
@@ -164,7 +179,7 @@ func (su *StoredUsers) rewrite(ctx context.Context, by string, names []string, d
 	if err := su.capLists(ctx, p.changes, jwtutil.Write); err != nil {
 		return tally, err
 	}
-	return tally, su.declare(ctx, ledger.UsersNew, ledger.UsersNone)
+	return tally, su.setUsersState(ctx, ledger.UsersNew, ledger.UsersNone)
 }
 
 func (su *StoredUsers) plan(ctx context.Context, names []string, edit editor) (plan, error) {
@@ -176,7 +191,8 @@ func (su *StoredUsers) plan(ctx context.Context, names []string, edit editor) (p
 	for i, name := range names {
 		old, was, floor := stored[i], int64(0), su.floorOf(name)
 		if old != nil {
-			if was = old.Version; floor.voids(old) {
+			was = old.Version
+			if floor.voids(old) {
 				old = nil
 			}
 		}
@@ -185,15 +201,17 @@ func (su *StoredUsers) plan(ctx context.Context, names []string, edit editor) (p
 			return plan{}, err
 		}
 		next := c.next
-		if c.old = old; next == nil {
+		c.old = old
+		if next == nil {
 			continue
 		}
 		if next.Version == 0 {
 			next.Version = su.ledger.NextEpoch(max(was, floor.version))
 		}
 		if old == nil {
-			// A new user needs no entry, which keeps an import out of the list.
-			p.revoking.Unless = append(p.revoking.Unless, revocation.Entry{Kind: revocation.Record, ID: name, Epoch: next.Version + 1})
+			// A new user needs no entry, so a large import does not fill the list of revocations.
+			changedSince := revocation.Entry{Kind: revocation.Record, ID: name, Epoch: next.Version + 1}
+			p.revoking.Unless = append(p.revoking.Unless, changedSince)
 		} else {
 			c.revokes = !bytes.Equal(old.Hash, next.Hash) || !next.MaxAttitude.Allows(old.MaxAttitude)
 			p.revoking.Raise(su.ledger.Entry(revocation.Record, name, next.Version))
@@ -209,7 +227,7 @@ func (su *StoredUsers) plan(ctx context.Context, names []string, edit editor) (p
 	return p, nil
 }
 
-// capLists passes each changed max_attitude up to ceiling on to the user's lists.
+// capLists applies each changed max_attitude to the user's lists, unless it is above ceiling.
 func (su *StoredUsers) capLists(ctx context.Context, changes []change, ceiling jwtutil.Attitude) error {
 	for _, c := range changes {
 		if c.old != nil && c.old.MaxAttitude != c.next.MaxAttitude && ceiling.Allows(c.next.MaxAttitude) {
@@ -226,9 +244,10 @@ func (su *StoredUsers) audit(by string, changes []change, batch bool) {
 	for _, c := range changes {
 		event := "user_changed"
 		if c.old == nil {
-			if event = "user_added"; batch {
+			if batch {
 				continue
 			}
+			event = "user_added"
 		}
 		su.log.Audit(event, logging.User(c.next.Username), logging.By(by),
 			slog.String("max_attitude", string(c.next.MaxAttitude)), slog.Bool("tokens_revoked", c.revokes))

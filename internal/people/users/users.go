@@ -29,14 +29,16 @@ var (
 
 	errUnknownUser = fault.Because("unknown_user", ErrNeedLogin)
 	errWrongSecret = fault.Because("wrong_secret", ErrNeedLogin)
-	errNoUsers     = fault.Because("users_missing", fault.New(fault.Unavailable, "the store is new and has no users yet, so nobody can be checked"))
-	errUsersLost   = fault.Because("users_missing", fault.New(fault.Unavailable, "the store has lost its users, so this one cannot be checked until they are restored"))
+	errNoUsers     = fault.Because("users_missing", fault.New(fault.Unavailable,
+		"the store is new and has no users yet, so nobody can be checked"))
+	errUsersLost = fault.Because("users_missing", fault.New(fault.Unavailable,
+		"the store has lost its users, so this one cannot be checked until they are restored"))
 
-	// ErrBadUsername is a username that is no phone number.
+	// ErrBadUsername refuses a username that is not a phone number.
 	ErrBadUsername = fault.New(fault.BadUsername, "username must be %s", phone.Rule)
 )
 
-// Profile is what a user may have.
+// Profile is a user's maximum attitude and ys7 sub-account.
 type Profile struct {
 	MaxAttitude  jwtutil.Attitude `json:"max_attitude"`
 	YS7AccountID string           `json:"ys7_account_id,omitempty"`
@@ -46,21 +48,20 @@ type Profile struct {
 type Identity struct {
 	Username string
 	Profile
-	// Epoch goes into the user's tokens. It is read before the secret is checked, so
-	// a token dies if the secret changed while it was being issued.
+	// Epoch goes into the user's tokens. It is read before the secret is checked, so a token is already revoked
+	// if the secret changed while the token was being issued.
 	Epoch int64
 }
 
 // Source checks credentials.
 type Source interface {
-	// Recall checks a secret from memory alone. Known says that a right one would have passed,
-	// so that the caller learns of a wrong one whatever Authenticate goes on to answer.
+	// Recall checks a secret against the cache alone. known reports that the user is cached. A secret that is
+	// not right has then been tested, and counts as a guess even if Authenticate cannot answer.
 	Recall(username, secret string) (id Identity, right, known bool)
-	// Authenticate asks where the users are kept. It fails with ErrNeedLogin, or with an Unavailable
-	// fault where it cannot tell.
+	// Authenticate asks the store or UMS. It fails with ErrNeedLogin, or with an Unavailable fault if it cannot tell.
 	Authenticate(ctx context.Context, username, secret string) (Identity, error)
-	// Ceiling returns the most that a user who is not signing in may share: nothing if
-	// they are gone, and Write where the source cannot be asked.
+	// Ceiling returns the highest attitude that an owner may share, without the owner's secret. It is empty if
+	// the owner no longer exists, and Write if the source cannot be asked.
 	Ceiling(ctx context.Context, username string) (jwtutil.Attitude, error)
 }
 
@@ -75,8 +76,8 @@ type Record struct {
 	// Version rises with each change. A record below the user's revocation.Record
 	// entry is void: a store has gone back in time.
 	Version int64 `json:"version"`
-	// Epoch is that of the revocation written with it, for a node that reads the
-	// record before it hears of that revocation.
+	// Epoch is the epoch of the revocation that was written with the record. A node may read the record before
+	// that revocation reaches its ledger, and must not issue tokens below it.
 	Epoch int64 `json:"epoch,omitempty"`
 	Given Given `json:"given,omitzero"`
 }
@@ -93,13 +94,12 @@ type Swap struct {
 type Store interface {
 	// Users returns a record, or nil, for each name.
 	Users(ctx context.Context, names ...string) ([]*Record, error)
-	// SwapUsers durably makes all swaps and does the revoking, or fails with
-	// ledger.ErrRace and changes nothing.
+	// SwapUsers durably makes all swaps and adds the revocations, or fails with ledger.ErrRace and changes nothing.
 	SwapUsers(ctx context.Context, swaps []Swap, revoking ledger.Revoking) error
-	// UpdateState stores what edit makes of the store's state, unless it returns false.
+	// UpdateState applies edit to the store's state and stores the result, unless edit returns false.
 	UpdateState(ctx context.Context, edit func(*ledger.State) bool) error
-	// WalkUsers returns some records and the cursor of the rest, which is empty at
-	// both ends. A record may come twice.
+	// WalkUsers returns a page of records and the next cursor. An empty cursor asks for the first page, and is
+	// returned with the last. A record may be returned twice.
 	WalkUsers(ctx context.Context, cursor string) ([]Record, string, error)
 }
 
@@ -148,7 +148,8 @@ func (in Input) Validate() error {
 		return fault.New(fault.BadRequest, "secret_key is missing")
 	}
 	if in.Secret != nil && (*in.Secret == "" || !plainText(*in.Secret, maxSecretBytes)) {
-		return fault.New(fault.BadRequest, "secret_key must be 1 to %d bytes of text without control characters", maxSecretBytes)
+		return fault.New(fault.BadRequest,
+			"secret_key must be 1 to %d bytes of text without control characters", maxSecretBytes)
 	}
 	_, err := in.profile(Profile{})
 	return err
@@ -175,7 +176,8 @@ func ParseProfile(maxAttitude, ys7AccountID string) (Profile, error) {
 		return p, fault.New(fault.BadRequest, "max_attitude must be read or write")
 	}
 	if !plainText(p.YS7AccountID, maxAccountBytes) {
-		return p, fault.New(fault.BadRequest, "ys7_account_id must be at most %d bytes of text without control characters", maxAccountBytes)
+		return p, fault.New(fault.BadRequest,
+			"ys7_account_id must be at most %d bytes of text without control characters", maxAccountBytes)
 	}
 	return p, nil
 }

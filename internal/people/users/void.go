@@ -3,6 +3,7 @@ package users
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"strings"
 
 	"github.com/wonlycloud/ams/internal/protocol/phone"
@@ -20,7 +21,7 @@ const (
 	accountPrefix  = "ys7:"
 )
 
-// Given has the version at which each field of a record was last given. Zero stands for the record's own.
+// Given has the version at which each field of a record was last set. Zero means the record's own version.
 type Given struct {
 	Secret   int64 `json:"secret_key,omitempty"`
 	Attitude int64 `json:"max_attitude,omitempty"`
@@ -65,8 +66,8 @@ func (su *StoredUsers) fieldEntries(old, next *Record) (entries []revocation.Ent
 	return entries
 }
 
-// floor is the least versions of a user's record and of its fields. Read it before the record, or a
-// change made meanwhile would pass for a rollback.
+// floor is the minimum versions that a user's record and its fields must have. Read it before the record, or a
+// change made in between would look like a rollback.
 type floor struct {
 	version int64
 	fields  Given
@@ -82,6 +83,25 @@ func (f floor) voids(r *Record) bool {
 	given := r.given()
 	return r.Version < f.version ||
 		given.Secret < f.fields.Secret || given.Attitude < f.fields.Attitude || given.Account < f.fields.Account
+}
+
+// readValid returns each user's record, or nil if it is absent or void, and the number of void records.
+func (su *StoredUsers) readValid(ctx context.Context, names ...string) (records []*Record, void int, err error) {
+	floors := make([]floor, len(names))
+	for i, name := range names {
+		floors[i] = su.floorOf(name)
+	}
+	records, err = su.store.Users(ctx, names...)
+	if err != nil {
+		return nil, 0, err
+	}
+	for i, record := range records {
+		if record != nil && floors[i].voids(record) {
+			records[i] = nil
+			void++
+		}
+	}
+	return records, void, nil
 }
 
 // Changed returns the user whose older records an entry makes void, if it is such an entry.

@@ -2,14 +2,14 @@ package users
 
 import "context"
 
-// Widening is a stored user to whom an input would give something that they lack now.
+// Widening is a stored user to whom an input would give access that they lack now.
 type Widening struct {
 	Username string
 	From, To Profile
 }
 
-// Widenings returns those of the inputs, and stores nothing. Another sub-account counts as one,
-// since it has other cameras.
+// Widenings returns the widenings among the inputs, and stores nothing. Replacing or removing a user's ys7
+// sub-account counts as one, since another account has other cameras.
 func (su *StoredUsers) Widenings(ctx context.Context, inputs []Input) (found []Widening, err error) {
 	records, err := su.store.Users(ctx, usernames(inputs)...)
 	if err != nil {
@@ -23,7 +23,8 @@ func (su *StoredUsers) Widenings(ctx context.Context, inputs []Input) (found []W
 		if err != nil {
 			return nil, err
 		}
-		if !old.MaxAttitude.Allows(next.MaxAttitude) || (old.YS7AccountID != "" && old.YS7AccountID != next.YS7AccountID) {
+		otherAccount := old.YS7AccountID != "" && old.YS7AccountID != next.YS7AccountID
+		if otherAccount || !old.MaxAttitude.Allows(next.MaxAttitude) {
 			found = append(found, Widening{old.Username, old.Profile, next})
 		}
 	}
