@@ -1,5 +1,5 @@
-// Package store implements the storage contracts of revocations, users and access
-// lists once, over the few operations that both back ends offer.
+// Package store implements the storage contracts of revocations, users and access lists once, over the few
+// operations that every back end offers.
 package store
 
 import (
@@ -22,10 +22,11 @@ const (
 	Meta Table = "meta"
 )
 
-// ErrQuota is a batch that would exceed its Quota.
+// ErrQuota refuses a batch that would exceed its Quota.
 var ErrQuota = errors.New("over quota")
 
-// Swap replaces a value that starts with Was, or none if Was is empty. A nil Value deletes.
+// Swap replaces a value, on condition that the stored one starts with Was. An empty Was requires that there is
+// no stored value. A nil Value deletes.
 type Swap struct {
 	Table Table
 	Key   string
@@ -33,8 +34,7 @@ type Swap struct {
 	Value []byte
 }
 
-// Quota demands that the index has fewer than Max members with the prefix. The zero
-// value demands nothing.
+// Quota is the condition that the index has fewer than Max members with the prefix. The zero value is no condition.
 type Quota struct {
 	Prefix string
 	Max    int
@@ -49,7 +49,7 @@ type Batch struct {
 	ledger.Revoking
 }
 
-// OnlyRevokes reports whether the batch holds nothing but entries, on no condition.
+// OnlyRevokes reports whether the batch only adds entries, and has no conditions.
 func (b Batch) OnlyRevokes() bool { return len(b.Swaps)+len(b.Link)+len(b.Unlink)+len(b.Unless) == 0 }
 
 // Repeats reports whether the batch holds nothing but entries that the list covers already.
@@ -61,8 +61,9 @@ func (b Batch) Repeats(list *revocation.List) bool {
 type Reader interface {
 	// Get returns a value, or nil, for each key.
 	Get(ctx context.Context, table Table, keys []string) ([][]byte, error)
-	// Walk returns some values and the cursor of the rest, which is empty at both ends.
-	// It may repeat a value, and fails rather than skip one that was there throughout.
+	// Walk returns a page of values and the next cursor. An empty cursor asks for the first page, and is
+	// returned with the last. Walk may repeat a value, but fails rather than skip one that existed during the
+	// whole walk.
 	Walk(ctx context.Context, table Table, cursor string) ([][]byte, string, error)
 	// Range returns, in byte order, up to limit members of the index that have the prefix
 	// and sort after prefix+after.
@@ -71,11 +72,11 @@ type Reader interface {
 
 // Writer changes a back end.
 type Writer interface {
-	// Commit returns nil once the batch is durable and its entries are in the ledger. It
-	// fails with ledger.ErrRace or ErrQuota where it wrote nothing; after any other error
-	// the batch may or may not hold. A batch that Repeats durable entries writes nothing.
+	// Commit returns nil once the batch is durable and its entries are in the ledger. After ledger.ErrRace or
+	// ErrQuota nothing was written; after any other error the batch may or may not have been. A batch that only
+	// Repeats durable entries writes nothing.
 	Commit(ctx context.Context, batch Batch) error
-	// Prune drops entries that have expired by the Unix second now: at least the ones given.
+	// Prune deletes entries that have expired by now, in Unix seconds. It may delete more than those given.
 	Prune(ctx context.Context, expired []revocation.Entry, now int64) error
 	Close() error
 }

@@ -36,7 +36,8 @@ func (r *rig) follow(t *testing.T, connect func() (shared.Server, error)) func()
 	return func() (store.Backend, error) {
 		server, err := connect()
 		Must(t, err)
-		return shared.Open(t.Context(), server, shared.Options{MaxStaleness: time.Minute}, r.ledger, logging.New(io.Discard))
+		options := shared.Options{MaxStaleness: time.Minute}
+		return shared.Open(t.Context(), server, options, r.ledger, logging.New(io.Discard))
 	}
 }
 
@@ -48,7 +49,9 @@ func conform(t *testing.T, test func(*testing.T, *rig)) {
 		},
 		"redis": func(t *testing.T, r *rig) func() (store.Backend, error) {
 			options := redisstore.Options{URL: StartRedis(t).URL(), Prefix: "ams:", MaxStaleness: time.Minute}
-			return r.follow(t, func() (shared.Server, error) { return redisstore.New(options, logging.New(io.Discard)) })
+			return r.follow(t, func() (shared.Server, error) {
+				return redisstore.New(options, logging.New(io.Discard))
+			})
 		},
 		"postgres": func(t *testing.T, r *rig) func() (store.Backend, error) {
 			url := StartPostgres(t).URL()
@@ -85,7 +88,8 @@ func TestRevocationsMergeLastAndExpire(t *testing.T) {
 		lower := revocation.Entry{Kind: revocation.User, ID: alice, Epoch: epoch - 1, Expires: 100}
 		Must(t, r.Revoke(t.Context(), lower))
 		Together(100, func(i int) {
-			if err := r.Revoke(t.Context(), revocation.Entry{Kind: revocation.Grant, ID: fmt.Sprint("a b:", i), Expires: 201}); err != nil {
+			grant := revocation.Entry{Kind: revocation.Grant, ID: fmt.Sprint("a b:", i), Expires: 201}
+			if err := r.Revoke(t.Context(), grant); err != nil {
 				t.Error(err)
 			}
 		})
@@ -107,13 +111,16 @@ func TestSwapsAreAllOrNothing(t *testing.T) {
 		}
 		Must(t, r.SwapUsers(t.Context(), []users.Swap{swap(alice, 0, 12)}, raise(5)))
 		for _, was := range []int64{0, 1, 123} {
-			Equal(t, "a stale version", r.SwapUsers(t.Context(), []users.Swap{swap(bob, 0, 1), swap(alice, was, 2)}, raise(9)), ledger.ErrRace)
+			err := r.SwapUsers(t.Context(), []users.Swap{swap(bob, 0, 1), swap(alice, was, 2)}, raise(9))
+			Equal(t, fmt.Sprint("the stale version ", was), err, ledger.ErrRace)
 		}
-		Equal(t, "an epoch that is taken", r.SwapUsers(t.Context(), []users.Swap{swap(bob, 0, 1)}, raise(5)), ledger.ErrRace)
+		err := r.SwapUsers(t.Context(), []users.Swap{swap(bob, 0, 1)}, raise(5))
+		Equal(t, "an epoch that is taken", err, ledger.ErrRace)
 		r.reopen()
 		records, err := r.Users(t.Context(), alice, bob)
 		Must(t, err)
-		Equal(t, "version, epoch", [2]int64{records[0].Version, r.ledger.List.Epoch(revocation.User, alice)}, [2]int64{12, 5})
+		Equal(t, "alice's version", records[0].Version, 12)
+		Equal(t, "alice's epoch", r.ledger.List.Epoch(revocation.User, alice), 5)
 		Equal(t, "bob", records[1], nil)
 
 		var swapped, raised atomic.Int64
@@ -125,28 +132,32 @@ func TestSwapsAreAllOrNothing(t *testing.T) {
 				raised.Add(1)
 			}
 		})
-		Equal(t, "winners", [2]int64{swapped.Load(), raised.Load()}, [2]int64{1, 1})
+		Equal(t, "swaps that won", swapped.Load(), 1)
+		Equal(t, "raises that won", raised.Load(), 1)
 		Must(t, r.Revoke(t.Context(), revocation.Entry{Kind: revocation.User, ID: bob, Epoch: 9, Expires: 100}))
 		unless := ledger.Revoking{Unless: []revocation.Entry{{Kind: revocation.User, ID: bob, Epoch: 1}}}
-		Must(t, r.SwapUsers(t.Context(), nil, unless)) // an expired entry stands in nobody's way
+		Must(t, r.SwapUsers(t.Context(), nil, unless)) // an expired entry does not fail the write
 	})
 }
 
 func TestListsTheirIndexAndTheQuota(t *testing.T) {
 	conform(t, func(t *testing.T, r *rig) {
 		list := func(i int) acl.List {
-			return acl.List{Name: acl.Name{Owner: alice, Resource: fmt.Sprintf("门 a/b:%d", i)}, Version: 1, Grants: []acl.Grant{{Username: bob}}}
+			name := acl.Name{Owner: alice, Resource: fmt.Sprintf("门 a/b:%d", i)}
+			return acl.List{Name: name, Version: 1, Grants: []acl.Grant{{Username: bob}}}
 		}
 		var refused atomic.Int64
 		Together(20, func(worker int) {
 			for i := worker; i < acl.MaxLists+5; i += 20 {
-				if err := r.SwapLists(t.Context(), []acl.Change{{Old: acl.List{Name: list(i).Name}, Next: list(i)}}, ledger.Revoking{}); errors.Is(err, acl.ErrTooManyLists) {
+				create := []acl.Change{{Old: acl.List{Name: list(i).Name}, Next: list(i)}}
+				if err := r.SwapLists(t.Context(), create, ledger.Revoking{}); errors.Is(err, acl.ErrTooManyLists) {
 					refused.Add(1)
 				}
 			}
 		})
 		Equal(t, "refused", refused.Load(), 5)
-		Must(t, r.SwapLists(t.Context(), []acl.Change{{Old: list(0), Next: acl.List{Name: list(0).Name}}}, ledger.Revoking{}))
+		remove := []acl.Change{{Old: list(0), Next: acl.List{Name: list(0).Name}}}
+		Must(t, r.SwapLists(t.Context(), remove, ledger.Revoking{}))
 		r.reopen()
 		for username, want := range map[string]int{alice: acl.MaxLists - 1, bob: acl.MaxLists - 1, "18800000000": 0} {
 			seen := map[acl.Name]bool{}
@@ -154,7 +165,8 @@ func TestListsTheirIndexAndTheQuota(t *testing.T) {
 				refs, next, err := r.Refs(t.Context(), username, cursor, 111)
 				Must(t, err)
 				for _, ref := range refs {
-					Equal(t, "owned, and new", ref.Owned == (username == alice) && !seen[ref.Name], true)
+					Equal(t, ref.Resource+" is owned by "+username, ref.Owned, username == alice)
+					Equal(t, ref.Resource+" came before", seen[ref.Name], false)
 					seen[ref.Name] = true
 				}
 				cursor = next

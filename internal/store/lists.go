@@ -10,9 +10,8 @@ import (
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 )
 
-// A list's key is its owner and then its resource. A member of the index is a username,
-// a role and a list's key. Usernames have one length, so no resource can pass for
-// another key and nothing needs escaping.
+// A list's key is its owner and then its resource. A member of the index is a username, a role and a list's key.
+// All usernames have the same length, so keys are unambiguous and nothing needs escaping.
 const (
 	usernameLength = 11
 	roleOwner      = "O"
@@ -51,7 +50,8 @@ func (s *Store) Lists(ctx context.Context, names ...acl.Name) ([]acl.List, error
 	}
 	lists := make([]acl.List, len(names))
 	for i, l := range stored {
-		if lists[i].Name = names[i]; l != nil {
+		lists[i].Name = names[i]
+		if l != nil {
 			lists[i] = *l
 		}
 	}
@@ -63,7 +63,8 @@ func (s *Store) SwapLists(ctx context.Context, changes []acl.Change, revoking le
 	batch := Batch{Revoking: revoking}
 	for _, c := range changes {
 		before, after := members(c.Old), members(c.Next)
-		batch.Link, batch.Unlink = append(batch.Link, without(after, before)...), append(batch.Unlink, without(before, after)...)
+		batch.Link = append(batch.Link, without(after, before)...)
+		batch.Unlink = append(batch.Unlink, without(before, after)...)
 		swap := Swap{Table: Lists, Key: listKey(c.Old.Name), Was: versionPrefix(c.Old.Version)}
 		if len(c.Next.Grants) > 0 {
 			if swap.Value, err = encode(c.Next.Version, c.Next); err != nil {
@@ -81,8 +82,8 @@ func (s *Store) SwapLists(ctx context.Context, changes []acl.Change, revoking le
 	return err
 }
 
-// Refs implements acl.Index. The cursor comes back from apps, and cannot lead outside
-// the user's own members whatever it holds.
+// Refs implements acl.Index. The cursor comes from an app and is not trusted: whatever it holds, only members
+// that start with the username are read.
 func (s *Store) Refs(ctx context.Context, username, cursor string, limit int) ([]acl.Ref, string, error) {
 	after, err := base64.RawURLEncoding.DecodeString(cursor)
 	if _, ok := parseRef(string(after)); err != nil || (cursor != "" && !ok) {
@@ -92,7 +93,8 @@ func (s *Store) Refs(ctx context.Context, username, cursor string, limit int) ([
 	if err != nil {
 		return nil, "", s.failed(err)
 	}
-	if cursor = ""; len(found) > limit {
+	cursor = ""
+	if len(found) > limit {
 		found = found[:limit]
 		cursor = base64.RawURLEncoding.EncodeToString([]byte(found[limit-1][usernameLength:]))
 	}

@@ -25,14 +25,16 @@ func DecodeState(value []byte) (ledger.State, error) {
 	return *states[0], nil
 }
 
-// ReplaceState returns the batch that makes next, whose version is the stored one, the state after it.
+// ReplaceState raises next's version by one, and returns the batch that stores next. The batch fails with
+// ledger.ErrRace unless the stored state has the version that next had before.
 func ReplaceState(next *ledger.State) Batch {
 	was := versionPrefix(next.Version)
 	next.Version++
 	return Batch{Swaps: []Swap{{Table: Meta, Key: StateKey, Was: was, Value: EncodeState(*next)}}}
 }
 
-// UpdateState stores what edit makes of the state, unless it returns false. Edit may run again.
+// UpdateState applies edit to the state and stores the result, unless edit returns false. After a conflicting
+// write, edit is called again.
 func (s *Store) UpdateState(ctx context.Context, edit func(*ledger.State) bool) error {
 	return ledger.Retry(ctx, func() error {
 		next := s.ledger.State()

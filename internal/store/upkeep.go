@@ -9,8 +9,9 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
-// Prune drops the entries that have expired by limit and by every clock, from memory and from the
-// back end. The state says so first, so that no reader takes a missing entry for a live token.
+// Prune drops the entries that have expired by limit, by this node's clock and by the store's, from memory and
+// from the back end. It raises State.Pruned before the back end deletes them, so that no reader takes a token
+// for valid because its entry is gone.
 func (s *Store) Prune(ctx context.Context, limit time.Time) error {
 	until := min(limit.Unix(), s.ledger.Earliest().Unix())
 	return sweep.List(ctx, &s.ledger.List, time.Unix(until, 0), func(expired []revocation.Entry) error {
@@ -38,12 +39,13 @@ func (s *Store) Prune(ctx context.Context, limit time.Time) error {
 	})
 }
 
-// KeepTime records that time has passed, and copes with its going back. Where entries were pruned
-// by a time that no clock shows any more, they may have covered live tokens: it then begins a new
-// lifetime, and reports so. It also gives a state without an audit key one.
+// KeepTime records the time in State.Seen, and deals with a clock that went back. If State.Pruned is in the
+// future by both clocks, pruned entries may have revoked tokens that look unexpired again. KeepTime then begins
+// a new lifetime, and reports that it did. It also adds an audit key to a state that has none.
 func (s *Store) KeepTime(ctx context.Context) (renewed bool, err error) {
 	err = s.UpdateState(ctx, func(state *ledger.State) bool {
-		if renewed = s.ledger.Latest().Add(revocation.MaxLeeway).Unix() < state.Pruned; renewed {
+		renewed = s.ledger.Latest().Add(revocation.MaxLeeway).Unix() < state.Pruned
+		if renewed {
 			*state = s.ledger.Renewed(*state)
 		}
 		reached := s.ledger.Reached()

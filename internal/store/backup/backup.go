@@ -1,4 +1,4 @@
-// Package backup reads and writes the one backup format of both stores.
+// Package backup reads and writes the backup format, which is the same for every store.
 //
 // A backup is lines of JSON: a header, any number of chunks, and a last line with the
 // SHA-256 of all the bytes before it.
@@ -33,7 +33,7 @@ const (
 	maxLineBytes = 64 << 20
 )
 
-// Header says where a backup comes from. One of the first release has only the time.
+// Header says where a backup comes from. In an old backup, only Created may be set.
 type Header struct {
 	Created time.Time `json:"created"`
 	// Ahead says that the store's versions were ahead of its clock, which must have been wrong at some time.
@@ -41,7 +41,7 @@ type Header struct {
 	// Store names the lifetime of the store, and DataDir is its folder if it is the embedded one.
 	Store   string `json:"store,omitempty"`
 	DataDir string `json:"data_dir,omitempty"`
-	// AuditKeys are the store's, without which its logs name nobody.
+	// AuditKeys are needed to turn the pseudonyms in the store's audit logs back into usernames.
 	AuditKeys pseudonym.Keys `json:"audit_keys,omitempty"`
 }
 
@@ -68,7 +68,8 @@ func (c Chunk) validate() error {
 		if names[u.Username] {
 			return errors.New("a user is there twice")
 		}
-		names[u.Username], problem = true, cmp.Or(problem, u.Validate())
+		names[u.Username] = true
+		problem = cmp.Or(problem, u.Validate())
 	}
 	for _, l := range c.Lists {
 		problem = cmp.Or(problem, l.Validate())
@@ -84,7 +85,9 @@ type Counts struct{ Users, Lists, Revocations int }
 
 // Add counts a chunk.
 func (n *Counts) Add(c Chunk) {
-	n.Users, n.Lists, n.Revocations = n.Users+len(c.Users), n.Lists+len(c.Lists), n.Revocations+len(c.Revocations)
+	n.Users += len(c.Users)
+	n.Lists += len(c.Lists)
+	n.Revocations += len(c.Revocations)
 }
 
 func (n Counts) String() string {
@@ -125,11 +128,13 @@ func Read(r io.Reader, fn func(Chunk) error) (none Header, err error) {
 	lines.Buffer(nil, maxLineBytes)
 	lines.Split(wholeLines)
 	var h firstLine
-	if !lines.Scan() || !bytes.HasPrefix(lines.Bytes(), []byte(Magic)) || json.Unmarshal(lines.Bytes(), &h) != nil || h.Version < 1 {
+	hasMagic := lines.Scan() && bytes.HasPrefix(lines.Bytes(), []byte(Magic))
+	if !hasMagic || json.Unmarshal(lines.Bytes(), &h) != nil || h.Version < 1 {
 		return none, cmp.Or(readError(lines, 1), textfile.Packed(lines.Bytes()), errNoBackup)
 	}
 	if h.Version > version {
-		return none, fmt.Errorf("it has format version %d, and this AMS reads version %d; upgrade AMS", h.Version, version)
+		return none, fmt.Errorf("it has format version %d, and this AMS reads version %d; upgrade AMS",
+			h.Version, version)
 	}
 	if err := h.AuditKeys.Validate(); err != nil {
 		return none, fmt.Errorf("it is damaged at line 1: %w", err)
@@ -138,7 +143,8 @@ func Read(r io.Reader, fn func(Chunk) error) (none Header, err error) {
 	for number := 2; ; number++ {
 		sum.Write(lines.Bytes())
 		if !lines.Scan() {
-			return none, cmp.Or(readError(lines, number), errors.New("it is cut off: its last line, the checksum, is missing"))
+			cutOff := errors.New("it is cut off: its last line, the checksum, is missing")
+			return none, cmp.Or(readError(lines, number), cutOff)
 		}
 		if bytes.HasPrefix(lines.Bytes(), []byte(`{"sha256":`)) {
 			if !bytes.Equal(lines.Bytes(), append(trailer(sum), '\n')) || lines.Scan() {
@@ -161,7 +167,8 @@ func Read(r io.Reader, fn func(Chunk) error) (none Header, err error) {
 
 func readError(lines *bufio.Scanner, number int) error {
 	if errors.Is(lines.Err(), bufio.ErrTooLong) {
-		return fmt.Errorf("line %d is longer than %d MiB, so it is damaged or not an AMS backup", number, maxLineBytes>>20)
+		return fmt.Errorf("line %d is longer than %d MiB, so it is damaged or not an AMS backup",
+			number, maxLineBytes>>20)
 	}
 	if errors.Is(lines.Err(), io.ErrUnexpectedEOF) {
 		return errors.New("it is compressed with gzip, and cut off")
@@ -169,8 +176,8 @@ func readError(lines *bufio.Scanner, number int) error {
 	return lines.Err()
 }
 
-// wholeLines splits like bufio.ScanLines, and keeps every byte for the checksum but the CR of a CRLF,
-// which AMS never writes.
+// wholeLines splits like bufio.ScanLines, but keeps the line feed, which the checksum covers. It drops the CR of
+// a CRLF, since AMS never writes one.
 func wholeLines(data []byte, atEOF bool) (int, []byte, error) {
 	if i := bytes.IndexByte(data, '\n'); i >= 0 {
 		if line, crlf := bytes.CutSuffix(data[:i], []byte("\r")); crlf {

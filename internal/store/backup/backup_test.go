@@ -24,7 +24,7 @@ func sample(t testing.TB) []byte {
 // rewrite reads a backup and writes it again.
 func rewrite(data []byte) ([]byte, error) {
 	var chunks []Chunk
-	created, err := Read(bytes.NewReader(data), func(c Chunk) error {
+	header, err := Read(bytes.NewReader(data), func(c Chunk) error {
 		chunks = append(chunks, c)
 		return nil
 	})
@@ -32,7 +32,7 @@ func rewrite(data []byte) ([]byte, error) {
 		return nil, err
 	}
 	var out bytes.Buffer
-	err = Write(&out, created, func(add func(Chunk) error) error {
+	err = Write(&out, header, func(add func(Chunk) error) error {
 		for _, c := range chunks {
 			if err := add(c); err != nil {
 				return err
@@ -61,7 +61,11 @@ func TestBackupReadsAsOtherProgramsSaveIt(t *testing.T) {
 	wide, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().Bytes(crlf)
 	Must(t, err)
 	for name, data := range map[string][]byte{
-		"gzip": zipped(sample(t)), "CRLF": crlf, "both": zipped(crlf), "UTF-16": wide, "BOM": append([]byte("\ufeff"), crlf...),
+		"gzip":   zipped(sample(t)),
+		"CRLF":   crlf,
+		"both":   zipped(crlf),
+		"UTF-16": wide,
+		"BOM":    append([]byte("\ufeff"), crlf...),
 	} {
 		again, err := rewrite(data)
 		Equal(t, "error for "+name, err, nil)
@@ -121,7 +125,7 @@ func FuzzRead(f *testing.F) {
 	data := sample(f)
 	f.Add(data[:bytes.LastIndex(data, []byte(`{"sha256"`))])
 	f.Fuzz(func(t *testing.T, lines []byte) {
-		// The right checksum lets the fuzzer reach what lies behind it.
+		// Without a right checksum, nearly every input would be refused.
 		sum := sha256.New()
 		sum.Write(lines)
 		once, err := rewrite(slices.Concat(lines, trailer(sum), []byte("\n")))

@@ -8,8 +8,8 @@ import (
 
 var seed = maphash.MakeSeed()
 
-// Summary is the revocations of some data, and enough of the rest to tell whether it has changed.
-// The zero value is of no data.
+// Summary holds the revocations of a store or a backup, and a hash of the versions of its users and lists, which
+// shows whether those have changed. The zero value is an empty summary.
 type Summary struct {
 	Counts
 	// Newest is the highest version or epoch.
@@ -19,7 +19,7 @@ type Summary struct {
 	entries  revocation.List
 }
 
-// Add takes in a chunk.
+// Add adds a chunk to the summary.
 func (s *Summary) Add(c Chunk) {
 	type version struct {
 		owner, resource string
@@ -52,10 +52,10 @@ func (s *Summary) Holds(other *Summary) bool {
 	return s.versions == other.versions
 }
 
-// Floor returns the epoch of the data's entry of the kind Record for an ID, or zero.
+// Floor returns the epoch of the Record entry for an ID, or zero if there is none.
 func (s *Summary) Floor(id string) int64 { return s.entries.Epoch(revocation.Record, id) }
 
-// EachRevocation hands fn all the revocations, in chunks of about size. Two for one ID come as one.
+// EachRevocation calls fn with all the revocations, in chunks of about size. Entries for one ID are merged.
 func (s *Summary) EachRevocation(size int, fn func(Chunk) error) error {
 	for part := 0; part < revocation.Parts; {
 		var c Chunk

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/text/transform"
 )
 
-// unpack undoes gzip, and the encodings in which Windows saves text. The checksum shows whether that gave the
-// backup as it was written.
+// unpack decompresses gzip, and converts the encodings in which Windows saves text to UTF-8. The backup's
+// checksum shows whether the result is what was written.
 func unpack(file io.Reader) (io.Reader, error) {
 	buffered := bufio.NewReader(file)
 	var text io.Reader = buffered
@@ -21,13 +21,14 @@ func unpack(file io.Reader) (io.Reader, error) {
 			return nil, fmt.Errorf("it is compressed with gzip, and cut off or damaged: %w", err)
 		}
 	}
-	return filling{transform.NewReader(text, unicode.BOMOverride(transform.Nop))}, nil
+	return fullReader{transform.NewReader(text, unicode.BOMOverride(transform.Nop))}, nil
 }
 
-// filling reads as much as it is asked for. A Scanner searches all of a long line again after each read.
-type filling struct{ io.Reader }
+// fullReader fills the whole buffer on each Read. A Scanner searches a long line from its start after each Read,
+// so short reads would make it slow.
+type fullReader struct{ io.Reader }
 
-func (f filling) Read(p []byte) (n int, err error) {
+func (f fullReader) Read(p []byte) (n int, err error) {
 	for n < len(p) && err == nil {
 		var more int
 		more, err = f.Reader.Read(p[n:])

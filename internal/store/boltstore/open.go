@@ -81,7 +81,7 @@ func Peek(dir string) (ledger.State, error) {
 	return l.State(), db.Close()
 }
 
-// openFile is load with errors that say what to do.
+// openFile calls load, and adds to its errors what the operator should do.
 func openFile(dir string, l *ledger.Ledger, readOnly bool) (*bbolt.DB, error) {
 	path := filepath.Join(dir, FileName)
 	db, err := load(path, l, readOnly)
@@ -92,13 +92,14 @@ func openFile(dir string, l *ledger.Ledger, readOnly bool) (*bbolt.DB, error) {
 	case fromSystem || errors.Is(err, errNewer):
 		return nil, fmt.Errorf("cannot open the store %s: %w", path, err)
 	case err != nil:
-		return nil, fmt.Errorf(`the store %s is damaged (%w) and was left as it is; move it away and run "ams restore" with a backup`, path, err)
+		return nil, fmt.Errorf("the store %s is damaged (%w) and was left as it is; "+
+			`move it away and run "ams restore" with a backup`, path, err)
 	}
 	return db, nil
 }
 
-// create gives the file its name only once it is whole, so that an empty or partial
-// file is always damage and never a first start.
+// create makes the store's file unless it exists. The file gets its name only once it is complete, so an empty
+// or partial file always means damage, and never a first start.
 func create(path string, state ledger.State) error {
 	if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
 		return err
@@ -121,7 +122,9 @@ func create(path string, state ledger.State) error {
 			if err != nil {
 				return err
 			}
-			return errors.Join(meta.Put([]byte(formatKey), []byte(format)), meta.Put([]byte(store.StateKey), store.EncodeState(state)))
+			return errors.Join(
+				meta.Put([]byte(formatKey), []byte(format)),
+				meta.Put([]byte(store.StateKey), store.EncodeState(state)))
 		}), db.Close())
 	})
 	if errors.Is(err, fs.ErrExist) {
@@ -131,7 +134,7 @@ func create(path string, state ledger.State) error {
 }
 
 func load(path string, l *ledger.Ledger, readOnly bool) (db *bbolt.DB, err error) {
-	// bbolt meets a damaged page with a panic, or with a fault in its memory map.
+	// On a damaged page bbolt panics, or causes a fault in its memory map.
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if recover() != nil {
@@ -187,7 +190,7 @@ func checkMetaPages(path string, pageSize int) error {
 	return nil
 }
 
-// check reads the whole store against its checksums, and loads the entries on the way.
+// check verifies the whole store against its checksums, and loads its entries and state into the ledger.
 func check(tx *bbolt.Tx, l *ledger.Ledger) error {
 	if info, err := os.Stat(tx.DB().Path()); err != nil || info.Size() < tx.Size() {
 		return errors.New("the file is cut off")

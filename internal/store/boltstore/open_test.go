@@ -24,7 +24,8 @@ func filled(t *testing.T) (*Backend, string) {
 	Must(t, err)
 	Together(entries, func(i int) {
 		e := revocation.Entry{Kind: revocation.Token, ID: fmt.Sprintf("token-%016d", i), Expires: 1 << 31}
-		if err := b.Commit(t.Context(), store.Batch{Revoking: ledger.Revoking{Revoke: []revocation.Entry{e}}}); err != nil {
+		batch := store.Batch{Revoking: ledger.Revoking{Revoke: []revocation.Entry{e}}}
+		if err := b.Commit(t.Context(), batch); err != nil {
 			t.Error(err)
 		}
 	})
@@ -44,7 +45,13 @@ func TestDamageIsRefusedOrHarmless(t *testing.T) {
 	Must(t, b.Close())
 	whole, err := os.ReadFile(filepath.Join(dir, FileName))
 	Must(t, err)
-	damaged := [][]byte{{}, []byte("not a database"), whole[:pageSize], whole[:3*pageSize], bytes.ReplaceAll(whole, []byte("token-0000000000000007"), []byte("token-0000000000000X07"))}
+	damaged := [][]byte{
+		{},
+		[]byte("not a database"),
+		whole[:pageSize],
+		whole[:3*pageSize],
+		bytes.ReplaceAll(whole, []byte("token-0000000000000007"), []byte("token-0000000000000X07")),
+	}
 	certain := len(damaged)
 	for at := 0; at < len(whole); at += pageSize {
 		for _, span := range [][2]int{{0, pageSize}, {16, 64}, {8, 12}} {
@@ -75,7 +82,9 @@ func TestSecondOpenAndNewerFormatAreRefused(t *testing.T) {
 	b, dir := filled(t)
 	_, err := Open(dir, ledger.New(time.Now, 0))
 	Fails(t, err, "in use")
-	Must(t, b.db.Update(func(tx *bbolt.Tx) error { return tx.Bucket([]byte(metaBucket)).Put([]byte(formatKey), []byte("2")) }))
+	Must(t, b.db.Update(func(tx *bbolt.Tx) error {
+		return tx.Bucket([]byte(metaBucket)).Put([]byte(formatKey), []byte("2"))
+	}))
 	Must(t, b.Close())
 	_, err = Open(dir, ledger.New(time.Now, 0))
 	Fails(t, err, "upgrade AMS")

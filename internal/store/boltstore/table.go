@@ -18,8 +18,8 @@ const walkSize = 500
 // value from a missing one.
 var present = []byte{1}
 
-// table is a bucket whose sequence number is the sum of its pairs' checksums, since bbolt
-// has none for data. A changed, lost or extra pair shows in the sum.
+// table is a bucket whose sequence number is the sum of the checksums of its key-value pairs, since bbolt has no
+// checksums for data. A changed, lost or extra pair makes the sum wrong.
 type table struct{ *bbolt.Bucket }
 
 func open(tx *bbolt.Tx, name string) table { return table{tx.Bucket([]byte(name))} }
@@ -49,7 +49,10 @@ func (t table) set(key, value []byte) error {
 // scan calls fn for up to limit pairs whose keys have the prefix and sort after prefix+after.
 func (t table) scan(prefix, after string, limit int, fn func(key, value []byte)) {
 	start, c := []byte(prefix+after), t.Cursor()
-	for key, value := c.Seek(start); key != nil && limit > 0 && bytes.HasPrefix(key, start[:len(prefix)]); key, value = c.Next() {
+	for key, value := c.Seek(start); key != nil && limit > 0; key, value = c.Next() {
+		if !bytes.HasPrefix(key, start[:len(prefix)]) {
+			return
+		}
 		if !bytes.Equal(key, start) {
 			fn(key, value)
 			limit--
@@ -57,8 +60,8 @@ func (t table) scan(prefix, after string, limit int, fn func(key, value []byte))
 	}
 }
 
-// An entry is all key, with its expiry first: new ones then land on the same few pages,
-// and the expired ones are at the front.
+// encodeEntry returns the key under which an entry is stored; it needs no value. The expiry comes first, so that
+// new entries land on the same few pages and expired ones are at the front.
 func encodeEntry(e revocation.Entry) []byte {
 	key := binary.BigEndian.AppendUint64(nil, uint64(e.Expires))
 	key = binary.BigEndian.AppendUint64(key, uint64(e.Epoch))
@@ -92,7 +95,8 @@ func (b *Backend) Get(_ context.Context, name store.Table, keys []string) ([][]b
 func (b *Backend) Walk(_ context.Context, name store.Table, cursor string) (values [][]byte, next string, err error) {
 	err = b.db.View(func(tx *bbolt.Tx) error {
 		open(tx, string(name)).scan("", cursor, walkSize, func(key, value []byte) {
-			if values = append(values, bytes.Clone(value)); len(values) == walkSize {
+			values = append(values, bytes.Clone(value))
+			if len(values) == walkSize {
 				next = string(key)
 			}
 		})

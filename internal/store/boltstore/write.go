@@ -30,8 +30,8 @@ type write struct {
 	done  chan error
 }
 
-// writer gives all the batches that queued up during one disk flush the next flush to
-// share. Unlike bbolt's own batching, it makes a lone write wait for nothing.
+// writer does group commit: all batches that arrive during one disk flush share the next one. Unlike bbolt's own
+// batching, it does not delay a write that arrives alone.
 type writer struct {
 	queue   chan write
 	stop    chan struct{}
@@ -109,7 +109,7 @@ func (b *Backend) flush(group []write) {
 	err := b.db.Update(func(tx *bbolt.Tx) error {
 		id = tx.ID()
 		for i, w := range group {
-			if refusals[i] = b.admit(tx, w.batch, entries); refusals[i] != nil {
+			if refusals[i] = b.checkConditions(tx, w.batch, entries); refusals[i] != nil {
 				continue
 			}
 			if err := apply(tx, w.batch); err != nil {
@@ -118,15 +118,16 @@ func (b *Backend) flush(group []write) {
 			entries = append(entries, w.batch.Revoke...)
 			if swaps := w.batch.Swaps; len(swaps) > 0 && swaps[0].Table == store.Meta {
 				next, err := store.DecodeState(swaps[0].Value)
-				if state = &next; err != nil {
+				state = &next
+				if err != nil {
 					return err
 				}
 			}
 		}
 		return nil
 	})
-	// A write whose last flush failed can be visible all the same. Its entries must then
-	// hold too, or a retry would find the list changed and revoke nothing.
+	// A transaction whose last flush failed can still be visible to readers. Its entries must then reach the
+	// ledger too, or a retry would find the access list already changed and revoke nothing.
 	if err == nil || b.visible(id) {
 		b.unsure.Store(err != nil)
 		if len(entries) > 0 || state != nil {
@@ -148,7 +149,7 @@ func (b *Backend) visible(id int) (visible bool) {
 
 // admit checks a batch's conditions. This process is the only writer, so the ledger and
 // the entries earlier in the group are all the entries there are.
-func (b *Backend) admit(tx *bbolt.Tx, batch store.Batch, earlier []revocation.Entry) error {
+func (b *Backend) checkConditions(tx *bbolt.Tx, batch store.Batch, earlier []revocation.Entry) error {
 	for _, swap := range batch.Swaps {
 		value := open(tx, string(swap.Table)).Get([]byte(swap.Key))
 		if (value == nil) != (swap.Was == "") || !bytes.HasPrefix(value, []byte(swap.Was)) {
@@ -197,7 +198,7 @@ func apply(tx *bbolt.Tx, batch store.Batch) (err error) {
 	return err
 }
 
-// Prune implements store.Writer, in short transactions that let deletions in between.
+// Prune implements store.Writer. It uses short transactions, so that other writes need not wait long.
 func (b *Backend) Prune(ctx context.Context, _ []revocation.Entry, now int64) error {
 	for ctx.Err() == nil {
 		var keys [][]byte

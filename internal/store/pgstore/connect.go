@@ -1,6 +1,6 @@
 // Package pgstore is PostgreSQL as a shared.Server. Its tables are in schema.sql.
 //
-// It keeps no state in a session but LISTEN, which only saves time, so it works through a pooler in transaction mode.
+// Its only session state is LISTEN, which it can do without, so it works through a pooler in transaction mode.
 package pgstore
 
 import (
@@ -26,7 +26,7 @@ import (
 
 const (
 	poolSize = 16
-	// maxWriters keeps writes that wait for their turn from taking the connections of reads.
+	// maxWriters limits concurrent writes, so that those waiting for the lock do not use up the pool.
 	maxWriters = 4
 	forever    = 100 * 365 * 24 * time.Hour
 )
@@ -34,21 +34,23 @@ const (
 // Server is a shared.Server.
 type Server struct {
 	url string
-	// config is as the URL and the files that it names last gave it.
+	// config is the result of the last successful parse of the URL and the files that it names.
 	config    atomic.Pointer[pgx.ConnConfig]
 	pool      *pgxpool.Pool
 	log       *logging.Log
 	writers   chan struct{}
 	primaries primaries
 
-	// follower belongs to the goroutine that reads the log, and is apart from the pool so that a
-	// full one delays no deletion. written tells it of this node's own writes.
+	// follower is the connection of the goroutine that reads the log. It is not in the pool, so a full pool
+	// delays no deletion.
 	follower follower
-	written  chan struct{}
-	// schema is where the tables are, quoted, and opened the server that was last opened.
+	// written wakes that goroutine after this node's own writes, where LISTEN cannot be used.
+	written chan struct{}
+	// schema is the quoted name of the schema that has the tables.
 	schema atomic.Pointer[string]
-	opened atomic.Pointer[place]
-	// emptySince belongs to the goroutine that reads the log.
+	// opened describes the server that was last opened.
+	opened atomic.Pointer[serverInfo]
+	// emptySince is when Open first found the database empty. Only the goroutine that reads the log uses it.
 	emptySince time.Time
 
 	stop    context.CancelFunc
@@ -62,14 +64,16 @@ func New(url string, log *logging.Log) (*Server, error) {
 		return nil, fmt.Errorf("postgres.url: %w", err)
 	}
 	s := &Server{
-		url: url, log: log,
-		writers: make(chan struct{}, max(1, min(maxWriters, config.MaxConns/2))), written: make(chan struct{}, 1),
+		url:     url,
+		log:     log,
+		writers: make(chan struct{}, max(1, min(maxWriters, config.MaxConns/2))),
+		written: make(chan struct{}, 1),
 	}
 	s.schema.Store(new("public"))
-	s.opened.Store(&place{})
+	s.opened.Store(&serverInfo{})
 	s.config.Store(s.adapt(config.ConnConfig))
 	if !strings.Contains(url, "pool_max_conn_lifetime") {
-		config.MaxConnLifetime = forever // a connection that works is worth more than one that may be refused
+		config.MaxConnLifetime = forever // keep working connections, since the server may refuse new ones
 	}
 	config.BeforeConnect = func(_ context.Context, c *pgx.ConnConfig) error {
 		*c = *s.connConfig()
@@ -86,7 +90,7 @@ func New(url string, log *logging.Log) (*Server, error) {
 }
 
 func (s *Server) adapt(c *pgx.ConnConfig) *pgx.ConnConfig {
-	// With several hosts, one that is silent must leave time for the next.
+	// With several hosts, one that does not answer must leave time to try the next.
 	c.ConnectTimeout = cmp.Or(c.ConnectTimeout, shared.Timeout*3/4)
 	c.DefaultQueryExecMode, c.ValidateConnect = pgx.QueryExecModeCacheDescribe, s.primaries.admit
 	c.RuntimeParams["application_name"] = cmp.Or(c.RuntimeParams["application_name"], "ams")
@@ -99,7 +103,7 @@ func (s *Server) adapt(c *pgx.ConnConfig) *pgx.ConnConfig {
 	return c
 }
 
-// connConfig returns the settings for a new connection. It reads the certificates and the password file anew,
+// connConfig returns the settings for a new connection. It reads the certificates and the password file again,
 // and keeps their last contents while they cannot be read.
 func (s *Server) connConfig() *pgx.ConnConfig {
 	if config, err := parseURL(s.url); err == nil {
@@ -155,11 +159,13 @@ func (s *Server) Judge(err error) (down, refuses bool) {
 	switch code := codeOf(err); code {
 	case "57P01", "57P02", "57P03": // it is stopping or starting
 		return true, false
-	case "3D000": // the database is lacking
+	case "3D000": // the database does not exist
 		return true, true
-	case "28000", "28P01", "3F000", "42501": // the user, the schema or a right is lacking
+	case "28000", "28P01", "3F000", "42501": // a wrong user or password, a missing schema, or a missing privilege
 		return false, true
 	}
 	unfit := errors.Is(err, errEmpty) || errors.Is(err, errRestoring) || errors.Is(err, errNoSchema)
-	return unfit || errors.Is(err, syscall.ECONNREFUSED), badCertificate || errors.Is(err, errFormat) || errors.Is(err, errNoSchema)
+	down = unfit || errors.Is(err, syscall.ECONNREFUSED)
+	refuses = badCertificate || errors.Is(err, errFormat) || errors.Is(err, errNoSchema)
+	return down, refuses
 }

@@ -16,14 +16,16 @@ import (
 )
 
 const (
-	// pooledPoll is how often a node asks where it cannot be notified.
+	// pooledPoll is how often a node polls through a pooler, where LISTEN cannot be used.
 	pooledPoll = 50 * time.Millisecond
 
-	// runNow is SQL, over ams_head, for the run: a server loses writes only by a restart, or by a restore of its tables.
-	runNow = `extract(epoch FROM pg_postmaster_start_time()) || ' ' || h.tableoid`
-	// replicatedNow is SQL for whether commits wait for a standby.
-	replicatedNow = `(current_setting('synchronous_standby_names') <> '' AND current_setting('synchronous_commit') NOT IN ('off', 'local'))`
-	itemColumns   = `seq, mark, entries, lists, state`
+	// runSQL computes Opened.Run from ams_head h. It changes with a restart and with a restore of the tables,
+	// which are the only ways for a server to lose writes.
+	runSQL = `extract(epoch FROM pg_postmaster_start_time()) || ' ' || h.tableoid`
+	// replicatedSQL is true if commits wait for a standby.
+	replicatedSQL = `(current_setting('synchronous_standby_names') <> '' AND ` +
+		`current_setting('synchronous_commit') NOT IN ('off', 'local'))`
+	itemColumns = `seq, mark, entries, lists, state`
 )
 
 // follower is the connection on which the log is read.
@@ -59,8 +61,9 @@ func (s *Server) connected(ctx context.Context) (conn *pgx.Conn, fresh bool, err
 	}
 	f.socket.Store(new(f.conn.PgConn().Conn()))
 	f.dropped.Store(false)
-	// A pooler makes up the process id, and would leave LISTEN on a connection that others use.
-	err = f.conn.QueryRow(ctx, noBalancing+"SELECT pg_backend_pid()::bigint = $1", int64(f.conn.PgConn().PID())).Scan(&f.listening)
+	// A pooler reports a made-up process id. Through one, LISTEN would stay on a connection that other clients use.
+	pid := int64(f.conn.PgConn().PID())
+	err = f.conn.QueryRow(ctx, noBalancing+"SELECT pg_backend_pid()::bigint = $1", pid).Scan(&f.listening)
 	if err == nil && f.listening {
 		_, err = f.conn.Exec(ctx, "LISTEN ams")
 	}
@@ -117,16 +120,19 @@ func (s *Server) Read(ctx context.Context, after shared.Place, block time.Durati
 	var batch pgx.Batch
 	var writable bool
 	items := "SELECT " + itemColumns + " FROM ams_changes WHERE seq > $1 ORDER BY seq LIMIT $2"
-	batch.Queue(s.reading(items), seqOf(after), shared.ReadSize).Query(func(rows pgx.Rows) (err error) {
+	batch.Queue(s.onPrimary(items), seqOf(after), shared.ReadSize).Query(func(rows pgx.Rows) (err error) {
 		news.Items, err = pgx.CollectRows(rows, scanItem)
 		return err
 	})
-	head := "SELECT format = $1 AND to_regproc($4) IS NOT NULL AND EXISTS (SELECT FROM ams_changes WHERE seq = $2 AND mark = $3), " +
-		"origin, " + runNow + ", NOT " + readOnly + ", " + replicatedNow + ", (" + peersNow + "), clock_timestamp() FROM ams_head h"
-	batch.Queue(s.reading(head), format, seqOf(after), int64(after.Mark), s.qualified(writeFunction)).QueryRow(func(row pgx.Row) error {
+	head := "SELECT format = $1 AND to_regproc($4) IS NOT NULL AND " +
+		"EXISTS (SELECT FROM ams_changes WHERE seq = $2 AND mark = $3), " +
+		"origin, " + runSQL + ", NOT " + readOnlySQL + ", " + replicatedSQL + ", (" + peersSQL + "), " +
+		"clock_timestamp() FROM ams_head h"
+	headQuery := batch.Queue(s.onPrimary(head), format, seqOf(after), int64(after.Mark), s.qualified(writeFunction))
+	headQuery.QueryRow(func(row pgx.Row) error {
 		return row.Scan(&news.Intact, &news.Origin, &news.Run, &writable, &news.Replicated, &news.Peers, &news.Now)
 	})
-	switch err = named(conn.SendBatch(ctx, &batch).Close()); {
+	switch err = standbyError(conn.SendBatch(ctx, &batch).Close()); {
 	case errors.Is(err, pgx.ErrNoRows), codeOf(err) == undefinedTable, codeOf(err) == undefinedSchema:
 		return shared.News{}, nil
 	case err != nil:
@@ -137,7 +143,7 @@ func (s *Server) Read(ctx context.Context, after shared.Place, block time.Durati
 	for i, item := range news.Items {
 		news.Intact = news.Intact && seqOf(item.Place) == seqOf(after)+int64(i)+1
 	}
-	if at := s.opened.Load(); at.run == news.Run { // otherwise it is opened and checked anew
+	if at := s.opened.Load(); at.run == news.Run { // for another run, the caller calls Open, which checks it
 		err = s.primaries.check(*at)
 	}
 	return news, err
@@ -148,7 +154,7 @@ func (s *Server) Find(ctx context.Context, item shared.Place) (shared.Fate, erro
 	ctx, cancel := context.WithTimeout(ctx, shared.Timeout)
 	defer cancel()
 	var kept, trimmed bool
-	err := s.pool.QueryRow(ctx, s.reading(`SELECT EXISTS (SELECT FROM ams_changes WHERE seq = $1 AND mark = $2),
+	err := s.pool.QueryRow(ctx, s.onPrimary(`SELECT EXISTS (SELECT FROM ams_changes WHERE seq = $1 AND mark = $2),
 		NOT EXISTS (SELECT FROM ams_changes WHERE seq <= $1)`), seqOf(item), int64(item.Mark)).Scan(&kept, &trimmed)
 	switch {
 	case kept:
@@ -156,5 +162,5 @@ func (s *Server) Find(ctx context.Context, item shared.Place) (shared.Fate, erro
 	case trimmed:
 		return shared.Trimmed, nil
 	}
-	return shared.Lost, named(err)
+	return shared.Lost, standbyError(err)
 }

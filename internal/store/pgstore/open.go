@@ -20,10 +20,10 @@ import (
 const (
 	format        = 1
 	writeFunction = "ams_write"
-	// schemaLock is the advisory lock under which one of several nodes makes the tables.
+	// schemaLock is the advisory lock that keeps two nodes from creating the tables at once.
 	schemaLock = 0x616d73
-	// restorePatience is how long a running node leaves a database alone whose tables were dropped.
-	restorePatience = 10 * time.Second
+	// restoreWait is how long a running node waits for a restore before it creates dropped tables again.
+	restoreWait = 10 * time.Second
 )
 
 //go:embed schema.sql
@@ -31,7 +31,7 @@ var schema string
 
 var (
 	dataTables = []string{"ams_head", "ams_changes", "ams_revoked", "ams_values", "ams_index"}
-	// The others hold nothing that must last, and are made where a copy lacks them.
+	// The other tables hold only temporary data, and are created if a copy lacks them.
 	allTables = slices.Concat(dataTables, []string{"ams_nodes", "ams_key_sets", "ams_beats", "ams_ys7"})
 
 	errFormat   = errors.New("the tables in PostgreSQL have a format that only a newer AMS reads; upgrade AMS")
@@ -41,18 +41,19 @@ var (
 	errRestoring = errors.New("the tables are not whole, as during a restore; if none is running, restore them again")
 )
 
-// contents is what a database has of AMS's.
+// contents is what inspect found in a database.
 type contents struct {
-	place
+	serverInfo
 	now time.Time
-	// tables are those that exist, and keyed those with a primary key, which pg_restore adds after the rows.
+	// tables are AMS's tables that exist. keyed are those with a primary key, which pg_restore adds after the rows.
 	tables, keyed []string
-	writable      bool
-	// used says that there is a head.
+	// writable says that the function ams_write exists and works with the server's settings.
+	writable bool
+	// used says that ams_head has its row.
 	used bool
 }
 
-// findSchema takes the schema that has the tables, or else the one in which they would be made.
+// findSchema sets s.schema to the schema that has the tables, or else the one in which they would be created.
 func (s *Server) findSchema(ctx context.Context, conn *pgx.Conn) error {
 	var found *string
 	var batch pgx.Batch
@@ -72,16 +73,17 @@ func (s *Server) findSchema(ctx context.Context, conn *pgx.Conn) error {
 	return nil
 }
 
-// inspect changes nothing, and fails where the tables must be neither used nor made.
+// inspect reads what the database has, and changes nothing. It fails if the tables must be neither used nor
+// created, as during a restore.
 func (s *Server) inspect(ctx context.Context, conn *pgx.Conn) (c contents, err error) {
-	if c.place, err = s.primaries.examine(ctx, conn.PgConn()); err != nil {
+	if c.serverInfo, err = s.primaries.examine(ctx, conn.PgConn()); err != nil {
 		return c, err
 	}
 	if err := s.findSchema(ctx, conn); err != nil {
 		return c, err
 	}
 	// The function of an earlier release has a backslash, and so needs standard_conforming_strings.
-	err = conn.QueryRow(ctx, s.reading(`SELECT clock_timestamp(),
+	err = conn.QueryRow(ctx, s.onPrimary(`SELECT clock_timestamp(),
 		(SELECT oid::text FROM pg_database WHERE datname = current_database()),
 		coalesce(array_agg(relname::text), '{}'),
 		coalesce(array_agg(relname::text) FILTER (WHERE
@@ -89,15 +91,17 @@ func (s *Server) inspect(ctx context.Context, conn *pgx.Conn) (c contents, err e
 		EXISTS (SELECT FROM pg_proc WHERE oid = to_regproc($3) AND
 			(current_setting('standard_conforming_strings') = 'on' OR strpos(prosrc, chr(92)) = 0))
 		FROM pg_class t WHERE relnamespace = to_regnamespace($1) AND relname::text = ANY ($2)`),
-		*s.schema.Load(), allTables, s.qualified(writeFunction)).Scan(&c.now, &c.database, &c.tables, &c.keyed, &c.writable)
+		*s.schema.Load(), allTables, s.qualified(writeFunction),
+	).Scan(&c.now, &c.database, &c.tables, &c.keyed, &c.writable)
 	if err != nil {
-		return c, named(err)
+		return c, standbyError(err)
 	}
 	stored := format
 	if slices.Contains(c.tables, "ams_head") {
-		err = conn.QueryRow(ctx, s.reading("SELECT format FROM ams_head")).Scan(&stored)
-		if c.used = err == nil; !c.used && !errors.Is(err, pgx.ErrNoRows) {
-			return c, named(err)
+		err = conn.QueryRow(ctx, s.onPrimary("SELECT format FROM ams_head")).Scan(&stored)
+		c.used = err == nil
+		if !c.used && !errors.Is(err, pgx.ErrNoRows) {
+			return c, standbyError(err)
 		}
 	}
 	lacking := slices.IndexFunc(dataTables, func(table string) bool { return !slices.Contains(c.tables, table) })
@@ -123,11 +127,13 @@ func (s *Server) Peek(ctx context.Context) (found shared.Opened, err error) {
 	if err != nil || !c.used {
 		return found, err
 	}
-	return s.describe(ctx, conn, c.place)
+	return s.describe(ctx, conn, c.serverInfo)
 }
 
 // Open implements shared.Log.
-func (s *Server) Open(ctx context.Context, again bool, fresh func(time.Time) (empty, used ledger.State)) (found shared.Opened, err error) {
+func (s *Server) Open(
+	ctx context.Context, again bool, fresh func(time.Time) (empty, used ledger.State),
+) (found shared.Opened, err error) {
 	ctx, cancel := context.WithTimeout(ctx, 3*shared.Timeout)
 	defer cancel()
 	conn, _, err := s.connected(ctx)
@@ -135,7 +141,8 @@ func (s *Server) Open(ctx context.Context, again bool, fresh func(time.Time) (em
 		return found, err
 	}
 	c, err := s.inspect(ctx, conn)
-	if waits := err == nil && again && !c.used; !waits {
+	foundEmptied := err == nil && again && !c.used
+	if !foundEmptied {
 		s.emptySince = time.Time{}
 	} else if s.awaitsRestore(c) {
 		err = errEmpty
@@ -149,38 +156,39 @@ func (s *Server) Open(ctx context.Context, again bool, fresh func(time.Time) (em
 			return found, fmt.Errorf("making the tables: %w", err)
 		}
 	}
-	if found, err = s.describe(ctx, conn, c.place); err != nil {
+	if found, err = s.describe(ctx, conn, c.serverInfo); err != nil {
 		return found, err
 	}
 	c.run = found.Run
-	s.opened.Store(&c.place)
-	// A dump brings along the timelines of another cluster, which would hide the next promotion in this one.
-	_ = s.tidy(ctx, "DELETE FROM ams_beats WHERE confirmed > $1", c.timeline)
+	s.opened.Store(&c.serverInfo)
+	// A restored dump has the timelines of another cluster. Higher ones would hide the next promotion in this one.
+	_ = s.execLocal(ctx, "DELETE FROM ams_beats WHERE confirmed > $1", c.timeline)
 	return found, nil
 }
 
-// awaitsRestore reports whether a running node must leave an empty database alone, since tables of its making
-// would make pg_restore fail. Only where it saw the tables dropped does it make them again after a while.
+// awaitsRestore reports whether a running node must leave an empty database alone, since pg_restore fails if the
+// tables exist. Only in the database that the node used before does it create them again, after restoreWait.
 func (s *Server) awaitsRestore(c contents) bool {
 	if s.emptySince.IsZero() {
 		s.emptySince = time.Now()
 	}
 	before := s.opened.Load()
-	return before.cluster != c.cluster || before.database != c.database || time.Since(s.emptySince) < restorePatience
+	return before.cluster != c.cluster || before.database != c.database || time.Since(s.emptySince) < restoreWait
 }
 
-func (s *Server) describe(ctx context.Context, conn *pgx.Conn, at place) (found shared.Opened, err error) {
+func (s *Server) describe(ctx context.Context, conn *pgx.Conn, at serverInfo) (found shared.Opened, err error) {
 	var seq, mark int64
 	var table string
 	var entries, state []byte
-	err = conn.QueryRow(ctx, s.reading("SELECT origin, seq, mark, entries, value, h.tableoid::text, "+runNow+
+	err = conn.QueryRow(ctx, s.onPrimary("SELECT origin, seq, mark, entries, value, h.tableoid::text, "+runSQL+
 		" FROM ams_head h JOIN ams_changes USING (seq) JOIN ams_values ON kind = $1 AND key = $2"),
-		string(store.Meta), []byte(store.StateKey)).Scan(&found.Origin, &seq, &mark, &entries, &state, &table, &found.Run)
+		string(store.Meta), []byte(store.StateKey),
+	).Scan(&found.Origin, &seq, &mark, &entries, &state, &table, &found.Run)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return found, errors.New("some of the tables have lost rows; drop all ams_ tables and restore a backup")
 	}
 	if err != nil {
-		return found, named(err)
+		return found, standbyError(err)
 	}
 	home := func(timeline int64) string {
 		return fmt.Sprintf("cluster %s, database %s, table %s, timeline %d", at.cluster, at.database, table, timeline)
@@ -193,7 +201,7 @@ func (s *Server) describe(ctx context.Context, conn *pgx.Conn, at place) (found 
 	return found, err
 }
 
-// create makes what is lacking, and begins a lifetime unless the tables have one.
+// create makes the missing tables and the write function, and begins a lifetime unless the tables have one.
 func (s *Server) create(ctx context.Context, tx pgx.Tx, empty ledger.State) error {
 	_, err := tx.Exec(ctx, fmt.Sprintf(`SET LOCAL synchronous_commit = local; SET LOCAL search_path = %s;
 		SET LOCAL idle_in_transaction_session_timeout = '5s'; SELECT pg_advisory_xact_lock(%d);`,
@@ -211,6 +219,7 @@ func (s *Server) create(ctx context.Context, tx pgx.Tx, empty ledger.State) erro
 	_, err = tx.Exec(ctx, `WITH head AS (INSERT INTO ams_head VALUES (true, $1, $2, 1)),
 		item AS (INSERT INTO ams_changes VALUES (1, $3, '', false))
 		INSERT INTO ams_values VALUES ($4, $5, $6) ON CONFLICT (kind, key) DO UPDATE SET value = excluded.value`,
-		format, randid.New(), int64(ledger.NewMark()), string(store.Meta), []byte(store.StateKey), store.EncodeState(empty))
+		format, randid.New(), int64(ledger.NewMark()),
+		string(store.Meta), []byte(store.StateKey), store.EncodeState(empty))
 	return err
 }

@@ -17,8 +17,9 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 )
 
-// unsupported are the parameters of libpq that pgx would send to the server, which refuses them. Each has the
-// values that ask for no protection which AMS lacks.
+// unsupported are libpq's parameters that pgx does not know. It would send them to the server, which refuses
+// them. Each is listed with the values that are safe to ignore, because they ask for no protection that AMS
+// lacks.
 var unsupported = map[string][]string{
 	"gssencmode": {"disable", "prefer"}, "gssdelegation": {"0"}, "gsslib": {"gssapi", "sspi"},
 	"load_balance_hosts": {"disable", "random"}, "sslcompression": {"0", "1"}, "requiressl": {"0"},
@@ -34,8 +35,9 @@ func takeClientParameters(c *pgconn.Config) error {
 		defer delete(c.RuntimeParams, name)
 		return c.RuntimeParams[name]
 	}
+	knownInLowerCase := []string{"host", "port", "user", "password", "dbname", "sslmode"}
 	for _, name := range slices.Sorted(maps.Keys(c.RuntimeParams)) {
-		if lower := strings.ToLower(name); slices.Contains([]string{"host", "port", "user", "password", "dbname", "sslmode"}, lower) {
+		if lower := strings.ToLower(name); slices.Contains(knownInLowerCase, lower) {
 			return fmt.Errorf("write %s in lower case", lower)
 		}
 		if harmless, listed := unsupported[name]; listed {
@@ -76,8 +78,8 @@ var (
 	opensAFile     = regexp.MustCompile(`\b(` + strings.Join(fileParameters, "|") + `|service)\s*=`)
 )
 
-// filesOf returns the files that a URL names. pgx opens them and does not tell their paths, so it is given the
-// parameters under names that it does not know.
+// filesOf returns the files that a URL names. pgx opens those files and does not return their paths. So the
+// parameters are renamed before parsing, which makes pgx leave them in RuntimeParams.
 func filesOf(text string) (files []namedFile) {
 	if !opensAFile.MatchString(text) {
 		return nil
@@ -94,17 +96,18 @@ func filesOf(text string) (files []namedFile) {
 	return files
 }
 
-// InFolder returns a URL whose relative paths start at a folder. A file that exists only from the working
-// folder keeps its path, since a node may depend on that.
+// InFolder returns the URL with its relative paths resolved against folder. A path that exists only relative to
+// the working folder is left as it is, since a node may depend on that.
 func InFolder(text, folder string) string {
 	for _, file := range filesOf(text) {
 		path := filepath.Join(folder, file.path)
 		if !file.relative() || (!exists(path) && exists(file.path)) {
 			continue
 		}
-		// Of a parameter that is given twice, the last counts.
+		// The parameter is appended, since its last value counts.
 		if isURL(text) {
-			text = strings.TrimSuffix(text, "&") + "&" + file.parameter + "=" + strings.ReplaceAll(url.QueryEscape(path), "+", "%20")
+			escaped := strings.ReplaceAll(url.QueryEscape(path), "+", "%20")
+			text = strings.TrimSuffix(text, "&") + "&" + file.parameter + "=" + escaped
 		} else {
 			text += " " + file.parameter + "='" + strings.NewReplacer(`\`, `\\`, `'`, `\'`).Replace(path) + "'"
 		}

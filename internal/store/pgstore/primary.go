@@ -17,25 +17,26 @@ import (
 )
 
 const (
-	// readOnly and timelineNow are SQL. A promotion starts a new timeline, whose number is higher.
-	readOnly    = `(pg_is_in_recovery() OR current_setting('transaction_read_only') = 'on')`
-	timelineNow = `CASE WHEN pg_is_in_recovery() THEN 0 ELSE ('x' || substr(pg_walfile_name(pg_current_wal_lsn()), 1, 8))::bit(32)::bigint END`
+	readOnlySQL = `(pg_is_in_recovery() OR current_setting('transaction_read_only') = 'on')`
+	// timelineSQL is the primary's timeline. A promotion starts a new timeline, whose number is higher.
+	timelineSQL = `CASE WHEN pg_is_in_recovery() THEN 0 ` +
+		`ELSE ('x' || substr(pg_walfile_name(pg_current_wal_lsn()), 1, 8))::bit(32)::bigint END`
 
 	surveyEvery = time.Second
-	// beatSlots spreads the beats of many nodes over rows, since each holds its row until the standby has answered.
+	// beatSlots spreads the beats of many nodes over rows, since a beat locks its row until the standby has answered.
 	beatSlots = 64
 )
 
 var errStandby = errors.New("this server is a standby or read-only, or its address sends reads to one, " +
 	"and only the primary is sure to have all deletions")
 
-// primaries knows the latest timeline of each cluster, and so a primary that was replaced and does not know it.
+// primaries tracks the latest timeline of each cluster, to detect an old primary that still runs after a failover.
 type primaries struct {
 	mu     sync.Mutex
 	latest map[string]promotion
-	// hosts has what each of several hosts last showed.
-	hosts map[string]place
-	// surveyed is closed once each host has had its chance to answer.
+	// hosts has the last answer of each host, if the URL names several.
+	hosts map[string]serverInfo
+	// surveyed is closed once each host has been asked, or the wait for that has timed out.
 	surveyed chan struct{}
 }
 
@@ -45,19 +46,20 @@ type promotion struct {
 	seen     time.Time
 }
 
-// place is where a server is in its cluster's history. The cluster and timeline are zero for one that does not tell.
-type place struct {
+// serverInfo is a server's cluster and timeline. Both are zero if the server does not allow asking for them.
+type serverInfo struct {
 	cluster  string
 	timeline int64
-	// started is by this machine's clock.
+	// started is when the server started, by this machine's clock.
 	started time.Time
-	// database and run are known only of a server that was opened.
+	// database and run are set only for a server that was opened.
 	database, run string
 }
 
-// check refuses a server on an earlier timeline, unless it has been put in the place of the later one. That is
-// how a restored backup differs from an old primary which lives on.
-func (p *primaries) check(at place) error {
+// check refuses a server on an earlier timeline than the latest one known. It accepts one that started after the
+// promotion was seen, unless another host has a later timeline: that is a restored backup, and not an old
+// primary that kept running.
+func (p *primaries) check(at serverInfo) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for name, other := range p.hosts {
@@ -85,9 +87,10 @@ func askRow(ctx context.Context, conn *pgconn.PgConn, sql string) ([][]byte, err
 	return result.Rows[0], nil
 }
 
-// locate asks a primary for its place, and fails on a standby.
-func locate(ctx context.Context, conn *pgconn.PgConn) (at place, err error) {
-	row, err := askRow(ctx, conn, "SELECT "+readOnly+", extract(epoch FROM clock_timestamp() - pg_postmaster_start_time())")
+// locate asks a primary for its serverInfo, and fails on a standby.
+func locate(ctx context.Context, conn *pgconn.PgConn) (at serverInfo, err error) {
+	const query = "SELECT " + readOnlySQL + ", extract(epoch FROM clock_timestamp() - pg_postmaster_start_time())"
+	row, err := askRow(ctx, conn, query)
 	if err != nil {
 		return at, err
 	}
@@ -96,18 +99,18 @@ func locate(ctx context.Context, conn *pgconn.PgConn) (at place, err error) {
 	}
 	uptime, _ := time.ParseDuration(string(row[1]) + "s")
 	at.started = time.Now().Add(-uptime)
-	row, err = askRow(ctx, conn, "SELECT system_identifier, "+timelineNow+" FROM pg_control_system()")
+	row, err = askRow(ctx, conn, "SELECT system_identifier, "+timelineSQL+" FROM pg_control_system()")
 	if err == nil {
 		at.cluster = string(row[0])
 		at.timeline, _ = strconv.ParseInt(string(row[1]), 10, 64)
-	} else if codeOf(err) != "" { // some clouds close those functions, and keep old primaries away themselves
+	} else if codeOf(err) != "" { // some cloud providers forbid those functions, and fence old primaries themselves
 		err = nil
 	}
 	return at, err
 }
 
 // examine fails unless a server is the latest primary that is known.
-func (p *primaries) examine(ctx context.Context, conn *pgconn.PgConn) (place, error) {
+func (p *primaries) examine(ctx context.Context, conn *pgconn.PgConn) (serverInfo, error) {
 	at, err := locate(ctx, conn)
 	if err == nil {
 		err = p.check(at)
@@ -115,7 +118,7 @@ func (p *primaries) examine(ctx context.Context, conn *pgconn.PgConn) (place, er
 	return at, err
 }
 
-// admit is the check of each new connection, after which the next host is tried.
+// admit checks each new connection. If it fails, pgx tries the next host.
 func (p *primaries) admit(ctx context.Context, conn *pgconn.PgConn) error {
 	select {
 	case <-p.surveyed:
@@ -130,23 +133,26 @@ func nameOf(host *pgconn.Config) string {
 	return net.JoinHostPort(host.Host, strconv.Itoa(int(host.Port)))
 }
 
-// hostsOf returns the settings for each host alone.
+// hostsOf splits a config into one config for each host.
 func hostsOf(config *pgconn.Config) (hosts []*pgconn.Config) {
-	for _, way := range append([]*pgconn.FallbackConfig{{Host: config.Host, Port: config.Port, TLSConfig: config.TLSConfig}}, config.Fallbacks...) {
-		if i := slices.IndexFunc(hosts, func(h *pgconn.Config) bool { return h.Host == way.Host && h.Port == way.Port }); i >= 0 {
-			hosts[i].Fallbacks = append(hosts[i].Fallbacks, way) // the same host with or without TLS
+	for _, target := range targetsOf(config) {
+		sameHost := func(h *pgconn.Config) bool { return h.Host == target.Host && h.Port == target.Port }
+		if i := slices.IndexFunc(hosts, sameHost); i >= 0 {
+			hosts[i].Fallbacks = append(hosts[i].Fallbacks, target) // the same host with or without TLS
 			continue
 		}
 		host := config.Copy()
-		host.Host, host.Port, host.TLSConfig, host.Fallbacks, host.ValidateConnect = way.Host, way.Port, way.TLSConfig, nil, nil
+		host.Host, host.Port, host.TLSConfig = target.Host, target.Port, target.TLSConfig
+		host.Fallbacks, host.ValidateConnect = nil, nil
 		hosts = append(hosts, host)
 	}
 	return hosts
 }
 
-// survey keeps asking each of several hosts for its timeline, since the first that takes writes may be an old primary.
+// survey polls each host for its timeline if the URL names several, since the first that accepts writes may be
+// an old primary.
 func (p *primaries) survey(ctx context.Context, config func() *pgconn.Config, running *sync.WaitGroup) {
-	p.latest, p.hosts, p.surveyed = map[string]promotion{}, map[string]place{}, make(chan struct{})
+	p.latest, p.hosts, p.surveyed = map[string]promotion{}, map[string]serverInfo{}, make(chan struct{})
 	hosts := hostsOf(config())
 	done := sync.OnceFunc(func() { close(p.surveyed) })
 	if len(hosts) == 1 {
@@ -177,7 +183,7 @@ func (p *primaries) watch(ctx context.Context, name string, host func() *pgconn.
 	for ; ctx.Err() == nil; shared.Sleep(ctx, surveyEvery) {
 		attempt, cancel := context.WithTimeout(ctx, shared.Timeout)
 		if conn == nil || conn.IsClosed() {
-			conn, _ = pgconn.ConnectConfig(attempt, host()) // a host that is away has taken over from nobody
+			conn, _ = pgconn.ConnectConfig(attempt, host()) // an unreachable host keeps its last answer
 		}
 		if conn != nil {
 			if at, err := locate(attempt, conn); err == nil || errors.Is(err, errStandby) {
@@ -192,15 +198,15 @@ func (p *primaries) watch(ctx context.Context, name string, host func() *pgconn.
 	}
 }
 
-func (p *primaries) note(host string, at place) {
+func (p *primaries) note(host string, at serverInfo) {
 	p.mu.Lock()
 	p.hosts[host] = at
 	p.mu.Unlock()
-	_ = p.check(at) // which records a promotion
+	_ = p.check(at) // called only to record a promotion
 }
 
-// Beat implements shared.Link. A primary that no standby has confirmed on its timeline was just
-// promoted, and has nothing newer than itself.
+// Beat implements shared.Link. If no standby has confirmed a write on the primary's timeline yet, the primary
+// was just promoted. It then counts as current, since no other server can have newer data.
 func (s *Server) Beat(ctx context.Context) (beat shared.Beat) {
 	ctx, cancel := context.WithTimeout(ctx, shared.Timeout/2)
 	defer cancel()
@@ -210,13 +216,14 @@ func (s *Server) Beat(ctx context.Context) (beat shared.Beat) {
 	}
 	defer conn.Release()
 	var confirmed int64
-	last := s.reading("SELECT " + runNow + ", (SELECT coalesce(max(confirmed), 0) FROM ams_beats) FROM ams_head h")
+	last := s.onPrimary("SELECT " + runSQL + ", (SELECT coalesce(max(confirmed), 0) FROM ams_beats) FROM ams_head h")
 	if err := conn.QueryRow(ctx, last).Scan(&beat.Run, &confirmed); err != nil {
-		return shared.Beat{Err: named(err)}
+		return shared.Beat{Err: standbyError(err)}
 	}
 	write := func(confirmed int64) error {
 		_, err := conn.Exec(ctx, s.qualified(`INSERT INTO ams_beats AS b VALUES ($1, clock_timestamp(), $2)
-			ON CONFLICT (slot) DO UPDATE SET at = excluded.at, confirmed = excluded.confirmed`), rand.N(beatSlots), confirmed)
+			ON CONFLICT (slot) DO UPDATE SET at = excluded.at, confirmed = excluded.confirmed`),
+			rand.N(beatSlots), confirmed)
 		if err = confirmation(conn, err); err != nil {
 			return fmt.Errorf("no synchronous standby confirmed a write: %w", err)
 		}

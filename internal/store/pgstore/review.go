@@ -13,19 +13,22 @@ func (s *Server) Review(ctx context.Context) (warnings []string) {
 	var commit, fsync, standbys string
 	var replicas int
 	err := s.pool.QueryRow(ctx, noBalancing+`SELECT current_setting('synchronous_commit'), current_setting('fsync'),
-		current_setting('synchronous_standby_names'), (SELECT count(*) FROM pg_stat_replication)`).Scan(&commit, &fsync, &standbys, &replicas)
+		current_setting('synchronous_standby_names'), (SELECT count(*) FROM pg_stat_replication)`,
+	).Scan(&commit, &fsync, &standbys, &replicas)
 	if err != nil {
-		return []string{"cannot read PostgreSQL's settings; check that synchronous_commit and fsync are on: " + err.Error()}
+		const unreadable = "cannot read PostgreSQL's settings; check that synchronous_commit and fsync are on: "
+		return []string{unreadable + err.Error()}
 	}
 	if commit == "off" {
-		warnings = append(warnings, "PostgreSQL's synchronous_commit is off, so its crash loses acknowledged users and lists; turn it on")
+		warnings = append(warnings,
+			"PostgreSQL's synchronous_commit is off, so its crash loses acknowledged users and lists; turn it on")
 	}
 	if fsync == "off" {
 		warnings = append(warnings, "PostgreSQL's fsync is off, so a power cut can destroy its data; turn it on")
 	}
 	if replicas > 0 && (standbys == "" || commit == "local") {
-		warnings = append(warnings, "PostgreSQL has a standby and does not wait for it, so a failover can lose acknowledged users "+
-			"and lists; set synchronous_standby_names")
+		warnings = append(warnings, "PostgreSQL has a standby and does not wait for it, "+
+			"so a failover can lose acknowledged users and lists; set synchronous_standby_names")
 	}
 	return warnings
 }

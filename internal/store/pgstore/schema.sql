@@ -18,7 +18,7 @@ CREATE TABLE IF NOT EXISTS ams_index (member bytea PRIMARY KEY);
 
 CREATE TABLE IF NOT EXISTS ams_nodes (name text PRIMARY KEY, renewed bigint NOT NULL, keys text NOT NULL);
 CREATE TABLE IF NOT EXISTS ams_key_sets (keys text PRIMARY KEY, since bigint NOT NULL);
--- Written for synchronous standbys to confirm. A node sets confirmed once they have on a timeline.
+-- Nodes write here to see whether synchronous standbys answer. confirmed is the last timeline on which they did.
 CREATE TABLE IF NOT EXISTS ams_beats (slot integer PRIMARY KEY, at timestamptz NOT NULL, confirmed bigint NOT NULL);
 CREATE TABLE IF NOT EXISTS ams_ys7 (name bytea PRIMARY KEY, value bytea NOT NULL, until timestamptz NOT NULL);
 

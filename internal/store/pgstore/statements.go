@@ -2,8 +2,8 @@ package pgstore
 
 import "strings"
 
-// A session may be shared through a pooler, and an address may send reads to a standby. So a statement
-// relies on no search path, and one that reads fails on a standby.
+// A session may be shared through a pooler, and a proxy may send reads to a standby. So no statement relies on
+// the search path, and every read is written to fail on a standby.
 
 const (
 	// noBalancing makes Pgpool-II send a statement to the primary.
@@ -14,19 +14,19 @@ const (
 	negativeOffset  = "2201X"
 )
 
-// qualified puts the schema before every name of AMS's in a statement.
+// qualified puts the schema before every name in a statement that starts with "ams_".
 func (s *Server) qualified(sql string) string {
 	return strings.ReplaceAll(sql, "ams_", *s.schema.Load()+".ams_")
 }
 
-// reading returns a query that only a primary answers. The test is in OFFSET, which counts even
-// where there is no row. A proxy that knows volatile functions also takes it as a reason to ask the primary.
-func (s *Server) reading(sql string) string {
+// onPrimary wraps a query so that it fails on a standby, where its OFFSET is negative. OFFSET is evaluated even
+// if there are no rows. A proxy that recognizes volatile functions also sends such a query to the primary.
+func (s *Server) onPrimary(sql string) string {
 	return noBalancing + "SELECT * FROM (" + s.qualified(sql) + ") q OFFSET -pg_is_in_recovery()::int"
 }
 
-// named gives the failure of that test its cause.
-func named(err error) error {
+// standbyError converts the error of onPrimary's negative OFFSET to errStandby, and returns any other as it is.
+func standbyError(err error) error {
 	if codeOf(err) == negativeOffset {
 		return errStandby
 	}

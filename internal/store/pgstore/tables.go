@@ -17,7 +17,8 @@ import (
 
 const walkSize = 1000
 
-// unconfirmed marks a connection whose wait for a standby was cancelled. PostgreSQL then reports success, with a warning.
+// unconfirmed marks a connection whose wait for a standby was cancelled. PostgreSQL then reports success, with
+// only a warning.
 const unconfirmed = "unconfirmed"
 
 func confirmation(conn *pgxpool.Conn, err error) error {
@@ -38,7 +39,9 @@ func asBytes(texts []string) (all [][]byte) {
 
 func columnsOf(entries []revocation.Entry) (fields [][]byte, epochs, expires []int64) {
 	for _, e := range entries {
-		fields, epochs, expires = append(fields, []byte(shared.Field(e))), append(epochs, e.Epoch), append(expires, e.Expires)
+		fields = append(fields, []byte(shared.Field(e)))
+		epochs = append(epochs, e.Epoch)
+		expires = append(expires, e.Expires)
 	}
 	return fields, epochs, expires
 }
@@ -63,15 +66,23 @@ func (s *Server) Write(ctx context.Context, w shared.Write) error {
 	var kinds []string
 	var keys, was, values [][]byte
 	for _, swap := range w.Swaps {
-		kinds, keys, was, values = append(kinds, string(swap.Table)), append(keys, []byte(swap.Key)), append(was, []byte(swap.Was)), append(values, swap.Value)
+		kinds = append(kinds, string(swap.Table))
+		keys = append(keys, []byte(swap.Key))
+		was = append(was, []byte(swap.Was))
+		values = append(values, swap.Value)
 	}
 	var outcome string
 	// The function finds its tables by the search path, which another client of a pooler may have changed.
-	const write = "SELECT ams_write($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18, $19, $20) " +
+	const write = "SELECT ams_write($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, " +
+		"$11, $12, $13, $14, $15, $16, $17, $18, $19, $20) " +
 		"FROM set_config('search_path', $21, true)"
 	err = conn.QueryRow(ctx, noBalancing+s.qualified(write),
-		format, w.Origin, w.Now, int64(w.Mark), shared.EncodeEntries(w.Revoke), w.Replicated, shared.LogLength, fields, epochs, expires, unless, unlessEpochs,
-		kinds, keys, was, values, asBytes(w.Link), asBytes(w.Unlink), []byte(w.Quota.Prefix), w.Quota.Max, *s.schema.Load()).Scan(&outcome)
+		format, w.Origin, w.Now, int64(w.Mark), shared.EncodeEntries(w.Revoke), w.Replicated, shared.LogLength,
+		fields, epochs, expires, unless, unlessEpochs,
+		kinds, keys, was, values,
+		asBytes(w.Link), asBytes(w.Unlink), []byte(w.Quota.Prefix), w.Quota.Max,
+		*s.schema.Load(),
+	).Scan(&outcome)
 	if err = confirmation(conn, err); err != nil {
 		return err
 	}
@@ -82,14 +93,15 @@ func (s *Server) Write(ctx context.Context, w shared.Write) error {
 	return shared.Outcome(outcome, errFormat)
 }
 
-// query hands the rows of a question to fn, and fails unless the database has the origin after it.
+// query passes a query's rows to fn. It then reads the database's origin, and fails if that is not the one given.
 func (s *Server) query(ctx context.Context, origin string, fn func(pgx.Rows) error, sql string, args ...any) error {
 	var batch pgx.Batch
 	var found string
-	batch.Queue(s.reading(sql), args...).Query(fn)
-	batch.Queue(s.reading("SELECT coalesce((SELECT origin FROM ams_head), '')")).QueryRow(func(row pgx.Row) error { return row.Scan(&found) })
+	batch.Queue(s.onPrimary(sql), args...).Query(fn)
+	originQuery := batch.Queue(s.onPrimary("SELECT coalesce((SELECT origin FROM ams_head), '')"))
+	originQuery.QueryRow(func(row pgx.Row) error { return row.Scan(&found) })
 	if err := s.pool.SendBatch(ctx, &batch).Close(); err != nil {
-		return named(err)
+		return standbyError(err)
 	}
 	if found == "" || found != origin {
 		return shared.ErrEmptied
@@ -97,8 +109,10 @@ func (s *Server) query(ctx context.Context, origin string, fn func(pgx.Rows) err
 	return nil
 }
 
-// pairs returns the rows of a question for keys and values.
-func (s *Server) pairs(ctx context.Context, origin, sql string, args ...any) (keys []string, values [][]byte, err error) {
+// pairs runs a query whose two columns are a key and a value.
+func (s *Server) pairs(
+	ctx context.Context, origin, sql string, args ...any,
+) (keys []string, values [][]byte, err error) {
 	ctx, cancel := context.WithTimeout(ctx, shared.Timeout)
 	defer cancel()
 	err = s.query(ctx, origin, func(rows pgx.Rows) error {
@@ -114,8 +128,9 @@ func (s *Server) pairs(ctx context.Context, origin, sql string, args ...any) (ke
 
 // Get implements shared.Tables.
 func (s *Server) Get(ctx context.Context, origin string, table store.Table, keys []string) ([][]byte, error) {
-	_, values, err := s.pairs(ctx, origin, `SELECT ''::bytea, (SELECT value FROM ams_values WHERE kind = $1 AND key = wanted)
-		FROM unnest($2::bytea[]) WITH ORDINALITY k(wanted, n) ORDER BY n`, string(table), asBytes(keys))
+	const get = `SELECT ''::bytea, (SELECT value FROM ams_values WHERE kind = $1 AND key = wanted)
+		FROM unnest($2::bytea[]) WITH ORDINALITY k(wanted, n) ORDER BY n`
+	_, values, err := s.pairs(ctx, origin, get, string(table), asBytes(keys))
 	return values, err
 }
 
@@ -125,7 +140,8 @@ func (s *Server) Walk(ctx context.Context, origin string, table store.Table, cur
 	if err != nil {
 		return nil, "", err
 	}
-	keys, values, err := s.pairs(ctx, origin, "SELECT key, value FROM ams_values WHERE kind = $1 AND key > $2 ORDER BY key LIMIT $3", string(table), after, walkSize)
+	const walk = "SELECT key, value FROM ams_values WHERE kind = $1 AND key > $2 ORDER BY key LIMIT $3"
+	keys, values, err := s.pairs(ctx, origin, walk, string(table), after, walkSize)
 	if err != nil || len(keys) < walkSize {
 		return values, "", err
 	}
@@ -134,12 +150,13 @@ func (s *Server) Walk(ctx context.Context, origin string, table store.Table, cur
 
 // Range implements shared.Tables.
 func (s *Server) Range(ctx context.Context, origin, prefix, after string, limit int) ([]string, error) {
-	members, _, err := s.pairs(ctx, origin, "SELECT member, NULL::bytea FROM ams_index WHERE member > $1 AND member < $2 ORDER BY member LIMIT $3",
-		[]byte(prefix+after), []byte(prefix+"\xff"), limit)
+	const between = "SELECT member, NULL::bytea FROM ams_index WHERE member > $1 AND member < $2 " +
+		"ORDER BY member LIMIT $3"
+	members, _, err := s.pairs(ctx, origin, between, []byte(prefix+after), []byte(prefix+"\xff"), limit)
 	return members, err
 }
 
-// EachEntry implements shared.Tables. It may take long, as long as rows keep coming.
+// EachEntry implements shared.Tables. It has no overall timeout, and fails only if the rows stop coming.
 func (s *Server) EachEntry(ctx context.Context, origin string, fn func(revocation.Entry)) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -162,8 +179,8 @@ func (s *Server) EachEntry(ctx context.Context, origin string, fn func(revocatio
 	}, "SELECT field, epoch, expires FROM ams_revoked")
 }
 
-// tidy runs a statement whose loss costs nothing, and so waits for no standby.
-func (s *Server) tidy(ctx context.Context, sql string, args ...any) error {
+// execLocal runs a statement whose effect is safe to lose, and so does not wait for a standby.
+func (s *Server) execLocal(ctx context.Context, sql string, args ...any) error {
 	ctx, cancel := context.WithTimeout(ctx, shared.Timeout)
 	defer cancel()
 	var batch pgx.Batch
@@ -176,9 +193,10 @@ func (s *Server) tidy(ctx context.Context, sql string, args ...any) error {
 func (s *Server) Prune(ctx context.Context, expired []revocation.Entry, now int64) error {
 	for chunk := range slices.Chunk(expired, walkSize) {
 		fields, _, _ := columnsOf(chunk)
-		// Waiting for a row could deadlock with a write, or with another node that prunes it too.
-		err := s.tidy(ctx, `DELETE FROM ams_revoked WHERE field IN (SELECT field FROM ams_revoked WHERE field = ANY ($1) AND expires <= $2 FOR UPDATE SKIP LOCKED)`, fields, now)
-		if err != nil {
+		// Waiting for a locked row could deadlock with a write, or with another node that prunes it too.
+		const prune = `DELETE FROM ams_revoked WHERE field IN ` +
+			`(SELECT field FROM ams_revoked WHERE field = ANY ($1) AND expires <= $2 FOR UPDATE SKIP LOCKED)`
+		if err := s.execLocal(ctx, prune, fields, now); err != nil {
 			return err
 		}
 	}

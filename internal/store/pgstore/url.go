@@ -26,7 +26,7 @@ var (
 	namedPassword = regexp.MustCompile(`(?i)\b(password|pwd)\s*=`)
 )
 
-// safeCauses are the parts of the library's errors that say what is wrong.
+// safeCauses are the phrases in pgx's errors that say what is wrong and cannot contain a password.
 var safeCauses = []string{
 	"invalid port", "sslmode is invalid", "invalid percent-encoded token", "invalid connect_timeout",
 	"unable to add CA to cert pool", `both "sslcert" and "sslkey" are required`, "failed to decode sslkey",
@@ -39,12 +39,12 @@ func ReviewURL(text string) (warnings []string, err error) {
 	if err != nil {
 		return nil, err
 	}
-	for _, way := range waysOf(&config.ConnConfig.Config) {
-		tls := way.TLSConfig
+	for _, target := range targetsOf(&config.ConnConfig.Config) {
+		tls := target.TLSConfig
 		verified := tls != nil && (!tls.InsecureSkipVerify || tls.VerifyPeerCertificate != nil)
-		if !verified && !isLocal(way.Host) {
-			warnings = append(warnings, "the server's certificate is not verified, so whoever is on the network can pose as "+
-				"the store; add sslmode=verify-full, and sslrootcert=FILE for a private CA")
+		if !verified && !isLocal(target.Host) {
+			warnings = append(warnings, "the server's certificate is not verified, so whoever is on the network "+
+				"can pose as the store; add sslmode=verify-full, and sslrootcert=FILE for a private CA")
 			break
 		}
 	}
@@ -56,7 +56,8 @@ func ReviewURL(text string) (warnings []string, err error) {
 	return warnings, nil
 }
 
-func waysOf(c *pgconn.Config) []*pgconn.FallbackConfig {
+// targetsOf returns each combination of host and TLS settings that pgx would try, in order.
+func targetsOf(c *pgconn.Config) []*pgconn.FallbackConfig {
 	return append([]*pgconn.FallbackConfig{{Host: c.Host, Port: c.Port, TLSConfig: c.TLSConfig}}, c.Fallbacks...)
 }
 
@@ -76,7 +77,8 @@ func isURL(text string) bool {
 
 func parseURL(text string) (*pgxpool.Config, error) {
 	if !isURL(text) && otherScheme.MatchString(text) {
-		return nil, errors.New("has another scheme than postgres://, as the URLs of JDBC and SQLAlchemy do; it " + rightForm)
+		return nil, errors.New("has another scheme than postgres://, as the URLs of JDBC and SQLAlchemy do; " +
+			"it " + rightForm)
 	}
 	config, err := pgxpool.ParseConfig(text)
 	if err != nil {
@@ -84,7 +86,8 @@ func parseURL(text string) (*pgxpool.Config, error) {
 	}
 	c := &config.ConnConfig.Config
 	if misread(text, c) {
-		return nil, errors.New("has punctuation in a host, user, database or parameter that belongs elsewhere; it " + rightForm)
+		return nil, errors.New("has punctuation in a host, user, database or parameter that belongs elsewhere; " +
+			"it " + rightForm)
 	}
 	if err := takeClientParameters(c); err != nil {
 		return nil, err
@@ -102,8 +105,8 @@ func explain(text string, err error) error {
 	if unreadable, ok := errors.AsType[*fs.PathError](err); ok {
 		for _, file := range filesOf(text) {
 			if strings.HasSuffix(unreadable.Path, file.path) {
-				return fmt.Errorf("cannot read the file of %s: %w; a relative path starts at the folder of the settings",
-					file.parameter, unreadable.Err)
+				return fmt.Errorf("cannot read the file of %s: %w; "+
+					"a relative path starts at the folder of the settings", file.parameter, unreadable.Err)
 			}
 		}
 		return fmt.Errorf("cannot read a certificate or key: %w", unreadable.Err)
@@ -116,9 +119,10 @@ func explain(text string, err error) error {
 	return errors.New(rightForm)
 }
 
-// misread reports whether some part holds the punctuation that should have ended it, or an earlier part.
+// misread reports whether a host, user, database or parameter contains a delimiter, which suggests that the text
+// was split in the wrong place and that this part holds a piece of the password.
 func misread(text string, c *pgconn.Config) bool {
-	// A part that was percent-encoded is not in the text, and is surely meant.
+	// A part that was percent-encoded does not appear in the text as it is, so its punctuation is intended.
 	runsOn := func(part string) bool {
 		return strings.Contains(text, part) && (namedPassword.MatchString(part) || strings.Contains(part, "://"))
 	}
@@ -127,9 +131,9 @@ func misread(text string, c *pgconn.Config) bool {
 		at := strings.LastIndexByte(part, '@')
 		return at >= 0 && isURL(text) && strings.Contains(text[len(credentials):], part[at:])
 	}
-	for _, way := range waysOf(c) {
-		_, notIP := netip.ParseAddr(way.Host)
-		if runsOn(way.Host) || (notIP != nil && !isSocket(way.Host) && !hostName.MatchString(way.Host)) {
+	for _, target := range targetsOf(c) {
+		_, notIP := netip.ParseAddr(target.Host)
+		if runsOn(target.Host) || (notIP != nil && !isSocket(target.Host) && !hostName.MatchString(target.Host)) {
 			return true
 		}
 	}

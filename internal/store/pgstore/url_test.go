@@ -76,8 +76,8 @@ func TestNoPieceOfAPasswordBecomesAnotherPart(t *testing.T) {
 		if err == nil {
 			c := config.ConnConfig
 			shown = fmt.Sprint(c.User, c.Database, c.RuntimeParams)
-			for _, way := range waysOf(&c.Config) {
-				shown += way.Host
+			for _, target := range targetsOf(&c.Config) {
+				shown += target.Host
 			}
 		}
 		if strings.Contains(shown, "ZZ") {

@@ -21,8 +21,8 @@ import (
 const (
 	ioTimeout = shared.Timeout
 	poolSize  = 64
-	// tlsIdleTime is below the least timeout that Redis can have. Under TLS, go-redis cannot see
-	// that Redis has closed an idle connection before it sends a command into it.
+	// tlsIdleTime is below the shortest idle timeout that Redis can be set to. Under TLS, go-redis cannot tell
+	// that Redis has closed an idle connection until it sends a command.
 	tlsIdleTime = 900 * time.Millisecond
 )
 
@@ -36,21 +36,21 @@ type Options struct {
 	TLS *tls.Config
 	// Prefix starts every key.
 	Prefix string
-	// MinReplicas must have a write, within ReplicaTimeout, for it to succeed.
+	// A write succeeds only if MinReplicas replicas confirm it within ReplicaTimeout.
 	MinReplicas    int
 	ReplicaTimeout time.Duration
-	// MaxStaleness is the ledger's, within which the replicas are asked several times.
+	// MaxStaleness is the same as the ledger's. A beat waits for the replicas for at most a quarter of it.
 	MaxStaleness time.Duration
 }
 
-// go-redis logs to the process's standard error by itself, and only what it also returns.
+// quiet discards go-redis's own log, which goes to standard error and only repeats the errors that it returns.
 type quiet struct{}
 
 func (quiet) Printf(context.Context, string, ...any) {}
 
 func init() { redis.SetLogger(quiet{}) }
 
-// ValidateURL refuses a URL that Open could not use, and never quotes a password.
+// ValidateURL refuses a URL that New could not use, and never quotes a password.
 func ValidateURL(text string) error {
 	_, _, err := parseURL(text)
 	return err
@@ -59,7 +59,8 @@ func ValidateURL(text string) error {
 func parseURL(text string) (single *redis.Options, failover *redis.FailoverOptions, err error) {
 	u, err := url.Parse(text)
 	if err != nil || (u.Scheme != "redis" && u.Scheme != "rediss" && u.Scheme != "unix") {
-		return nil, nil, errors.New("must look like redis://HOST:6379/0 or rediss://HOST:6379/0, with any password percent-encoded")
+		return nil, nil, errors.New("must look like redis://HOST:6379/0 or rediss://HOST:6379/0, " +
+			"with any password percent-encoded")
 	}
 	if u.Query().Has("master_name") {
 		failover, err = redis.ParseFailoverURL(text)
@@ -77,7 +78,7 @@ func parseURL(text string) (single *redis.Options, failover *redis.FailoverOptio
 	return single, failover, nil
 }
 
-// connection is the way to the master, whichever server that is at the time.
+// connection is a client of the master, whichever server that is at the time.
 type connection struct {
 	options redis.Options
 	// sentinels is nil where the URL names the server itself.
@@ -85,8 +86,8 @@ type connection struct {
 	current   atomic.Pointer[redis.Client]
 }
 
-// connect turns retries off: a write that may have been applied is for its caller to repeat. The
-// connection lasts until ctx is done and it is closed.
+// connect returns a connection that never retries: a failed write may have been applied, so only its caller can
+// decide to repeat it. To end the connection, cancel ctx and then call close.
 func connect(ctx context.Context, o Options) (*connection, error) {
 	s, f, err := parseURL(o.URL)
 	if err != nil {
@@ -94,11 +95,13 @@ func connect(ctx context.Context, o Options) (*connection, error) {
 	}
 	c := &connection{}
 	if f != nil {
-		if f.DialTimeout = cmp.Or(f.DialTimeout, ioTimeout); f.TLSConfig != nil {
+		f.DialTimeout = cmp.Or(f.DialTimeout, ioTimeout)
+		if f.TLSConfig != nil {
 			f.TLSConfig.ServerName = "" // each server is checked against its own address
 		}
 		s = &redis.Options{
-			Addr: f.MasterName, Dialer: c.dialMaster, Username: f.Username, Password: f.Password, AuthEmptyPassword: f.AuthEmptyPassword,
+			Addr: f.MasterName, Dialer: c.dialMaster,
+			Username: f.Username, Password: f.Password, AuthEmptyPassword: f.AuthEmptyPassword,
 			DB: f.DB, ClientName: f.ClientName, TLSConfig: f.TLSConfig, DisableIdentity: f.DisableIdentity,
 			DialTimeout: f.DialTimeout, ReadTimeout: f.ReadTimeout, WriteTimeout: f.WriteTimeout,
 			PoolSize: f.PoolSize, PoolTimeout: f.PoolTimeout, MaxActiveConns: f.MaxActiveConns,
@@ -115,10 +118,16 @@ func connect(ctx context.Context, o Options) (*connection, error) {
 	if o.MinReplicas > 0 {
 		readTimeout += o.ReplicaTimeout
 	}
-	s.Password, s.PoolSize = cmp.Or(o.Password, s.Password), cmp.Or(s.PoolSize, poolSize)
-	s.DialTimeout, s.ReadTimeout = cmp.Or(s.DialTimeout, ioTimeout), max(s.ReadTimeout, readTimeout)
-	s.Protocol, s.MaxRetries, s.DialerRetries, s.PipelinePoolSize, s.ContextTimeoutEnabled = 2, -1, 1, -1, true
-	s.MinIdleConns, s.MaintNotificationsConfig = 0, &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
+	s.Password = cmp.Or(o.Password, s.Password)
+	s.PoolSize = cmp.Or(s.PoolSize, poolSize)
+	s.DialTimeout = cmp.Or(s.DialTimeout, ioTimeout)
+	s.ReadTimeout = max(s.ReadTimeout, readTimeout)
+	s.Protocol = 2
+	s.MaxRetries, s.DialerRetries = -1, 1
+	s.PipelinePoolSize = -1
+	s.ContextTimeoutEnabled = true
+	s.MinIdleConns = 0
+	s.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 	c.options = *s
 	c.Reconnect()
 	if f != nil {

@@ -42,8 +42,8 @@ if quota > 0 and redis.call('ZLEXCOUNT', index, '(' .. quotaPrefix, '(' .. quota
   return 'quota'
 end
 
--- Redis does not undo a script that fails. It refuses for lack of memory only at the first
--- write, so that one is a write that takes memory.
+-- Redis does not undo a script that fails, and checks its memory limit only at a script's
+-- first write. So the first write must be one that Redis refuses when it is out of memory.
 redis.call('XADD', changes, 'MAXLEN', '~', keep, '*', 'mark', mark, 'entries', entries, 'lists', lists, 'state', state)
 
 for epoch, expires, field in string.gmatch(entries, line) do

@@ -40,8 +40,8 @@ func decodeItem(m redis.XMessage) (shared.Item, error) {
 	return item, err
 }
 
-// among reports whether the item is the one that a range of the stream found.
-func among(item shared.Place, found []redis.XMessage) bool {
+// isItem reports whether the result of an XRANGE for the item's ID is that item, with the same mark.
+func isItem(item shared.Place, found []redis.XMessage) bool {
 	return len(found) == 1 && found[0].Values["mark"] == strconv.FormatUint(uint64(item.Mark), 10)
 }
 
@@ -59,7 +59,7 @@ func (s *Server) Find(ctx context.Context, item shared.Place) (shared.Fate, erro
 	switch err := execute(ctx, pipe); {
 	case err != nil:
 		return shared.Lost, err
-	case among(item, found.Val()):
+	case isItem(item, found.Val()):
 		return shared.Kept, nil
 	case len(first.Val()) == 1 && slices.Compare(idParts(item.ID), idParts(first.Val()[0].ID)) < 0:
 		return shared.Trimmed, nil
@@ -86,7 +86,9 @@ func (s *Server) Peek(ctx context.Context) (found shared.Opened, err error) {
 }
 
 // Open implements shared.Log.
-func (s *Server) Open(ctx context.Context, _ bool, fresh func(time.Time) (empty, used ledger.State)) (found shared.Opened, err error) {
+func (s *Server) Open(
+	ctx context.Context, _ bool, fresh func(time.Time) (empty, used ledger.State),
+) (found shared.Opened, err error) {
 	if err := s.checkVersion(ctx); err != nil {
 		return found, err
 	}
@@ -129,8 +131,11 @@ func (s *Server) Read(ctx context.Context, after shared.Place, block time.Durati
 	stream, pipe := s.key("changes"), s.client().Pipeline()
 	read := pipe.XRead(ctx, &redis.XReadArgs{Streams: []string{stream, after.ID}, Count: shared.ReadSize, Block: block})
 	anchor := pipe.XRange(ctx, stream, after.ID, after.ID)
-	version, origin := pipe.HGet(ctx, s.key("revoked"), formatField), pipe.HGet(ctx, s.key(string(store.Meta)), originField)
-	nodes, info, clock := pipe.HGetAll(ctx, s.key(nodesKey)), pipe.InfoMap(ctx, "replication"), pipe.Time(ctx)
+	version := pipe.HGet(ctx, s.key("revoked"), formatField)
+	origin := pipe.HGet(ctx, s.key(string(store.Meta)), originField)
+	nodes := pipe.HGetAll(ctx, s.key(nodesKey))
+	info := pipe.InfoMap(ctx, "replication")
+	clock := pipe.Time(ctx)
 	if err := execute(ctx, pipe); err != nil {
 		return news, err
 	}
@@ -143,7 +148,7 @@ func (s *Server) Read(ctx context.Context, after shared.Place, block time.Durati
 		s.warnOfReplicas()
 	}
 	news = shared.News{
-		Intact: among(after, anchor.Val()) && version.Val() == format, Run: r.ID, Origin: origin.Val(),
+		Intact: isItem(after, anchor.Val()) && version.Val() == format, Run: r.ID, Origin: origin.Val(),
 		Now: clock.Val(), Peers: peersOf(nodes.Val()), Replicated: s.options.MinReplicas > 0,
 	}
 	if !news.Intact || len(read.Val()) == 0 {
@@ -175,7 +180,8 @@ func (s *Server) Write(ctx context.Context, w shared.Write) error {
 		}
 	}
 	keys := []string{
-		s.key("revoked"), s.key("changes"), s.key("index"), s.key(string(store.Users)), s.key(string(store.Lists)), s.key(string(store.Meta)),
+		s.key("revoked"), s.key("changes"), s.key("index"),
+		s.key(string(store.Users)), s.key(string(store.Lists)), s.key(string(store.Meta)),
 	}
 	pipe := s.client().Pipeline()
 	outcome := pipe.Eval(ctx, commitScript, keys, args...)

@@ -24,7 +24,8 @@ if not first or ARGV[5] == '1' then
   redis.call('HSET', KEYS[2], ARGV[3], first)
 end
 return redis.call('HSET', KEYS[1], ARGV[1], ARGV[2] .. ' ' .. first .. ' ' .. ARGV[3])`)
-	releaseScript = redis.NewScript(`if redis.call('GET', KEYS[1]) == ARGV[1] then return redis.call('DEL', KEYS[1]) end return 0`)
+	releaseScript = redis.NewScript(
+		`if redis.call('GET', KEYS[1]) == ARGV[1] then return redis.call('DEL', KEYS[1]) end return 0`)
 )
 
 func peersOf(listed map[string]string) map[string]shared.Peer {
@@ -45,7 +46,8 @@ func (s *Server) Peers(ctx context.Context) (map[string]shared.Peer, error) {
 
 // Renew implements shared.Roster.
 func (s *Server) Renew(ctx context.Context, name, keys string, now time.Time, anew bool) error {
-	return renewScript.Eval(ctx, s.client(), []string{s.key(nodesKey), s.key(keySetsKey)}, name, now.Unix(), keys, now.UnixMicro(), anew).Err()
+	hashes := []string{s.key(nodesKey), s.key(keySetsKey)}
+	return renewScript.Eval(ctx, s.client(), hashes, name, now.Unix(), keys, now.UnixMicro(), anew).Err()
 }
 
 // Unlist implements shared.Roster.

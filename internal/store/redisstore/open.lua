@@ -1,5 +1,5 @@
--- Gives a Redis that has no state one. Returns "format", or the origin, the state and the
--- stream's last item, all of one moment.
+-- Stores a state if Redis has none. Returns "format", or the origin, the state and the
+-- stream's last item, all read at the same moment.
 local revoked, changes, meta = KEYS[1], KEYS[2], KEYS[3]
 local format, origin, mark, whereEmpty, whereUsed = unpack(ARGV)
 

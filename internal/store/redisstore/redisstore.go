@@ -40,7 +40,7 @@ type Server struct {
 	options Options
 	log     *logging.Log
 	stop    context.CancelFunc
-	// replicas is their number at the last Read.
+	// replicas is the number of replicas at the last Read.
 	replicas int64
 }
 
@@ -63,9 +63,11 @@ func (s *Server) Address() string {
 // Judge implements shared.Link.
 func (s *Server) Judge(err error) (down, refuses bool) {
 	_, badCertificate := errors.AsType[*tls.CertificateVerificationError](err)
-	return errors.Is(err, syscall.ECONNREFUSED) || redis.IsLoadingError(err),
-		errors.Is(err, errFormat) || errors.Is(err, errTooOld) || badCertificate || redis.IsAuthError(err) || redis.IsPermissionError(err) ||
-			redis.HasErrorPrefix(err, "WRONGTYPE") || redis.HasErrorPrefix(err, "DB index")
+	down = errors.Is(err, syscall.ECONNREFUSED) || redis.IsLoadingError(err)
+	denied := badCertificate || redis.IsAuthError(err) || redis.IsPermissionError(err)
+	unusable := errors.Is(err, errFormat) || errors.Is(err, errTooOld) ||
+		redis.HasErrorPrefix(err, "WRONGTYPE") || redis.HasErrorPrefix(err, "DB index")
+	return down, denied || unusable
 }
 
 // Close implements shared.Link.
@@ -76,7 +78,7 @@ func (s *Server) Close() {
 
 func (s *Server) key(name string) string { return s.options.Prefix + name }
 
-// query runs the commands that add queues, and fails unless Redis has the origin after them.
+// query runs the commands that add queues. It then reads Redis's origin, and fails if that is not the one given.
 func (s *Server) query(ctx context.Context, origin string, add func(redis.Pipeliner)) error {
 	pipe := s.client().Pipeline()
 	add(pipe)
@@ -107,7 +109,10 @@ func execute(ctx context.Context, pipe redis.Pipeliner) error {
 // Get implements shared.Tables.
 func (s *Server) Get(ctx context.Context, origin string, table store.Table, keys []string) ([][]byte, error) {
 	var found *redis.SliceCmd
-	if err := s.query(ctx, origin, func(pipe redis.Pipeliner) { found = pipe.HMGet(ctx, s.key(string(table)), keys...) }); err != nil {
+	err := s.query(ctx, origin, func(pipe redis.Pipeliner) {
+		found = pipe.HMGet(ctx, s.key(string(table)), keys...)
+	})
+	if err != nil {
 		return nil, err
 	}
 	values := make([][]byte, len(keys))
@@ -129,7 +134,7 @@ func (s *Server) Walk(ctx context.Context, origin string, table store.Table, cur
 	return values, cursor, err
 }
 
-// scan is HSCAN with a cursor that names its server, because on another it would skip fields.
+// scan is HSCAN with a cursor that also names the server, because another server would skip fields with it.
 func (s *Server) scan(ctx context.Context, origin, hash, cursor string) (pairs []string, next string, err error) {
 	position, began, _ := strings.Cut(cursor, "@")
 	at, _ := strconv.ParseUint(position, 10, 64)

@@ -12,8 +12,8 @@ import (
 	"github.com/wonlycloud/ams/internal/store/shared"
 )
 
-// beatField, in the table Meta, is written for the replicas to confirm. It holds the master's id, and
-// the most replicas that it has had.
+// beatField, in the table Meta, is written for the replicas to confirm. It holds the master's id, and the
+// highest number of replicas that this master has had.
 const beatField = "beat"
 
 // replication is what INFO replication says.
@@ -35,7 +35,8 @@ func replicationOf(info *redis.InfoCmd) replication {
 	}
 }
 
-// opened has one ID for the run and the home: Redis cannot tell its own files from an older copy of them.
+// opened uses the replication ID as both Run and Home. After a restart, Redis cannot tell its own files from an
+// older copy of them, so each run counts as a copy.
 func (r replication) opened() shared.Opened {
 	return shared.Opened{Run: r.ID, Home: r.ID, Former: r.FormerID}
 }
@@ -51,11 +52,13 @@ func (s *Server) tooFewReplicas(confirmed int) error {
 	if confirmed >= s.options.MinReplicas {
 		return nil
 	}
-	return fmt.Errorf("%d of the %d replicas in redis.min_replicas confirmed the write", confirmed, s.options.MinReplicas)
+	return fmt.Errorf("%d of the %d replicas in redis.min_replicas confirmed the write",
+		confirmed, s.options.MinReplicas)
 }
 
-// Beat implements shared.Link. It needs as many replicas as redis.min_replicas, or as this master has ever had: one that was just
-// promoted has fewer, and nothing newer than itself. Failing that, the Sentinels' word will do.
+// Beat implements shared.Link. The master is current if redis.min_replicas replicas confirm a write, or if the
+// Sentinels still name it. A master that has never had so many replicas needs only as many as it has had: it was
+// just promoted, so no other server has newer data.
 func (s *Server) Beat(ctx context.Context) (next shared.Beat) {
 	meta := s.key(string(store.Meta))
 	pipe := s.client().Pipeline()
@@ -73,7 +76,8 @@ func (s *Server) Beat(ctx context.Context) (next shared.Beat) {
 		id == r.FormerID && stats.Item("Stats", "total_net_repl_input_bytes") != "0":
 		most = 0
 	}
-	if most = max(most, int(r.replicas)); most == 0 && !r.replicated {
+	most = max(most, int(r.replicas))
+	if most == 0 && !r.replicated {
 		next.Run, next.Current, next.Err = r.ID, true, s.tooFewReplicas(0)
 		return next
 	}
@@ -84,7 +88,8 @@ func (s *Server) Beat(ctx context.Context) (next shared.Beat) {
 	if next.Err = execute(ctx, pipe); next.Err == nil {
 		confirmed, _ := wait.Int()
 		next.Run, next.Err = r.ID, s.tooFewReplicas(confirmed)
-		next.Current = replicationOf(info).ID == r.ID && (confirmed >= needed || (s.sentinels != nil && s.sentinels.agree()))
+		stillMaster := confirmed >= needed || (s.sentinels != nil && s.sentinels.agree())
+		next.Current = stillMaster && replicationOf(info).ID == r.ID
 	}
 	return next
 }

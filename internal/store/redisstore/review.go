@@ -31,29 +31,34 @@ func (s *Server) checkVersion(ctx context.Context) error {
 func (s *Server) Review(ctx context.Context) (warnings []string) {
 	info, err := s.client().InfoMap(ctx).Result()
 	if err != nil {
-		return []string{"cannot read Redis's settings; check that it has appendonly yes and maxmemory-policy noeviction: " + err.Error()}
+		const unreadable = "cannot read Redis's settings; " +
+			"check that it has appendonly yes and maxmemory-policy noeviction: "
+		return []string{unreadable + err.Error()}
 	}
 	if policy := info["Memory"]["maxmemory_policy"]; strings.HasPrefix(policy, "allkeys") {
-		warnings = append(warnings, "Redis's eviction policy "+policy+" can drop deletions, users and lists; set maxmemory-policy noeviction")
+		warnings = append(warnings,
+			"Redis's eviction policy "+policy+" can drop deletions, users and lists; set maxmemory-policy noeviction")
 	}
 	if replicas, _ := strconv.Atoi(info["Replication"]["connected_slaves"]); replicas > s.options.MinReplicas {
 		warnings = append(warnings, moreReplicas)
 	}
 	if info["Persistence"]["aof_enabled"] != "1" {
-		return append(warnings, "Redis has no append-only persistence, so its restart loses recent users and lists; set appendonly yes")
+		return append(warnings,
+			"Redis has no append-only persistence, so its restart loses recent users and lists; set appendonly yes")
 	}
 	switch s.client().ConfigGet(ctx, "appendfsync").Val()["appendfsync"] {
 	case "always":
 	case "":
-		warnings = append(warnings, "Redis's CONFIG is closed to this node, so the durability check could not run; see yourself that appendfsync is always")
+		warnings = append(warnings, "Redis's CONFIG is closed to this node, so the durability check could not run; "+
+			"see yourself that appendfsync is always")
 	default:
 		warnings = append(warnings, "a power cut can cost Redis its latest writes; set appendfsync always")
 	}
 	return warnings
 }
 
-const moreReplicas = "Redis has more replicas than redis.min_replicas, so a failover, even a planned one, can pick one that lacks " +
-	"acknowledged users and lists; set redis.min_replicas to the number that can become master"
+const moreReplicas = "Redis has more replicas than redis.min_replicas, so a failover, even a planned one, " +
+	"can pick one that lacks acknowledged users and lists; set redis.min_replicas to the number that can become master"
 
 // warnOfReplicas is called whenever the number of replicas has changed.
 func (s *Server) warnOfReplicas() {

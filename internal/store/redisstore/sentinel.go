@@ -17,14 +17,14 @@ import (
 
 const (
 	sentinelPoll = 100 * time.Millisecond
-	// discoverEvery is in polls.
+	// discoverEvery is the number of polls between two requests for the addresses of other Sentinels.
 	discoverEvery = 100
-	// lateAnswer is how long, at the start, the first Sentinel to answer waits for the others.
+	// lateAnswer is how long to wait for the other Sentinels at the start, after the first has answered.
 	lateAnswer = 200 * time.Millisecond
 )
 
-// sentinels keeps track of the master. It asks each Sentinel on its own, where go-redis's failover
-// client waits for the slowest, and believes the one that knows of the latest failover.
+// sentinels keeps track of the master. It polls each Sentinel separately, because go-redis's failover client
+// waits for the slowest one. If they disagree, the Sentinel that knows of the latest failover counts.
 type sentinels struct {
 	options *redis.FailoverOptions
 	// moved is called when the master has another address.
@@ -42,7 +42,8 @@ type view struct {
 	master string
 	epoch  int64
 	err    error
-	// backed is when it last saw the master up, and a majority of Sentinels.
+	// backed is set if the Sentinel saw the master up and could reach a majority of Sentinels. It is the time of
+	// that check.
 	backed time.Time
 }
 
@@ -66,12 +67,13 @@ func (s *sentinels) add(ctx context.Context, address string) {
 func (s *sentinels) watch(ctx context.Context, address string) {
 	o := s.options
 	client := redis.NewSentinelClient(&redis.Options{
-		Addr: address, Username: o.SentinelUsername, Password: o.SentinelPassword, AuthEmptyPassword: o.SentinelAuthEmptyPassword,
-		ClientName: o.ClientName, TLSConfig: o.TLSConfig, DisableIdentity: true, Protocol: 2, PoolSize: 1, MaxRetries: -1, DialerRetries: 1,
+		Addr: address, ClientName: o.ClientName, TLSConfig: o.TLSConfig,
+		Username: o.SentinelUsername, Password: o.SentinelPassword, AuthEmptyPassword: o.SentinelAuthEmptyPassword,
+		DisableIdentity: true, Protocol: 2, PoolSize: 1, MaxRetries: -1, DialerRetries: 1,
 		DialTimeout: o.DialTimeout, ReadTimeout: ioTimeout, ContextTimeoutEnabled: true,
 		MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
 	})
-	context.AfterFunc(ctx, func() { _ = client.Close() }) // which ends a read from one that hangs
+	context.AfterFunc(ctx, func() { _ = client.Close() }) // ends a read from a Sentinel that hangs
 	for poll := 0; ctx.Err() == nil; poll++ {
 		v := s.ask(ctx, client)
 		if v.err != nil {
@@ -89,7 +91,8 @@ func (s *sentinels) watch(ctx context.Context, address string) {
 	}
 }
 
-// ask reads the epoch first, so that a failover in between cannot lend it to the old address.
+// ask reads the epoch before the address, so that a failover in between cannot pair the new epoch with the old
+// address.
 func (s *sentinels) ask(ctx context.Context, client *redis.SentinelClient) (v view) {
 	about, err := client.Master(ctx, s.options.MasterName).Result()
 	if err != nil && !redis.IsPermissionError(err) {
@@ -107,14 +110,15 @@ func (s *sentinels) ask(ctx context.Context, client *redis.SentinelClient) (v vi
 	return v
 }
 
-// note takes a Sentinel's view, and reports whether that moved the master.
+// note records a Sentinel's view, and reports whether that changed the master's address.
 func (s *sentinels) note(address string, v view) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.views[address] = v
 	var best view
 	for _, v := range s.views {
-		if v.master != "" && (best.master == "" || v.epoch > best.epoch || (v.epoch == best.epoch && v.master == s.current)) {
+		better := best.master == "" || v.epoch > best.epoch || (v.epoch == best.epoch && v.master == s.current)
+		if v.master != "" && better {
 			best = v
 		}
 	}
@@ -122,13 +126,15 @@ func (s *sentinels) note(address string, v view) bool {
 	if best.master == "" || best.master == before {
 		return false
 	}
-	if s.current = best.master; before == "" {
+	s.current = best.master
+	if before == "" {
 		s.first = time.Now()
 	}
 	return before != ""
 }
 
-// agree reports whether a Sentinel that would know of a failover has just named the master.
+// agree reports whether a Sentinel that can reach a majority, and so would know of a failover, has just named
+// the current master.
 func (s *sentinels) agree() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -143,7 +149,7 @@ func (s *sentinels) agree() bool {
 // master returns the master's address. It waits only until one has been named for the first time.
 func (s *sentinels) master(ctx context.Context) (string, error) {
 	for {
-		address, err := s.verdict()
+		address, err := s.knownMaster()
 		if address != "" || err != nil {
 			return address, err
 		}
@@ -153,8 +159,9 @@ func (s *sentinels) master(ctx context.Context) (string, error) {
 	}
 }
 
-// verdict returns nothing while an answer is worth waiting for.
-func (s *sentinels) verdict() (string, error) {
+// knownMaster returns the master's address, or an error if every Sentinel has failed. It returns neither while a
+// Sentinel's first answer is still worth waiting for.
+func (s *sentinels) knownMaster() (string, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var problems []error

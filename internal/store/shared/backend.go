@@ -18,12 +18,12 @@ import (
 
 // Options say how to follow a server.
 type Options struct {
-	// Name is the server's in the log, and in lower case that of its settings.
+	// Name is the server's name in the log. In lower case, it is the name of the server's settings.
 	Name string
-	// MaxStaleness is the ledger's, and sets how often an idle node hears from the server.
+	// MaxStaleness is the same as the ledger's. It sets how often an idle node polls the server.
 	MaxStaleness time.Duration
-	// Node is for a service, not a command. It opens although the server is out of reach, is listed
-	// among the peers, and counts as stale while the server may have been replaced.
+	// Node is true for a node, and false for a command. A node starts even if the server is unreachable, lists
+	// itself in the roster, and counts as stale while another server may have taken over.
 	Node bool
 	// DataDir is where a node keeps the removals that it has seen.
 	DataDir string
@@ -31,32 +31,33 @@ type Options struct {
 
 // Backend is a store.Backend.
 type Backend struct {
-	options Options
-	ledger  *ledger.Ledger
-	log     *logging.Log
-	memory  *memory
+	options  Options
+	ledger   *ledger.Ledger
+	log      *logging.Log
+	removals *removalFiles
 
-	// way is the server in use, and nextWay one that Move has left for the goroutine that follows.
-	way, nextWay atomic.Pointer[Server]
-	// name is this node's in the roster, process its part that is new at each start, and keys the tag of its key set.
+	// current is the server in use. pending is one that Move has prepared, until follow switches to it.
+	current, pending atomic.Pointer[Server]
+	// name is this node's name in the roster, and keys is the tag of its key set.
 	name, keys atomic.Pointer[string]
-	process    string
-	// run is the server's as of the last load.
+	// process is the last part of name. It is random, and new at each start.
+	process string
+	// run is the server's Opened.Run, as of the last open.
 	run atomic.Pointer[string]
 	// source is the store as of the last load or change of state.
 	source atomic.Pointer[source]
-	// following says that the server had every entry of the ledger when it was last asked, and
-	// replicated that its writes wait for replicas.
+	// following says that the server had every entry of the ledger when it was last asked.
+	// replicated says that the server's writes wait for replicas.
 	following, replicated atomic.Bool
 	// applied is when an entry last came into the ledger.
 	applied            atomic.Pointer[time.Time]
 	lastBeat, goodBeat atomic.Pointer[timedBeat]
-	deletions          group
+	deletions          writeGroup
 
-	// These belong to the goroutine that follows.
+	// Only the goroutine of follow uses these fields.
 	seen history
-	// mustOpen says that the server is not the one last opened, and mustCompare that its log no longer
-	// leads on from the last item that was read.
+	// mustOpen says that the server may not be the one last opened. mustCompare says that its log lacks the last
+	// item that this node read, so the whole list must be compared.
 	mustOpen, mustCompare bool
 	renewed               time.Time
 
@@ -66,14 +67,20 @@ type Backend struct {
 	running     sync.WaitGroup
 }
 
-// Open starts to follow a server into the ledger, and closes the server with itself. It fails where
-// the server refuses this process, or is out of reach of a command.
+// Open starts to copy a server's entries into the ledger. The Backend owns the server, and closes it. Open fails
+// if the server refuses this process. For a command, it also fails if the server is unreachable.
 func Open(ctx context.Context, server Server, options Options, l *ledger.Ledger, log *logging.Log) (*Backend, error) {
 	b := &Backend{
-		options: options, ledger: l, log: log, memory: newMemory(options.DataDir, &l.List, log),
-		process: randid.New()[:8], mustOpen: true, mustCompare: true, loaded: make(chan struct{}, 1),
+		options:     options,
+		ledger:      l,
+		log:         log,
+		removals:    newRemovalFiles(options.DataDir, &l.List, log),
+		process:     randid.New()[:8],
+		mustOpen:    true,
+		mustCompare: true,
+		loaded:      make(chan struct{}, 1),
 	}
-	b.way.Store(&server)
+	b.current.Store(&server)
 	b.source.Store(&source{})
 	b.name.Store(new(""))
 	b.run.Store(new(""))
@@ -81,7 +88,7 @@ func Open(ctx context.Context, server Server, options Options, l *ledger.Ledger,
 	life, stop := context.WithCancel(context.WithoutCancel(ctx))
 	b.stop = stop
 	if err := b.step(ctx); err != nil {
-		if _, refuses := server.Judge(err); refuses || !options.Node || errors.Is(err, errNewerMemory) {
+		if _, refuses := server.Judge(err); refuses || !options.Node || errors.Is(err, errNewerRemovals) {
 			return nil, errors.Join(fmt.Errorf("%s: %w", strings.ToLower(options.Name), err), b.Close())
 		}
 	}
@@ -89,27 +96,27 @@ func Open(ctx context.Context, server Server, options Options, l *ledger.Ledger,
 	if options.Node {
 		b.running.Go(func() { b.beatRegularly(life) })
 		b.running.Go(func() { b.watchAddress(life) })
-		b.running.Go(func() { b.memory.keep(life) })
+		b.running.Go(func() { b.removals.maintain(life) })
 	}
 	return b, nil
 }
 
-func (b *Backend) server() Server { return *b.way.Load() }
+func (b *Backend) server() Server { return *b.current.Load() }
 
 func (b *Backend) origin() string { return b.source.Load().Origin }
 
-// Loaded receives after each load of the whole list. The server may have gone back in time
-// before it, so that is when stored users and lists need repair.
+// Loaded returns a channel that receives after each load of the whole list. The server may have gone back in
+// time before such a load, so the stored users and lists then need repair.
 func (b *Backend) Loaded() <-chan struct{} { return b.loaded }
 
-// WrittenBack counts the entries that the server had lost and this node gave back.
+// WrittenBack counts the entries that the server had lost and this node wrote back.
 func (b *Backend) WrittenBack() uint64 { return b.writtenBack.Load() }
 
 // Forgetful reports whether the node cannot keep its removals in data_dir.
 func (b *Backend) Forgetful() bool {
-	b.memory.mu.Lock()
-	defer b.memory.mu.Unlock()
-	return b.memory.failing
+	b.removals.mu.Lock()
+	defer b.removals.mu.Unlock()
+	return b.removals.failing
 }
 
 // Close stops following.
@@ -119,10 +126,10 @@ func (b *Backend) Close() error {
 	b.server().Close()
 	b.running.Wait()
 	b.server().Close() // in case of a reconnection meanwhile
-	if next := b.nextWay.Swap(nil); next != nil {
+	if next := b.pending.Swap(nil); next != nil {
 		(*next).Close()
 	}
-	b.memory.close()
+	b.removals.close()
 	return nil
 }
 

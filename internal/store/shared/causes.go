@@ -8,20 +8,21 @@ import (
 
 const maxCauses = 100
 
-// localPort differs with each connection.
+// localPort matches the local port in a network error. It differs with each connection, and so is not part of
+// the cause.
 var localPort = regexp.MustCompile(`:\d+->`)
 
-// causes logs each cause of an outage once, and then its end.
-type causes struct {
-	log            *logging.Log
-	failing, cured string
-	logged         map[string]bool
+// outageLog logs each distinct cause of an outage once, and then the end of the outage.
+type outageLog struct {
+	log                *logging.Log
+	failing, recovered string
+	logged             map[string]bool
 }
 
-func (c *causes) report(err error) {
+func (c *outageLog) report(err error) {
 	if err == nil {
 		if c.logged != nil {
-			c.log.Info(c.cured)
+			c.log.Info(c.recovered)
 		}
 		c.logged = nil
 		return

@@ -12,8 +12,9 @@ import (
 
 const writeTimeout = 8 * time.Second
 
-// Commit implements store.Writer. Entries reach the ledger through the log alone, on this node as on
-// the others, and Commit waits until they have: whatever a node acknowledges, it can write back.
+// Commit implements store.Writer. Entries reach the ledger only through the server's log, even on the node that
+// wrote them, and Commit waits for that. So a node has every entry that it acknowledged, and can write it back
+// if the server loses it.
 func (b *Backend) Commit(ctx context.Context, batch store.Batch) error {
 	ctx, cancel := context.WithTimeout(ctx, writeTimeout)
 	defer cancel()
@@ -41,7 +42,7 @@ func (b *Backend) commit(ctx context.Context, batch store.Batch) error {
 		return err
 	}
 	if !b.options.Node {
-		b.memory.addCommand(*b.source.Load(), batch.Revoke)
+		b.removals.addCommand(*b.source.Load(), batch.Revoke)
 	}
 	return nil
 }
@@ -50,26 +51,30 @@ func (b *Backend) writeOf(origin string, batch store.Batch) Write {
 	return Write{Batch: batch, Origin: origin, Mark: ledger.NewMark(), Now: b.ledger.Earliest().Unix()}
 }
 
-// group gives all the deletions that arrive during one write the next to share. A lone one waits for nothing.
-type group struct {
+// writeGroup does group commit: all deletions that arrive during one write share the next one. A deletion that
+// arrives alone is not delayed.
+type writeGroup struct {
 	mu      sync.Mutex
-	next    *flight
+	next    *groupedWrite
 	writing bool
 }
 
-type flight struct {
+type groupedWrite struct {
 	entries []revocation.Entry
 	done    chan struct{}
 	err     error
 }
 
-func (g *group) add(ctx context.Context, e revocation.Entry, commit func(context.Context, store.Batch) error) error {
+type commitFunc func(context.Context, store.Batch) error
+
+func (g *writeGroup) add(ctx context.Context, e revocation.Entry, commit commitFunc) error {
 	g.mu.Lock()
 	if g.next == nil {
-		g.next = &flight{done: make(chan struct{})}
+		g.next = &groupedWrite{done: make(chan struct{})}
 	}
 	f := g.next
-	if f.entries = append(f.entries, e); !g.writing {
+	f.entries = append(f.entries, e)
+	if !g.writing {
 		g.writing = true
 		go g.write(commit)
 	}
@@ -82,7 +87,7 @@ func (g *group) add(ctx context.Context, e revocation.Entry, commit func(context
 	}
 }
 
-func (g *group) write(commit func(context.Context, store.Batch) error) {
+func (g *writeGroup) write(commit commitFunc) {
 	for {
 		g.mu.Lock()
 		f := g.next

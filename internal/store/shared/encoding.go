@@ -34,7 +34,7 @@ func EncodeEntries(entries []revocation.Entry) []byte {
 	return text
 }
 
-// DecodeEntry reads the parts of such a line.
+// DecodeEntry parses the three fields of a line that EncodeEntries wrote.
 func DecodeEntry(epochText, expiresText, field string) (revocation.Entry, error) {
 	epoch, epochErr := strconv.ParseInt(epochText, 10, 64)
 	expires, expiresErr := strconv.ParseInt(expiresText, 10, 64)

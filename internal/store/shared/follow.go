@@ -14,9 +14,13 @@ const (
 
 func (b *Backend) follow(ctx context.Context) {
 	name := b.options.Name
-	trouble := causes{log: b.log, failing: "cannot follow " + name + "; trying again", cured: "following " + name + " again"}
+	outage := outageLog{
+		log:       b.log,
+		failing:   "cannot follow " + name + "; trying again",
+		recovered: "following " + name + " again",
+	}
 	for ended := time.Now(); ; {
-		b.takeNextWay(ctx)
+		b.switchServer(ctx)
 		err := b.step(ctx)
 		if ctx.Err() != nil {
 			return
@@ -29,7 +33,7 @@ func (b *Backend) follow(ctx context.Context) {
 		}
 		ended = time.Now()
 		if err != nil || !b.mustOpen {
-			trouble.report(err)
+			outage.report(err)
 		}
 		if err != nil {
 			Sleep(ctx, retryDelay)
@@ -37,8 +41,8 @@ func (b *Backend) follow(ctx context.Context) {
 	}
 }
 
-// block is how long an idle node goes between two questions to the server.
-func (b *Backend) block() time.Duration { return min(maxBlock, b.options.MaxStaleness/8) }
+// pollInterval is the longest time between two reads of an idle node.
+func (b *Backend) pollInterval() time.Duration { return min(maxBlock, b.options.MaxStaleness/8) }
 
 func (b *Backend) step(ctx context.Context) error {
 	if b.mustOpen {
@@ -49,13 +53,13 @@ func (b *Backend) step(ctx context.Context) error {
 	if !b.following.Load() || b.seen.behind {
 		return b.read(ctx, 0)
 	}
-	return b.read(ctx, b.block())
+	return b.read(ctx, b.pollInterval())
 }
 
 // read applies the writes after the last one seen, waiting up to block for one.
 //
-// As long as the server still has that item, it has lost nothing that this node knows. Once it has
-// not, it has restarted, failed over or been emptied, or this node was away for too long.
+// If the server still has that last item, it has lost nothing that this node knows. If not, the server has
+// restarted, failed over or been emptied, or this node was disconnected for too long.
 func (b *Backend) read(ctx context.Context, block time.Duration) error {
 	ctx, cancel := context.WithTimeout(ctx, maxBlock+Timeout)
 	defer cancel()
@@ -64,16 +68,19 @@ func (b *Backend) read(ctx context.Context, block time.Duration) error {
 	if err != nil {
 		return err
 	}
-	if b.mustCompare = !news.Intact || news.Origin != b.seen.Origin; b.mustCompare {
-		b.log.Warn(b.options.Name + " no longer has the last write that this node saw; comparing the whole list of deletions")
+	b.mustCompare = !news.Intact || news.Origin != b.seen.Origin
+	if b.mustCompare {
+		b.log.Warn(b.options.Name + " no longer has the last write that this node saw; " +
+			"comparing the whole list of deletions")
 	}
-	if b.mustOpen = b.mustCompare || news.Run != *b.run.Load(); b.mustOpen {
+	b.mustOpen = b.mustCompare || news.Run != *b.run.Load()
+	if b.mustOpen {
 		return nil
 	}
 	b.ledger.HearClock(news.Now)
 	b.replicated.Store(news.Replicated)
 
-	// A write is acknowledged once it is in the ledger, so data_dir comes first.
+	// A write is acknowledged as soon as it is in the ledger, so it is saved to data_dir before that.
 	var entries []revocation.Entry
 	for _, item := range news.Items {
 		entries = append(entries, item.Entries...)
@@ -88,8 +95,9 @@ func (b *Backend) read(ctx context.Context, block time.Duration) error {
 		}
 		b.ledger.Apply(item.Mark, item.Entries, item.State)
 	}
-	b.hearPeers(ctx, news.Peers)
-	if changed && b.memory.hasAside(b.seen.AuditKeys) { // a backup of this node's earlier store is being restored
+	b.updatePeers(ctx, news.Peers)
+	if changed && b.removals.hasForeign(b.seen.AuditKeys) {
+		// A backup of this node's earlier store is being restored, so that store's removals apply again.
 		b.mustOpen, b.mustCompare = true, true
 	} else if !b.seen.behind {
 		b.following.Store(true)
@@ -98,12 +106,12 @@ func (b *Backend) read(ctx context.Context, block time.Duration) error {
 	return nil
 }
 
-// remember adds entries and the history, with its source if that has changed, to data_dir.
+// remember saves entries and the node's progress to data_dir, and the source too if it has changed.
 func (b *Backend) remember(entries []revocation.Entry, sourceChanged bool) {
 	r := record{Entries: EncodeEntries(entries), Progress: new(b.seen.progress)}
 	if sourceChanged {
 		r.Source = new(b.seen.source)
 		b.source.Store(r.Source)
 	}
-	b.memory.add(r)
+	b.removals.add(r)
 }

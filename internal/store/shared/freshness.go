@@ -13,24 +13,29 @@ type timedBeat struct {
 
 func (b *Backend) beatRegularly(ctx context.Context) {
 	name := b.options.Name
-	trouble := causes{log: b.log, failing: name + "'s replicas do not confirm its writes; after max_staleness this node refuses", cured: name + "'s replicas confirm its writes again"}
-	for ; ctx.Err() == nil; Sleep(ctx, b.block()) {
+	outage := outageLog{
+		log:       b.log,
+		failing:   name + "'s replicas do not confirm its writes; after max_staleness this node refuses",
+		recovered: name + "'s replicas confirm its writes again",
+	}
+	for ; ctx.Err() == nil; Sleep(ctx, b.pollInterval()) {
 		if !b.replicated.Load() {
 			continue
 		}
 		next := &timedBeat{began: time.Now()}
 		next.Beat = b.server().Beat(ctx)
-		if b.lastBeat.Store(next); next.Current {
+		b.lastBeat.Store(next)
+		if next.Current {
 			b.goodBeat.Store(next)
-			trouble.report(nil)
+			outage.report(nil)
 		} else if b.following.Load() && ctx.Err() == nil {
-			trouble.report(next.Err)
+			outage.report(next.Err)
 		}
 	}
 }
 
-// confirm tells the ledger that it has all that the server had when it was asked, as far as that
-// server is known not to have been replaced.
+// confirm tells the ledger that it has every entry that the server had when it was asked. With replicas, another
+// server may have taken over unnoticed, so the ledger counts as fresh only up to the last good beat.
 func (b *Backend) confirm(asked time.Time, news News) {
 	age := time.Since(asked)
 	if news.Replicated && b.options.Node {
@@ -41,7 +46,7 @@ func (b *Backend) confirm(asked time.Time, news News) {
 		}
 		age = max(age, time.Since(good.began))
 	}
-	b.seen.blind, b.seen.down = max(0, age-b.block()), 0
+	b.seen.blind, b.seen.down = max(0, age-b.pollInterval()), 0
 	b.ledger.Confirm(age)
 }
 

@@ -8,7 +8,7 @@ import (
 	"github.com/wonlycloud/ams/internal/logging/pseudonym"
 )
 
-// source is the store that some removals were seen in. It changes seldom.
+// source identifies the store from which a node or a command got some removals. It seldom changes.
 type source struct {
 	Origin    string         `json:"origin"`
 	Address   string         `json:"address"`
@@ -17,16 +17,17 @@ type source struct {
 	Stores    []string       `json:"stores"`
 	// Settled is the highest State.Settled that was seen.
 	Settled int64 `json:"settled"`
-	// Heard is a time, in the store's Unix microseconds, at which it was in use.
+	// Heard is a time at which the store was in use, in Unix microseconds by the store's clock.
 	Heard int64 `json:"heard"`
-	// Node is this node's ID, which a command lacks, and Peers are those of the other running nodes.
+	// Node is this node's ID, and is empty for a command. Peers are the IDs of the other running nodes.
 	Node  string   `json:"node,omitempty"`
 	Peers []string `json:"peers,omitempty"`
 }
 
-// belongs reports whether a server holds the same installation's data: the source itself or a copy of it,
-// a store into which a backup of it was restored, or a new one that has taken its place at its address.
-// The audit keys show the second, since every backup and move carries them along.
+// belongs reports whether a server holds the same installation's data as the source. That is so in three cases:
+//   - It has the same origin, so it is the source or a copy of it.
+//   - It shares an audit key, so the source was restored or moved into it.
+//   - It is a new store at the source's address.
 func (s *source) belongs(found Opened, address string) bool {
 	return s.Origin == found.Origin || s.AuditKeys.Overlaps(found.State.AuditKeys) ||
 		(s.Address == address && found.State.Born > s.Heard)
@@ -39,18 +40,19 @@ func (s *source) sawState(state ledger.State) {
 // progress is how far a node has read the log.
 type progress struct {
 	Last Place `json:"last"`
-	// Lists is an item after which no access list was written, so a log that has it has every change to one.
+	// Lists is an item after which no access list was written. A log that has it has lost no change to a list.
 	Lists Place `json:"lists"`
 	// At is when Last was read, in the store's Unix seconds.
 	At int64 `json:"at"`
 }
 
-// history is what this node has seen of the store, in this run or an earlier one. It is what the node
-// judges a server by that may have gone back in time.
+// history is what this node has seen of the store, in this process or an earlier one. The node compares a server
+// with it to tell whether the server has gone back in time.
 type history struct {
 	source
 	progress
-	// running says that it is of this run. Without it, gaps says that data_dir may lack some of it.
+	// running says that this process has followed the store. Otherwise the history was read from data_dir, and
+	// gaps says that the files there may be incomplete.
 	running, gaps bool
 	// lost says that the server lacked something which this node has seen.
 	lost bool
@@ -58,15 +60,16 @@ type history struct {
 	roster map[string]Peer
 	// behind says that more items were waiting at the last read.
 	behind bool
-	// Since the list was last whole, the server has seemed to be down for some time, and for the rest
-	// this node was blind to it.
+	// down and blind divide the time since the list was last complete. During down the server seemed to be down,
+	// so it took no writes. During blind it may have taken writes that this node did not see.
 	down, blind time.Duration
 }
 
-// advance takes in what a read brought, and reports whether that changed the source.
+// advance updates the history with the result of a read, and reports whether that changed the source.
 func (h *history) advance(news News) (changed bool) {
 	for _, item := range news.Items {
-		if h.Last, h.At = item.Place, news.Now.Unix(); item.Lists {
+		h.Last, h.At = item.Place, news.Now.Unix()
+		if item.Lists {
 			h.Lists = item.Place
 		}
 		if item.State != nil {
@@ -84,7 +87,7 @@ func (h *history) advance(news News) (changed bool) {
 	return changed
 }
 
-// missed counts an attempt to follow that did not make the list whole.
+// missed adds the duration of a failed read to down or to blind.
 func (h *history) missed(took time.Duration, down bool) {
 	if down && took < maxBlock {
 		h.down += took

@@ -12,15 +12,15 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
-// A file of removals is a line with its version, and then lines of a checksum and a record in JSON. Each
-// line stands alone, since a removal is worth having whatever else is damaged.
+// A file of removals has a line with its version, and then one line for each record: a checksum and JSON. Each
+// line can be read by itself, so damage to one does not lose the removals in the others.
 
 const (
-	memoryMagic   = "ams-removals "
-	memoryVersion = 1
+	removalsMagic   = "ams-removals "
+	removalsVersion = 1
 )
 
-var errNewerMemory = errors.New("it has a format that only a newer AMS reads; upgrade AMS")
+var errNewerRemovals = errors.New("it has a format that only a newer AMS reads; upgrade AMS")
 
 // record is one line. A source or progress replaces the one before it.
 type record struct {
@@ -30,7 +30,7 @@ type record struct {
 	Entries []byte `json:"entries,omitempty"`
 }
 
-func memoryHeader() []byte { return fmt.Appendf(nil, "%s%d\n", memoryMagic, memoryVersion) }
+func removalsHeader() []byte { return fmt.Appendf(nil, "%s%d\n", removalsMagic, removalsVersion) }
 
 func checksum(data []byte) []byte { return fmt.Appendf(nil, "%08x", crc32.ChecksumIEEE(data)) }
 
@@ -39,17 +39,18 @@ func (r record) line() []byte {
 	return bytes.Join([][]byte{checksum(data), append(data, '\n')}, []byte(" "))
 }
 
-// memoryFile is what a file holds.
-type memoryFile struct {
-	// source is nil if none could be read, and progress also in a command's file.
+// fileContents is what was read from one file of removals.
+type fileContents struct {
+	// source and progress are nil if none could be read. A command's file has no progress.
 	source   *source
 	progress *progress
 	chunks   [][]byte
-	// damaged says that a line was skipped. An unfinished last line is no damage, since nothing in it was acknowledged.
+	// damaged says that a line was skipped. An unfinished last line does not count, since nothing in it was
+	// acknowledged.
 	damaged bool
 }
 
-func readMemory(in io.Reader) (f memoryFile, err error) {
+func readRemovals(in io.Reader) (f fileContents, err error) {
 	lines := bufio.NewReaderSize(in, 1<<16)
 	for first := true; ; first = false {
 		line, err := lines.ReadBytes('\n')
@@ -61,10 +62,11 @@ func readMemory(in io.Reader) (f memoryFile, err error) {
 		}
 		if first {
 			var version int
-			if _, _ = fmt.Sscanf(string(line), memoryMagic+"%d", &version); version > memoryVersion {
-				return f, errNewerMemory
+			_, _ = fmt.Sscanf(string(line), removalsMagic+"%d", &version)
+			if version > removalsVersion {
+				return f, errNewerRemovals
 			}
-			f.damaged = version != memoryVersion
+			f.damaged = version != removalsVersion
 			continue
 		}
 		var r record
@@ -77,7 +79,7 @@ func readMemory(in io.Reader) (f memoryFile, err error) {
 	}
 }
 
-func (f *memoryFile) take(r record) {
+func (f *fileContents) take(r record) {
 	if r.Source != nil {
 		f.source = r.Source
 	}
@@ -89,7 +91,7 @@ func (f *memoryFile) take(r record) {
 	}
 }
 
-func (f *memoryFile) eachEntry(fn func(revocation.Entry)) {
+func (f *fileContents) eachEntry(fn func(revocation.Entry)) {
 	for _, chunk := range f.chunks {
 		var item Item
 		if item.Decode(string(chunk), "") != nil {

@@ -17,10 +17,10 @@ func deletion(i int) revocation.Entry {
 	return revocation.Entry{Kind: revocation.Token, ID: fmt.Sprint("token ", i), Expires: 4_000_000_000}
 }
 
-// restart returns the memory of a node that starts on the store with the origin "ours".
-func restart(t *testing.T, dir string) (*memory, history) {
+// restart loads the files in dir as a node does that starts on the store with the origin "ours".
+func restart(t *testing.T, dir string) (*removalFiles, history) {
 	t.Helper()
-	m := newMemory(dir, new(revocation.List), logging.New(io.Discard))
+	m := newRemovalFiles(dir, new(revocation.List), logging.New(io.Discard))
 	t.Cleanup(m.close)
 	last, err := m.recall(func(s *source) bool { return s.Origin == "ours" })
 	testkit.Must(t, err)
@@ -28,18 +28,22 @@ func restart(t *testing.T, dir string) (*memory, history) {
 	return m, last
 }
 
-func (m *memory) see(i int) {
-	m.add(record{Entries: EncodeEntries([]revocation.Entry{deletion(i)}), Progress: &progress{Last: Place{ID: fmt.Sprint(i)}}})
+func (m *removalFiles) see(i int) {
+	m.add(record{
+		Entries:  EncodeEntries([]revocation.Entry{deletion(i)}),
+		Progress: &progress{Last: Place{ID: fmt.Sprint(i)}},
+	})
 	m.list.Add(deletion(i))
 }
 
 func files(t *testing.T, dir string) []string {
-	paths, err := filepath.Glob(filepath.Join(dir, memoryDir, "*"))
+	paths, err := filepath.Glob(filepath.Join(dir, removalsDir, "*"))
 	testkit.Must(t, err)
 	return paths
 }
 
-func TestMemoryKeepsWhatIsLeftOfAFile(t *testing.T) {
+func TestUndamagedLinesOfAFileAreKept(t *testing.T) {
+	changeLine := func(data []byte) []byte { return bytes.Replace(data, []byte(`"id":"1"`), []byte(`"id":"7"`), 1) }
 	for name, c := range map[string]struct {
 		spoil   func([]byte) []byte
 		entries int
@@ -47,7 +51,7 @@ func TestMemoryKeepsWhatIsLeftOfAFile(t *testing.T) {
 	}{
 		"whole":                {func(data []byte) []byte { return data }, 3, false},
 		"unfinished last line": {func(data []byte) []byte { return data[:len(data)-5] }, 2, false},
-		"damaged line":         {func(data []byte) []byte { return bytes.Replace(data, []byte(`"id":"1"`), []byte(`"id":"7"`), 1) }, 2, true},
+		"damaged line":         {changeLine, 2, true},
 		"damaged header":       {func(data []byte) []byte { return data[3:] }, 3, true},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -66,7 +70,7 @@ func TestMemoryKeepsWhatIsLeftOfAFile(t *testing.T) {
 	}
 }
 
-func TestMemoryIsRewrittenWithoutLoss(t *testing.T) {
+func TestRemovalsAreRewrittenWithoutLoss(t *testing.T) {
 	dir := t.TempDir()
 	m, _ := restart(t, dir)
 	m.addCommand(source{Origin: "theirs"}, []revocation.Entry{deletion(-1)})
@@ -88,7 +92,7 @@ func TestMemoryIsRewrittenWithoutLoss(t *testing.T) {
 	testkit.Equal(t, "the last item", last.Last.ID, fmt.Sprint(count-1))
 }
 
-func TestMemoryThatCouldNotBeWrittenHasGapsUntilItIsRewritten(t *testing.T) {
+func TestFailedWriteLeavesGapsUntilARewrite(t *testing.T) {
 	dir := t.TempDir()
 	m, _ := restart(t, dir)
 	m.see(0)
@@ -96,7 +100,7 @@ func TestMemoryThatCouldNotBeWrittenHasGapsUntilItIsRewritten(t *testing.T) {
 	m.see(1)
 	_, last := restart(t, dir)
 	testkit.Equal(t, "gaps after a failure", last.gaps, true)
-	testkit.Equal(t, "a rewrite is due", m.due(), true)
+	testkit.Equal(t, "a rewrite is due", m.needsRewrite(), true)
 	m.rewrite(t.Context())
 	m, last = restart(t, dir)
 	testkit.Equal(t, "gaps after the rewrite", last.gaps, false)
@@ -115,29 +119,35 @@ func TestCommandsFileGoesOnceTheNodeHasItsEntries(t *testing.T) {
 }
 
 // Version 1 of the format must open in every later release, and a newer one is refused.
-func TestMemoryVersions(t *testing.T) {
-	data := []byte(`{"source":{"origin":"ours","node":"n"},"progress":{"last":{"id":"5","mark":9}},"entries":"MCA0MDAwMDAwMDAwIHR0b2tlbiAxCg=="}`)
+func TestRemovalsFileVersions(t *testing.T) {
+	data := []byte(`{"source":{"origin":"ours","node":"n"},"progress":{"last":{"id":"5","mark":9}},` +
+		`"entries":"MCA0MDAwMDAwMDAwIHR0b2tlbiAxCg=="}`)
 	dir := t.TempDir()
-	testkit.Must(t, os.Mkdir(filepath.Join(dir, memoryDir), 0o700))
+	testkit.Must(t, os.Mkdir(filepath.Join(dir, removalsDir), 0o700))
 	write := func(version int) {
 		text := fmt.Appendf(nil, "ams-removals %d\n%s %s\n", version, checksum(data), data)
-		testkit.Must(t, os.WriteFile(filepath.Join(dir, memoryDir, "node-1"), text, 0o600))
+		testkit.Must(t, os.WriteFile(filepath.Join(dir, removalsDir, "node-1"), text, 0o600))
 	}
 	write(1)
 	m, last := restart(t, dir)
 	testkit.Equal(t, "the entry", m.list.Covers(deletion(1)), true)
 	testkit.Equal(t, "the last item", last.Last, Place{"5", 9})
 	write(2)
-	_, err := newMemory(dir, new(revocation.List), logging.New(io.Discard)).recall(func(*source) bool { return true })
+	restarted := newRemovalFiles(dir, new(revocation.List), logging.New(io.Discard))
+	_, err := restarted.recall(func(*source) bool { return true })
 	testkit.Fails(t, err, "upgrade AMS")
 }
 
-func FuzzMemory(f *testing.F) {
-	whole := record{Source: &source{Origin: "ours"}, Progress: &progress{}, Entries: EncodeEntries([]revocation.Entry{deletion(1)})}
+func FuzzRemovalsFile(f *testing.F) {
+	whole := record{
+		Source:   &source{Origin: "ours"},
+		Progress: &progress{},
+		Entries:  EncodeEntries([]revocation.Entry{deletion(1)}),
+	}
 	f.Add([]byte("junk"), whole.line()[9:len(whole.line())-1])
 	f.Fuzz(func(t *testing.T, junk, signed []byte) {
-		data := fmt.Appendf(memoryHeader(), "%s\n%s %s\n%s", junk, checksum(signed), signed, whole.line())
-		file, err := readMemory(bytes.NewReader(data))
+		data := fmt.Appendf(removalsHeader(), "%s\n%s %s\n%s", junk, checksum(signed), signed, whole.line())
+		file, err := readRemovals(bytes.NewReader(data))
 		testkit.Must(t, err)
 		found := false
 		file.eachEntry(func(e revocation.Entry) { found = found || e == deletion(1) })

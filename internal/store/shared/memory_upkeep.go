@@ -11,29 +11,33 @@ import (
 
 const (
 	flushEvery = time.Second
-	// tidyEvery is in flushes.
+	// tidyEvery is the number of flushes between two checks for files to delete or rewrite.
 	tidyEvery = 5
-	// The files are replaced by one once they are twice the size that the list needs, and minGrowth more.
+	// The files are rewritten as one when they exceed twice the size that the list needs plus minGrowth, in
+	// bytes, or when there are more than maxFiles old ones.
 	entrySize = 56
 	minGrowth = 1 << 20
 	maxFiles  = 8
 )
 
-// keep flushes and tidies the files until ctx is done.
-func (m *memory) keep(ctx context.Context) {
+// maintain flushes and tidies the files until ctx is done.
+func (m *removalFiles) maintain(ctx context.Context) {
 	for turn := 1; ctx.Err() == nil; turn++ {
 		Sleep(ctx, flushEvery)
-		if m.flush(); turn%tidyEvery != 0 {
+		m.flush()
+		if turn%tidyEvery != 0 {
 			continue
 		}
-		if m.dropCommands(); m.due() {
+		m.dropCommands()
+		if m.needsRewrite() {
 			m.rewrite(ctx)
 		}
 	}
 }
 
-// flush reports whether all that was written so far is on the disk. It does not hold up a write.
-func (m *memory) flush() bool {
+// flush syncs the file, and reports whether all that was written so far is on the disk. It does not hold the
+// lock during the sync, so writes go on.
+func (m *removalFiles) flush() bool {
 	m.mu.Lock()
 	out, unsynced := m.out, m.unsynced
 	m.unsynced = false
@@ -50,44 +54,47 @@ func (m *memory) flush() bool {
 	return m.out == out
 }
 
-// due reports whether the files have grown or failed, or this node's is no longer at its path.
-func (m *memory) due() bool {
+// needsRewrite reports whether the files are too large or too many, a write has failed, or this node's file was
+// deleted.
+func (m *removalFiles) needsRewrite() bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.latest.Progress == nil || m.dir == "" {
 		return false // the list is not loaded yet
 	}
-	if m.failing || len(m.taken) > maxFiles {
+	if m.failing || len(m.loaded) > maxFiles {
 		return true
 	}
 	size := m.size
-	for _, taken := range m.taken {
-		size += taken
+	for _, loaded := range m.loaded {
+		size += loaded
 	}
 	_, err := os.Stat(m.out.Name())
 	return err != nil || size > 2*entrySize*int64(m.list.Len())+minGrowth
 }
 
-// turnOver begins a new file, and returns the earlier ones with their sizes.
-func (m *memory) turnOver() (earlier map[string]int64, ok bool) {
+// rotate begins a new file, and returns the earlier ones with their sizes.
+func (m *removalFiles) rotate() (earlier map[string]int64, ok bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.out != nil {
 		_ = m.out.Close()
-		m.taken[m.out.Name()], m.out = m.size, nil
+		m.loaded[m.out.Name()], m.out = m.size, nil
 	}
-	return maps.Clone(m.taken), m.create()
+	return maps.Clone(m.loaded), m.create()
 }
 
-// rewrite writes the whole list to a new file, beside what arrives meanwhile, and then deletes the earlier ones.
-func (m *memory) rewrite(ctx context.Context) {
-	replaced, ok := m.turnOver()
+// rewrite writes the whole list to a new file, and then deletes the earlier files. Entries that arrive meanwhile
+// go to the new file too.
+func (m *removalFiles) rewrite(ctx context.Context) {
+	replaced, ok := m.rotate()
 	if !ok {
 		return
 	}
 	var entries []revocation.Entry
 	for part := 0; part < revocation.Parts && ctx.Err() == nil; part++ {
-		if entries = m.list.AppendPart(entries, part); len(entries) >= ReadSize || part == revocation.Parts-1 {
+		entries = m.list.AppendPart(entries, part)
+		if len(entries) >= ReadSize || part == revocation.Parts-1 {
 			m.add(record{Entries: EncodeEntries(entries)})
 			entries = entries[:0]
 			time.Sleep(time.Millisecond) // so that requests do not wait for a core
@@ -99,11 +106,11 @@ func (m *memory) rewrite(ctx context.Context) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for path, size := range replaced {
-		// One that has grown is that of another node which uses this folder.
+		// A file that has grown belongs to another running node that uses this folder, and is kept.
 		if info, err := os.Stat(path); err == nil && info.Size() == size {
 			_ = os.Remove(path)
 		}
-		delete(m.taken, path)
+		delete(m.loaded, path)
 	}
 	if m.failing {
 		m.log.Info("the removals are kept in data_dir again")
@@ -111,13 +118,13 @@ func (m *memory) rewrite(ctx context.Context) {
 	m.failing = false
 }
 
-// dropCommands deletes the files of commands whose removals this node has in its own.
-func (m *memory) dropCommands() {
+// dropCommands deletes each command's file once this node's own file has all its unexpired entries.
+func (m *removalFiles) dropCommands() {
 	m.mu.Lock()
 	paths := m.others(commandPrefix)
 	m.mu.Unlock()
 	for _, path := range paths {
-		file, _, err := readMemoryFile(path)
+		file, _, err := readRemovalsFile(path)
 		covered, now := err == nil, time.Now().Unix()
 		file.eachEntry(func(e revocation.Entry) { covered = covered && (m.list.Covers(e) || e.Expires < now) })
 		if covered && m.flush() {
@@ -126,7 +133,7 @@ func (m *memory) dropCommands() {
 	}
 }
 
-func (m *memory) close() {
+func (m *removalFiles) close() {
 	m.flush()
 	m.mu.Lock()
 	defer m.mu.Unlock()

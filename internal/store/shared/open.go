@@ -18,11 +18,11 @@ import (
 var errUnrelated = errors.New("the store at this address holds the data of another installation, and gets none of " +
 	"this one's removals; correct the address, or restore a backup of this installation into it")
 
-// open begins to follow a server that may not be the one which this node has followed so far, in this
-// run or an earlier one. Each gets what only the other had, and then it is settled which tokens pass.
+// open begins to follow a server, which may not be the one that this node followed before. The node and the
+// server each get the entries that only the other had, and then settle decides which tokens stay valid.
 func (b *Backend) open(ctx context.Context) error {
 	h, server := &b.seen, b.server()
-	// The log's end comes first: what the comparison misses is then in the log after it.
+	// The log's end is read before the comparison, so any write that the comparison misses is in the log after it.
 	found, err := server.Open(ctx, h.running, b.freshStates)
 	if err != nil {
 		return err
@@ -41,13 +41,14 @@ func (b *Backend) open(ctx context.Context) error {
 			return err
 		}
 	}
-	if b.mustCompare = b.mustCompare || last != Kept; b.mustCompare {
+	b.mustCompare = b.mustCompare || last != Kept
+	if b.mustCompare {
 		if err := b.compare(ctx, found); err != nil {
 			return err
 		}
 	}
 	if b.options.Node {
-		b.arrive(ctx, found)
+		b.register(ctx, found)
 		if found.State, err = b.settle(ctx, found, last); err != nil {
 			return err
 		}
@@ -61,20 +62,25 @@ func (b *Backend) open(ctx context.Context) error {
 
 func (b *Backend) freshStates(now time.Time) (empty, used ledger.State) {
 	b.ledger.HearClock(now)
-	if empty = b.ledger.NewState(); b.seen.running {
-		return empty, empty // it had a state, so it was emptied, and a node of the first release got there first
+	empty = b.ledger.NewState()
+	if b.seen.running {
+		// The server had a state before. If it has data and no state now, it was emptied, and a node of a release
+		// without states wrote to it first.
+		return empty, empty
 	}
 	return empty, b.ledger.UpgradedState()
 }
 
-// recall adds the removals in data_dir that belong to the server to the ledger. At a start, it also takes
-// up the history of the last run.
+// recall adds the removals in data_dir that belong to the server to the ledger. The first call also loads the
+// history that the node's previous process left.
 func (b *Backend) recall(found Opened) error {
 	h, address := &b.seen, b.server().Address()
-	last, err := b.memory.recall(func(s *source) bool { return s.belongs(found, address) })
+	last, err := b.removals.recall(func(s *source) bool { return s.belongs(found, address) })
 	if err == nil && h.Node == "" {
-		if *h = last; h.gaps {
-			h.Node = "" // so that no other node takes this one for the one that it waits for
+		*h = last
+		if h.gaps {
+			// The node may have lost removals. With its old ID, other nodes would assume that it wrote them back.
+			h.Node = ""
 		}
 		h.Node = cmp.Or(h.Node, randid.New())
 	}
@@ -88,10 +94,10 @@ func (b *Backend) compare(ctx context.Context, found Opened) error {
 	if list.Len() > 0 {
 		stored = new(revocation.List)
 	}
-	b.memory.begin(b.sourceOf(found))
+	b.removals.begin(b.sourceOf(found))
 	var unseen []revocation.Entry
 	remember := func() {
-		b.memory.add(record{Entries: EncodeEntries(unseen)})
+		b.removals.add(record{Entries: EncodeEntries(unseen)})
 		unseen = unseen[:0]
 	}
 	err := b.server().EachEntry(ctx, found.Origin, func(e revocation.Entry) {
@@ -101,14 +107,16 @@ func (b *Backend) compare(ctx context.Context, found Opened) error {
 		if list.Covers(e) {
 			return
 		}
-		if list.Add(e); b.options.Node {
+		list.Add(e)
+		if b.options.Node {
 			unseen = append(unseen, e)
 		}
 		if len(unseen) == ReadSize {
 			remember()
 		}
 	})
-	if remember(); err != nil || stored == nil {
+	remember()
+	if err != nil || stored == nil {
 		return err
 	}
 	return b.writeBack(ctx, found, stored)
@@ -129,7 +137,7 @@ func (b *Backend) writeBack(ctx context.Context, found Opened, stored *revocatio
 			}
 		}
 	}
-	// One that has expired may have been pruned during the comparison, and shows no loss.
+	// An expired entry may have been pruned during the comparison, so it is no sign that the server lost writes.
 	now := b.ledger.Latest().Unix()
 	lost := slices.ContainsFunc(missing, func(e revocation.Entry) bool { return e.Expires > now })
 	b.seen.lost = b.seen.lost || lost

@@ -16,13 +16,13 @@ import (
 const (
 	renewEvery = 5 * time.Second
 	lapseAfter = 3 * renewEvery
-	// courtesy is as long as the roster may hold up a reload or a shutdown.
-	courtesy = 200 * time.Millisecond
+	// rosterTimeout is the longest that a write to the roster may delay a reload or a shutdown.
+	rosterTimeout = 200 * time.Millisecond
 )
 
-// A node's name in the roster is "ID.RUN.PROCESS". The ID is kept in data_dir, and RUN stands for the run of
-// the server to which the node has written back. So a node that is listed only because a backup of
-// the roster names it is not taken to be back. Nodes of earlier releases have an ID alone.
+// A node's name in the roster is "ID.RUN.PROCESS". The ID is kept in data_dir. RUN identifies the run of the
+// server to which the node has written back its entries, so a name in a roster that was restored from a backup
+// does not count as a write-back. Nodes of earlier releases list only an ID.
 
 func runTag(found Opened) string {
 	sum := sha256.Sum256([]byte(found.Origin + " " + found.Run))
@@ -31,7 +31,7 @@ func runTag(found Opened) string {
 
 func (p Peer) lapsed(now time.Time) bool { return now.Sub(time.Unix(p.Renewed, 0)) > lapseAfter }
 
-// nodeIDs returns the IDs in a roster, in order and without one's own.
+// nodeIDs returns the sorted IDs in a roster, except own.
 func nodeIDs(roster map[string]Peer, own string) (ids []string) {
 	for name := range roster {
 		if id, _, _ := strings.Cut(name, "."); id != own {
@@ -42,8 +42,8 @@ func nodeIDs(roster map[string]Peer, own string) (ids []string) {
 	return slices.Compact(ids)
 }
 
-// isBack reports whether a node has written back to the server that was found.
-func isBack(roster map[string]Peer, id string, found Opened) bool {
+// hasWrittenBack reports whether the node with the ID has written back its entries to the server that was found.
+func hasWrittenBack(roster map[string]Peer, id string, found Opened) bool {
 	for name := range roster {
 		if name == id || strings.HasPrefix(name, id+"."+runTag(found)+".") {
 			return true
@@ -52,8 +52,8 @@ func isBack(roster map[string]Peer, id string, found Opened) bool {
 	return false
 }
 
-// arrive lists this node on a server to which it has written back what it has.
-func (b *Backend) arrive(ctx context.Context, found Opened) {
+// register lists this node under a name which says that it has written back its entries to this server.
+func (b *Backend) register(ctx context.Context, found Opened) {
 	name := b.seen.Node + "." + runTag(found) + "." + b.process
 	before := *b.name.Swap(&name)
 	b.join(ctx, found.Origin, false, Timeout)
@@ -62,36 +62,42 @@ func (b *Backend) arrive(ctx context.Context, found Opened) {
 	}
 }
 
-// join lists this node. A server that refuses writes can still be followed, and the next renewal tries again.
-func (b *Backend) join(ctx context.Context, origin string, anew bool, patience time.Duration) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+// join lists this node in the roster. It ignores failure: a server that refuses writes can still be followed,
+// and the next renewal tries again.
+func (b *Backend) join(ctx context.Context, origin string, anew bool, timeout time.Duration) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	if b.options.Node && b.server().Renew(ctx, *b.name.Load(), *b.keys.Load(), b.ledger.Shared(), anew) == nil {
-		_ = b.server().Write(ctx, b.writeOf(origin, store.Batch{})) // which makes the others look at once
+		_ = b.server().Write(ctx, b.writeOf(origin, store.Batch{})) // an empty write wakes the other nodes
 	}
 }
 
 func (b *Backend) leave() {
 	if b.options.Node && b.following.Load() {
-		ctx, cancel := context.WithTimeout(context.Background(), courtesy)
+		ctx, cancel := context.WithTimeout(context.Background(), rosterTimeout)
 		defer cancel()
 		_ = b.server().Unlist(ctx, *b.name.Load()) // on failure the name lapses
 	}
 }
 
-// Announce tells the other nodes which keys this one publishes. A change to a set that no running node
-// has makes that the newest, even if it is a return to an earlier one. A restart does not.
+// Announce tells the other nodes which keys this one publishes. When a node changes to a set that no running
+// node has, that set becomes the newest, even if it was in use before. Restarting with a set does not make it
+// the newest.
 func (b *Backend) Announce(keys string) {
 	b.ledger.Published(keys)
-	if before := *b.keys.Swap(&keys); before != keys && b.following.Load() {
-		b.join(context.Background(), b.origin(), before != "" && !b.ledger.Running(keys), courtesy)
+	before := *b.keys.Swap(&keys)
+	if before != keys && b.following.Load() {
+		isNewest := before != "" && !b.ledger.Running(keys)
+		b.join(context.Background(), b.origin(), isNewest, rosterTimeout)
 	}
 }
 
-// hearPeers takes the roster, and renews this node's place when that is due.
-func (b *Backend) hearPeers(ctx context.Context, peers map[string]Peer) {
+// updatePeers passes the roster's key sets and its count of older nodes to the ledger. It also renews this
+// node's listing when that is due.
+func (b *Backend) updatePeers(ctx context.Context, peers map[string]Peer) {
 	own, since := *b.name.Load(), time.Since(b.renewed)
-	if b.options.Node && (since > renewEvery || (since > time.Second && peers[own].Keys != *b.keys.Load())) {
+	keysOutdated := since > time.Second && peers[own].Keys != *b.keys.Load()
+	if b.options.Node && (since > renewEvery || keysOutdated) {
 		b.renew(ctx, own, peers)
 	}
 	if maps.Equal(peers, b.seen.roster) {

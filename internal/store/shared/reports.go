@@ -11,11 +11,11 @@ import (
 	"github.com/wonlycloud/ams/internal/protocol/report"
 )
 
-// ReportName returns the name in the Cache of the report of a node in the roster.
+// ReportName returns the Cache key of a node's report, given the node's name in the roster.
 func ReportName(node string) string { return "report:" + node }
 
-// Publish stores this node's report, which lapses as its place in the roster does. It does
-// nothing while the node does not follow the server, which may then be awaiting a restore.
+// Publish stores this node's report, which expires after the same time as a listing in the roster. It does
+// nothing while the node is not following the server, since the server may be waiting for a restore.
 func (b *Backend) Publish(ctx context.Context, r report.Node) (stored bool) {
 	data, err := json.Marshal(r)
 	if err != nil || !b.following.Load() {
@@ -51,7 +51,7 @@ func RunningNodes(ctx context.Context, server Server) (nodes []Listed, err error
 		if json.Unmarshal(data, &node.Report) != nil {
 			node.Report = nil
 		}
-		// A report lapses by the server's clock, so this machine's matters only where there is none.
+		// A report expires by the server's clock, so this machine's clock is used only for a node without a report.
 		if node.Report != nil || !peers[name].lapsed(time.Now()) {
 			nodes = append(nodes, node)
 		}

@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// Timeout bounds one question to a server.
+	// Timeout is the time limit of one request to a server.
 	Timeout = 2 * time.Second
 	// LogLength is how many writes a node may miss before it has to load the whole list.
 	LogLength = 50_000
@@ -21,13 +21,14 @@ const (
 	ReadSize = 1000
 )
 
-// ErrEmptied is a read or write that met another origin than the one it was given.
+// ErrEmptied reports that the server's origin is not the one that a read or write expected.
 var ErrEmptied = errors.New("the store's data is not the data that this node has loaded")
 
 // Server is Redis or PostgreSQL.
 //
-// A server takes a random origin whenever it is found empty. Reads and writes name the origin that the
-// node has loaded and fail on another, so that nobody takes an emptied server at its word.
+// A server gets a new random origin whenever it is found empty. Reads and writes name the origin that the node
+// has loaded, and fail if the server has another. So a node never concludes from an emptied server that a user
+// or a list does not exist.
 type Server interface {
 	Log
 	Tables
@@ -38,22 +39,22 @@ type Server interface {
 
 // Log is the server's writes, in the order of their commits. A replica or a backup holds a prefix of them.
 type Log interface {
-	// Open checks the server and the format, and gives one without a state its own. Once it knows
-	// the server's time it calls fresh, for the states of an empty one and of one that has data.
-	// With again, the caller has had data before, so an empty server may be about to be restored.
+	// Open checks the server and the format, and stores a state if the server has none. It calls fresh with the
+	// server's time, to get the state for an empty server and the state for one that has data. again says that
+	// the caller has followed a store before, so an empty server may be about to be restored.
 	Open(ctx context.Context, again bool, fresh func(now time.Time) (empty, used ledger.State)) (Opened, error)
 	// Peek returns the Run, Origin and State that a new connection finds, and changes nothing. An empty
 	// server has no origin.
 	Peek(ctx context.Context) (Opened, error)
-	// Read returns the items after one, and waits up to block if there is none. It fails on a replica.
+	// Read returns the items that follow after, and waits up to block if there are none. It fails on a replica.
 	Read(ctx context.Context, after Place, block time.Duration) (News, error)
-	// Find says what has become of an item.
+	// Find reports whether the log still has an item.
 	Find(ctx context.Context, item Place) (Fate, error)
 	// Write adds an item and applies its batch, or fails as store.Writer.Commit does.
 	Write(ctx context.Context, w Write) error
 }
 
-// Tables are what the writes have led to. Their methods are those of store.Backend.
+// Tables are the data that the log's writes have produced. The methods are like those of store.Backend.
 type Tables interface {
 	Get(ctx context.Context, origin string, table store.Table, keys []string) ([][]byte, error)
 	Walk(ctx context.Context, origin string, table store.Table, cursor string) ([][]byte, string, error)
@@ -65,20 +66,21 @@ type Tables interface {
 // Roster lists the running nodes by name.
 type Roster interface {
 	Peers(ctx context.Context) (map[string]Peer, error)
-	// Renew lists a node, and remembers the time if no node has had its keys before, or anew.
+	// Renew lists a node with the tag of its keys. It records now as the tag's KeysSince if no node has had
+	// these keys before, or if anew is set.
 	Renew(ctx context.Context, name, keys string, now time.Time, anew bool) error
 	Unlist(ctx context.Context, name string) error
 }
 
-// Link is the way to the server.
+// Link is the connection to the server.
 type Link interface {
 	// Address names the server and the database in it, without any secret.
 	Address() string
-	// Beat shows whether the server is still the one that its replicas follow. One that is cut off
-	// says nothing else of it, and gets none of the deletions that its successor takes.
+	// Beat checks that the server's replicas still follow it. A primary that is cut off from them gives no other
+	// sign, and gets none of the deletions that are written to the new primary.
 	Beat(ctx context.Context) Beat
-	// Judge says of an error whether the server is down, so that it takes nobody's writes, and
-	// whether it refuses this node, so that waiting will not help.
+	// Judge classifies an error. down means that the server takes no writes from any node. refuses means that it
+	// rejects this node, so retrying will not help.
 	Judge(err error) (down, refuses bool)
 	// Review returns a warning, with its remedy, for each setting of the server that could lose data.
 	Review(ctx context.Context) []string
@@ -88,8 +90,8 @@ type Link interface {
 	Close()
 }
 
-// Place identifies an item of the log. A server that went back in time gives an ID out again, and
-// never with the same mark.
+// Place identifies an item of the log. A server that went back in time may use an ID again, but never with the
+// same mark.
 type Place struct {
 	ID   string      `json:"id"`
 	Mark ledger.Mark `json:"mark"`
@@ -111,13 +113,13 @@ const (
 type Item struct {
 	Place
 	Entries []revocation.Entry
-	// Lists says that it changed an access list.
+	// Lists says that the write changed an access list.
 	Lists bool
-	// State is nil unless it changed that.
+	// State is the new state, or nil if the write did not change it.
 	State *ledger.State
 }
 
-// Write is an item to be.
+// Write is a request to add an item to the log.
 type Write struct {
 	store.Batch
 	Origin string
@@ -132,8 +134,8 @@ type Write struct {
 type Opened struct {
 	// Run changes whenever the server may have lost a write: at each restart, promotion or restore.
 	Run string
-	// Home changes when the server can tell that its data is a copy. For a promoted replica, Former
-	// is the Home of the server that it followed.
+	// Home identifies the database, and changes when the server can tell that its data is a copy. For a promoted
+	// replica, Former is the Home of the server that it followed.
 	Home, Former string
 	Origin       string
 	State        ledger.State
@@ -156,7 +158,7 @@ type News struct {
 	Replicated bool
 }
 
-// Peer is a running node. Keys is the tag of its key set, which some node first had at KeysSince.
+// Peer is a running node. Keys is the tag of its key set, and KeysSince is when any node first published that set.
 type Peer struct {
 	Renewed   int64  `json:"renewed"`
 	Keys      string `json:"keys"`
@@ -165,7 +167,7 @@ type Peer struct {
 
 // Beat is the outcome of Link.Beat.
 type Beat struct {
-	// Run is the server's, as in Opened.
+	// Run is as in Opened.
 	Run string
 	// Current says that no other server can have taken over from it.
 	Current bool
@@ -173,7 +175,7 @@ type Beat struct {
 	Err error
 }
 
-// Outcome returns the error for the word with which a server's own code answers a Write.
+// Outcome converts the result of the write script or SQL function to an error.
 func Outcome(word string, errFormat error) error {
 	switch word {
 	case "ok":

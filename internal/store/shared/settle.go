@@ -12,52 +12,55 @@ import (
 	"github.com/wonlycloud/ams/revocation"
 )
 
-// A store that is a copy, or was emptied, may lack removals. Its earlier tokens go on only if a node
-// vouches that every removal is back, and otherwise a new lifetime begins. Whoever acknowledges a removal
-// keeps it, so all are back once all nodes are, if no node has run that the others do not know of.
+// A store that is a copy, or was emptied, may lack removals. Its earlier tokens stay valid only if a node
+// vouches that every removal has been written back; otherwise a new lifetime begins. A node keeps each removal
+// that it acknowledges. So the store has them all once every node has written back, unless a node has run that
+// the others do not know of.
 
 const (
-	// peerPatience covers a peer's timeout on the old server, and its next attempt.
-	peerPatience = 2*Timeout + time.Second
-	// lastMoment is how late an answer may be for the node to count as following still.
-	lastMoment = 250 * time.Millisecond
+	// peerTimeout is how long to wait for other nodes. It allows for a timeout on the old server, and one more
+	// attempt.
+	peerTimeout = 2*Timeout + time.Second
+	// pollSlack is how late an answer may be while the node still counts as following.
+	pollSlack = 250 * time.Millisecond
 )
 
-// inquiry is one node's attempt to settle a server.
-type inquiry struct {
+// settlement is one node's attempt to decide which tokens stay valid on a server.
+type settlement struct {
 	*Backend
 	found Opened
 	// last is what has become of the last item that the node saw.
 	last Fate
-	// emptied says that the server has another origin than the node knows, and changed that it is
-	// not the same by anything that the node knows.
+	// emptied says that the server's origin is not the one that the node knows.
+	// changed says that the server has lost writes that the node saw, or has another home.
 	emptied, changed bool
 	// awaited are the nodes that may have acknowledged a removal which the server lacks.
 	awaited []string
-	// inUse is the last Unix second at which the earlier store is known to have had nothing that is lost.
+	// inUse is the Unix second up to which the server is known to have lost nothing. It starts the Doubt.
 	inUse    int64
 	deadline time.Time
 }
 
-// settle follows the write-back, and returns the server's state once it is known which tokens pass there.
+// settle runs after the write-back. It returns the server's state, once it is decided which tokens stay valid.
 func (b *Backend) settle(ctx context.Context, found Opened, last Fate) (ledger.State, error) {
 	h := &b.seen
 	known := h.Origin != ""
-	q := inquiry{Backend: b, found: found, last: last, emptied: known && h.Origin != found.Origin}
-	// A planned move, or another node's refill, has brought the tokens here with their lists or without.
-	carried := q.emptied && !h.running && includes(found.State, h.Stores) && found.State.Settled > h.Settled
+	s := settlement{Backend: b, found: found, last: last, emptied: known && h.Origin != found.Origin}
+	// carried says that a planned move, or another node's write-back, has already made this server accept the
+	// earlier store's tokens. The new origin is then no sign of a loss.
+	carried := s.emptied && !h.running && includes(found.State, h.Stores) && found.State.Settled > h.Settled
 	h.lost = h.lost || (known && last == Lost && !carried)
-	q.changed = h.lost || (known && h.Home != found.Home)
-	if !q.changed && !q.unsettled(found.State) {
+	s.changed = h.lost || (known && h.Home != found.Home)
+	if !s.changed && !s.unsettled(found.State) {
 		return b.claimHome(ctx, found.Origin, found.State, found.Home), nil
 	}
 	if h.lost && known && !carried {
-		if err := q.checkLists(ctx); err != nil {
+		if err := s.checkLists(ctx); err != nil {
 			return found.State, err
 		}
 	}
-	for q.deadline = time.Now().Add(peerPatience); ; Sleep(ctx, 20*time.Millisecond) {
-		if state, err := q.attempt(ctx); !errors.Is(err, ledger.ErrRace) && !errors.Is(err, errWaiting) {
+	for s.deadline = time.Now().Add(peerTimeout); ; Sleep(ctx, 20*time.Millisecond) {
+		if state, err := s.attempt(ctx); !errors.Is(err, ledger.ErrRace) && !errors.Is(err, errWaiting) {
 			return state, err
 		}
 	}
@@ -70,11 +73,11 @@ func includes(state ledger.State, stores []string) bool {
 }
 
 // unsettled reports whether the server may have gone back in time, and no node has dealt with that yet.
-func (q *inquiry) unsettled(state ledger.State) bool {
-	return q.found.IsCopy(state) || (q.changed && state.Settled <= q.seen.Settled)
+func (s *settlement) unsettled(state ledger.State) bool {
+	return s.found.IsCopy(state) || (s.changed && state.Settled <= s.seen.Settled)
 }
 
-// claimHome records where the data is, in a state that does not say. After a failure it is tried again later.
+// claimHome sets State.Home if it is empty. After a failure, the next renewal tries again.
 func (b *Backend) claimHome(ctx context.Context, origin string, state ledger.State, home string) ledger.State {
 	if state.Home != "" {
 		return state
@@ -89,134 +92,139 @@ func (b *Backend) claimHome(ctx context.Context, origin string, state ledger.Sta
 	return next
 }
 
-// sawTheEnd reports whether the node had the earlier store's every removal: it was following until that
-// went down, or the server is a promoted replica for which every write had to wait.
-func (q *inquiry) sawTheEnd() bool {
-	h, limit := &q.seen, q.options.MaxStaleness
+// sawEveryRemoval reports whether the node has every removal of the earlier store. It does if it followed that
+// store until the store went down, or if the server is a promoted replica that confirmed every write.
+func (s *settlement) sawEveryRemoval() bool {
+	h, limit := &s.seen, s.options.MaxStaleness
 	if !h.running || h.blind > limit {
 		return false
 	}
-	confirmed := q.replicated.Load() && q.found.Former == h.Home && !h.lost
-	return confirmed || (h.blind <= q.block()+lastMoment && h.down <= limit)
+	confirmed := s.replicated.Load() && s.found.Former == h.Home && !h.lost
+	return confirmed || (h.blind <= s.pollInterval()+pollSlack && h.down <= limit)
 }
 
-// mayVouch reports whether the node can vouch together with the others. After a restart or a long absence,
-// nodes that it never heard of have had time to write, so then it does only where nothing points to a loss.
-func (q *inquiry) mayVouch(unsettled bool) bool {
-	h := &q.seen
-	if h.running && h.blind <= q.options.MaxStaleness {
+// mayVouch reports whether the node may vouch for the store once all the nodes that it knows have written back.
+// After a restart or a long disconnection, nodes that it does not know may have written removals. It then
+// vouches only if nothing points to a loss.
+func (s *settlement) mayVouch(unsettled bool) bool {
+	h := &s.seen
+	if h.running && h.blind <= s.options.MaxStaleness {
 		return true
 	}
-	return unsettled && q.last == Kept && !h.lost && !h.gaps
+	return unsettled && s.last == Kept && !h.lost && !h.gaps
 }
 
-// attempt reads the state and the roster, and stores its decision if it is time for one.
-func (q *inquiry) attempt(ctx context.Context) (state ledger.State, err error) {
-	roster, err := q.server().Peers(ctx)
+// attempt reads the state and the roster, and stores a decision. It returns errWaiting while it is too early for one.
+func (s *settlement) attempt(ctx context.Context) (state ledger.State, err error) {
+	roster, err := s.server().Peers(ctx)
 	if err != nil {
 		return state, err
 	}
-	values, err := q.server().Get(ctx, q.found.Origin, store.Meta, []string{store.StateKey})
+	values, err := s.server().Get(ctx, s.found.Origin, store.Meta, []string{store.StateKey})
 	if err != nil {
 		return state, err
 	}
 	if state, err = store.DecodeState(values[0]); err != nil {
 		return state, err
 	}
-	h, unsettled := &q.seen, q.unsettled(state)
+	h, unsettled := &s.seen, s.unsettled(state)
 	if !unsettled && !h.lost && (!h.running || includes(state, h.Stores)) {
 		return state, nil
 	}
-	allBack := q.callRoll(roster)
-	vouches := q.sawTheEnd() || (allBack && q.mayVouch(unsettled))
+	allBack := s.allWrittenBack(roster)
+	vouches := s.sawEveryRemoval() || (allBack && s.mayVouch(unsettled))
 	// A node that cannot vouch waits too, since another may be about to.
-	worthWaiting := q.mayVouch(unsettled) || (unsettled && len(h.Peers)+len(nodeIDs(roster, h.Node)) > 0)
-	if !vouches && worthWaiting && time.Now().Before(q.deadline) {
+	worthWaiting := s.mayVouch(unsettled) || (unsettled && len(h.Peers)+len(nodeIDs(roster, h.Node)) > 0)
+	if !vouches && worthWaiting && time.Now().Before(s.deadline) {
 		return state, errWaiting
 	}
-	state = q.decide(state, unsettled, vouches)
-	if err := q.server().Write(ctx, q.writeOf(q.found.Origin, store.ReplaceState(&state))); err != nil {
+	state = s.decide(state, unsettled, vouches)
+	if err := s.server().Write(ctx, s.writeOf(s.found.Origin, store.ReplaceState(&state))); err != nil {
 		return state, err
 	}
-	q.report(state, unsettled, vouches)
+	s.report(state, unsettled, vouches)
 	return state, nil
 }
 
-// callRoll reports whether all awaited nodes are back.
-func (q *inquiry) callRoll(roster map[string]Peer) bool {
-	h := &q.seen
-	if q.awaited == nil {
-		q.awaited, q.inUse = slices.Clone(h.Peers), max(h.At, h.Heard/1e6, q.found.State.Seen)
+// allWrittenBack reports whether all awaited nodes have written back their entries.
+func (s *settlement) allWrittenBack(roster map[string]Peer) bool {
+	h := &s.seen
+	if s.awaited == nil {
+		s.awaited, s.inUse = slices.Clone(h.Peers), max(h.At, h.Heard/1e6, s.found.State.Seen)
 		for _, p := range h.roster {
-			q.inUse = max(q.inUse, p.Renewed)
+			s.inUse = max(s.inUse, p.Renewed)
 		}
 	}
-	if q.last == Kept { // the copy is newer than this node's knowledge, and may list more
-		q.awaited = slices.Compact(slices.Sorted(slices.Values(append(q.awaited, nodeIDs(roster, h.Node)...))))
+	if s.last == Kept { // the copy has all that this node saw, so its roster may list nodes that this one missed
+		s.awaited = append(s.awaited, nodeIDs(roster, h.Node)...)
+		slices.Sort(s.awaited)
+		s.awaited = slices.Compact(s.awaited)
 	}
-	return !slices.ContainsFunc(q.awaited, func(id string) bool { return !isBack(roster, id, q.found) })
+	return !slices.ContainsFunc(s.awaited, func(id string) bool { return !hasWrittenBack(roster, id, s.found) })
 }
 
-// decide returns the state with the earlier tokens vouched for, or ended unless another node has decided.
-func (q *inquiry) decide(state ledger.State, unsettled, vouches bool) ledger.State {
-	h, mine, now := &q.seen, q.ledger.State(), q.ledger.Shared().Unix()
+// decide returns the state to store. If the node vouches, that state accepts the earlier tokens. If not, it
+// begins a new lifetime, unless another node has decided already.
+func (s *settlement) decide(state ledger.State, unsettled, vouches bool) ledger.State {
+	h, mine, now := &s.seen, s.ledger.State(), s.ledger.Shared().Unix()
 	switch {
 	case vouches && (h.lost || !unsettled):
-		if unsettled { // the state is older than this node's, and may have lifetimes and keys that have ended since
+		if unsettled { // the stored state is older than this node's, and may have lifetimes and keys that have ended
 			state.Stores, state.Since, state.Keys = nil, mine.Since, nil
 		}
 		state = state.Inherit(mine)
 		state.Doubt = mine.Doubt
 	case !vouches && unsettled:
-		state = q.ledger.Renewed(state)
+		state = s.ledger.Renewed(state)
 		state.Keys = nil // one of them may have been revoked since the copy was made
-		if state.Doubt.Until = now; state.Doubt.From == 0 {
-			state.Doubt.From = min(q.inUse, now)
+		state.Doubt.Until = now
+		if state.Doubt.From == 0 {
+			state.Doubt.From = min(s.inUse, now)
 		}
-		// Followers may hold entries that are lost, and those must not cover the new tokens.
-		state.Epoch = q.ledger.NextEpoch(state.Epoch)
+		// Followers may hold entries that the store has lost, and those must not revoke the new tokens.
+		state.Epoch = s.ledger.NextEpoch(state.Epoch)
 	}
 	if vouches || unsettled {
-		state.Settled = q.ledger.NextEpoch(max(state.Settled, h.Settled))
+		state.Settled = s.ledger.NextEpoch(max(state.Settled, h.Settled))
 	}
-	state.Home, state.AuditKeys = q.found.Home, state.AuditKeys.Merge(h.AuditKeys)
+	state.Home, state.AuditKeys = s.found.Home, state.AuditKeys.Merge(h.AuditKeys)
 	if h.lost && h.running {
 		state.LostWrites = now
-		if q.emptied && state.Users.Unproven() && mine.Users != ledger.UsersNone {
+		if s.emptied && state.Users.Unproven() && mine.Users != ledger.UsersNone {
 			state.Users = ledger.UsersLost
 		}
 	}
 	return state
 }
 
-func (q *inquiry) report(state ledger.State, unsettled, vouches bool) {
-	h, name := &q.seen, q.options.Name
+func (s *settlement) report(state ledger.State, unsettled, vouches bool) {
+	h, name := &s.seen, s.options.Name
 	switch {
 	case unsettled && !vouches:
-		q.log.Error(name+" may have gone back in time, and no node can vouch for it, so all earlier tokens end; "+
+		s.log.Error(name+" may have gone back in time, and no node can vouch for it, so all earlier tokens end; "+
 			"secrets, users and grants that were removed in this time may be back",
 			slog.Time("from", time.Unix(state.Doubt.From, 0)), slog.Time("until", time.Unix(state.Doubt.Until, 0)))
-	case q.emptied && vouches:
-		q.log.Error(name + " came back empty; this node has refilled its deletions, so live tokens go on, " +
+	case s.emptied && vouches:
+		s.log.Error(name + " came back empty; this node has refilled its deletions, so live tokens go on, " +
 			"but users and lists need a restore")
-	case q.emptied && h.running:
-		q.log.Error(name+" came back empty while this node was out of touch, so deletions may be lost; "+
+	case s.emptied && h.running:
+		s.log.Error(name+" came back empty while this node was out of touch, so deletions may be lost; "+
 			"tokens from before are refused unless another node refills it",
 			slog.String("out_of_touch", (h.blind+h.down).Round(time.Millisecond).String()))
 	case vouches:
-		q.log.Info(name + " was restarted, promoted or restored, and has every removal; live tokens go on")
+		s.log.Info(name + " was restarted, promoted or restored, and has every removal; live tokens go on")
 	}
 }
 
 // checkLists revokes all shared tokens if the server may have lost a change to a list. The tokens of a
 // lost grant would otherwise live on, with no list through which their owner could end them. Guests
 // whose grants survived just ask again.
-func (q *inquiry) checkLists(ctx context.Context) error {
-	if !q.emptied {
-		if fate, err := q.server().Find(ctx, q.seen.Lists); err != nil || fate != Lost {
+func (s *settlement) checkLists(ctx context.Context) error {
+	if !s.emptied {
+		if fate, err := s.server().Find(ctx, s.seen.Lists); err != nil || fate != Lost {
 			return err
 		}
 	}
-	q.log.Error(q.options.Name + " may have lost changes to access lists; all shared tokens so far are revoked")
-	return q.revoke(ctx, q.found, q.ledger.NextEntry(revocation.Lists, revocation.AllLists, q.found.State.Epoch))
+	s.log.Error(s.options.Name + " may have lost changes to access lists; all shared tokens so far are revoked")
+	return s.revoke(ctx, s.found, s.ledger.NextEntry(revocation.Lists, revocation.AllLists, s.found.State.Epoch))
 }

@@ -6,14 +6,15 @@ import (
 	"time"
 )
 
-// addressEvery bounds how long a node stays with a server that an address has moved away from, if nobody
-// tells that server.
+// addressEvery is how often a node checks that the address still leads to the server that it is connected to.
+// The old server may keep its connections open after the address has moved.
 const addressEvery = 10 * time.Second
 
-var errEmptyWay = errors.New("the store at the new address is empty; restore a dump or a backup into it")
+var errEmptyTarget = errors.New("the store at the new address is empty; restore a dump or a backup into it")
 
-// Move changes the way to the store: its address, credentials or certificates. It fails, and closes the new
-// way, unless that works and leads to this installation's data. An empty store will do once the old one is gone.
+// Move switches to a server with another address, credentials or certificates. It fails, and closes next, unless
+// next is reachable and holds this installation's data. An empty store is accepted only while the node cannot
+// follow the old one.
 func (b *Backend) Move(ctx context.Context, next Server) error {
 	ctx, cancel := context.WithTimeout(ctx, Timeout)
 	defer cancel()
@@ -21,7 +22,7 @@ func (b *Backend) Move(ctx context.Context, next Server) error {
 	switch known := b.source.Load(); {
 	case err != nil, known.Origin == "":
 	case found.Origin == "" && b.following.Load():
-		err = errEmptyWay
+		err = errEmptyTarget
 	case found.Origin != "" && !known.belongs(found, next.Address()):
 		err = errUnrelated
 	}
@@ -29,37 +30,38 @@ func (b *Backend) Move(ctx context.Context, next Server) error {
 		next.Close()
 		return err
 	}
-	if unused := b.nextWay.Swap(&next); unused != nil {
+	if unused := b.pending.Swap(&next); unused != nil {
 		(*unused).Close()
 	}
 	return nil
 }
 
-// takeNextWay puts in use what Move has left, between two steps of following.
-func (b *Backend) takeNextWay(ctx context.Context) {
-	next := b.nextWay.Swap(nil)
+// switchServer starts to use the server that Move has prepared, if there is one. It runs between two reads.
+func (b *Backend) switchServer(ctx context.Context) {
+	next := b.pending.Swap(nil)
 	if next == nil {
 		return
 	}
 	if b.following.Load() {
 		// The old server is still up, and may go on taking removals from other nodes.
-		b.seen.blind = max(b.seen.blind, b.block()+2*lastMoment)
+		b.seen.blind = max(b.seen.blind, b.pollInterval()+2*pollSlack)
 	}
-	old := *b.way.Swap(next)
+	old := *b.current.Swap(next)
 	b.mustOpen = true
 	b.running.Go(func() {
-		Sleep(ctx, writeTimeout) // for the requests that use it
+		Sleep(ctx, writeTimeout) // lets the requests that still use the old server finish
 		old.Close()
 	})
 }
 
-// watchAddress drops the connections when the address leads to another server. It asks on a connection of
-// its own, so that those which work stay while the server has no room for more or refuses the password.
+// watchAddress drops the connections when the address leads to another server. It checks on a new connection, so
+// the working ones are kept if the server is at its connection limit or refuses the password.
 func (b *Backend) watchAddress(ctx context.Context) {
 	for Sleep(ctx, addressEvery); ctx.Err() == nil; Sleep(ctx, addressEvery) {
 		attempt, cancel := context.WithTimeout(ctx, Timeout)
 		server := b.server()
-		if found, err := server.Peek(attempt); err == nil && b.following.Load() && found.Run != *b.run.Load() {
+		found, err := server.Peek(attempt)
+		if err == nil && b.following.Load() && found.Run != *b.run.Load() {
 			b.log.Warn(b.options.Name + "'s address leads to another server now; connecting anew")
 			server.Reconnect()
 		}

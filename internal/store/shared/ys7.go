@@ -9,12 +9,12 @@ import (
 
 const lockPoll = 20 * time.Millisecond
 
-// Cache holds values that expire, and whose loss costs nothing.
+// Cache holds values that expire, and that are safe to lose.
 type Cache interface {
 	// Load returns nil for a name that has no value.
 	Load(ctx context.Context, name string) ([]byte, error)
 	Save(ctx context.Context, name string, value []byte, ttl time.Duration) error
-	// Claim gives a name without a value the holder as its value, and reports whether it did.
+	// Claim sets the name's value to holder unless it has a value, and reports whether it did.
 	Claim(ctx context.Context, name, holder string, ttl time.Duration) (bool, error)
 	Release(ctx context.Context, name, holder string) error
 }
@@ -22,7 +22,7 @@ type Cache interface {
 // YS7 is the vendor_ys7.Shared of the nodes on one server.
 type YS7 struct{ backend *Backend }
 
-// YS7 returns the place where nodes share ys7 tokens.
+// YS7 returns the cache in which the nodes share ys7 tokens.
 func (b *Backend) YS7() YS7 { return YS7{b} }
 
 // Load implements vendor_ys7.Shared.
