@@ -293,6 +293,39 @@ paths:
       tags: [internal]
       operationId: feed
       summary: The feed of revocations and keys. Needs the role verify.
+      description: |
+        You need this only to write your own follower, which must do the following.
+
+        1. Start with an empty cursor. After each page, ask again at once with that page's `cursor`, without
+           interpreting it. AMS first sends a snapshot in pages, and then the changes. If it has nothing to send, it
+           waits up to `wait`, and then sends an empty page.
+        2. Merge the entries by `kind` and `id`, keeping the higher `epoch` and the later `expires`, because entries
+           can come twice and in any order. Drop an entry only when both your clock and the scope's `pruned` have
+           reached its `expires`, in Unix seconds.
+        3. If a page has `keys`, replace your whole key set with them. Do the same with `scope`.
+        4. After a page with `current: true`, you are up to date as of when you sent the request, plus `held_ms` if
+           the page has it. Add no more than the request took. Refuse all tokens before the first such page, and
+           whenever that time is too long ago by the wall clock or the monotonic one. A node that cannot reach its
+           store answers 503, or `current: false`.
+        5. After an error, pause and ask again with the same cursor. Nodes on one store understand each other's
+           cursors. A node that does not recognise a cursor sends a new snapshot.
+        6. Stop if you meet a higher `version` or an unknown `kind`, because you could otherwise miss a revocation.
+        7. Refuse all tokens while a page names another `issuer` or `audience` than yours. Older nodes may send
+           neither, and no `scope`.
+
+        | kind | a token is revoked if |
+        |---|---|
+        | `token` | its `jti` is the `id` |
+        | `user` | its `username` is the `id`, and its `epoch` is below the entry's |
+        | `grant` | its `grant` is the `id` |
+        | `lists` | it has a `grant`, and its `lists_epoch` is below the entry's `epoch`; the `id` is always `*` |
+
+        If you have a scope, also treat a token as revoked if its `store` is not in `stores`, or if it has no `store`
+        and its `iat` is below `since`. Treat a token as expired if its `exp` plus 360 is at most `pruned`, because
+        AMS may already have dropped its entry.
+
+        Epochs are below 2^53, so they fit in a JavaScript number. Allow at most 5 minutes of leeway on `exp`, because
+        entries are not kept for a longer leeway. Allow no leeway for a shared token.
       security: [{service: []}]
       parameters:
         - {name: cursor, in: query, description: That of the last page; empty at first., schema: {type: string}}
@@ -342,7 +375,7 @@ paths:
     post:
       tags: [internal]
       operationId: revoke
-      summary: RFC 7009. Needs the role admin.
+      summary: RFC 7009, also for a token of an earlier issuer or audience. Needs the role admin.
       security: [{service: []}]
       requestBody: {$ref: "#/components/requestBodies/Token"}
       responses:
@@ -469,6 +502,7 @@ paths:
     put:
       tags: [internal]
       operationId: putList
+      description: Any unknown field gets 400. With ums.url, the owner need not be stored.
       summary: >-
         Replace one of an owner's lists, as their ACL_SET would. A stale version, or an owner who is not stored, gets 409.
         Needs the role admin.
