@@ -10,6 +10,7 @@ import (
 )
 
 const (
+	// refetchCooldown is the least time between two fetches of the keys that tokens with an unknown kid cause.
 	refetchCooldown = 5 * time.Second
 	refetchWait     = 2 * time.Second
 	firstRetry      = 50 * time.Millisecond

@@ -31,8 +31,8 @@ type clocks struct {
 // setting this machine's clock does not change the store's time.
 type reading struct{ time, taken time.Time }
 
-// HearClock records the time that the store has just reported.
-func (l *Ledger) HearClock(t time.Time) { l.clocks.store.Store(&reading{t, time.Now()}) }
+// SetStoreTime records the time that the store has just reported.
+func (l *Ledger) SetStoreTime(t time.Time) { l.clocks.store.Store(&reading{t, time.Now()}) }
 
 // storeTime returns the store's time, or own where it has no clock.
 func (l *Ledger) storeTime(own time.Time) time.Time {

@@ -14,8 +14,8 @@ import (
 // node does not replace a follower's set that is newer than its own, as long as some node still has that set.
 type KeySets map[string]int64
 
-// HearKeySets records the key sets of the running nodes. The map must not be changed afterwards.
-func (l *Ledger) HearKeySets(sets KeySets) {
+// SetKeySets records the key sets of the running nodes. The map must not be changed afterwards.
+func (l *Ledger) SetKeySets(sets KeySets) {
 	if old := l.keySets.Swap(&sets); !maps.Equal(*old, sets) {
 		l.Wake()
 	}

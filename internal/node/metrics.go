@@ -40,7 +40,7 @@ func (n *node) registerStore() {
 	if n.shared != nil {
 		m.Counter("ams_revocations_written_back_total", "Revocations that the store had lost and this node gave back.",
 			n.shared.WrittenBack)
-		m.Flag("ams_removals_not_kept", "1 while the node cannot keep its removals in data_dir.", n.shared.Forgetful)
+		m.Flag("ams_removals_not_kept", "1 while the node cannot keep its removals in data_dir.", n.shared.RemovalsNotKept)
 	}
 	m.Gauge("ams_revocations", "Entries in the revocation list.", func() float64 { return float64(l.List.Len()) })
 	m.Flag("ams_users_missing", "1 while the store has no users or has lost them, so that unknown ones get 503.",

@@ -61,7 +61,7 @@ func (n *node) describe() report.Node {
 		Keys:            reportKeys(s.Config, service.Policy().Keys, service.Now()),
 		CertificateEnds: s.certificateEnd(),
 		ReloadFailed:    n.reloadFailed.Load(),
-		RemovalsNotKept: n.shared != nil && n.shared.Forgetful(),
+		RemovalsNotKept: n.shared != nil && n.shared.RemovalsNotKept(),
 		YS7:             n.lastYS7.report(s.YS7.AppKey != ""),
 		UMS:             n.lastUMS.report(s.UMS.URL != ""),
 		HSM:             n.lastHSM.report(usesAgent(s.Config)),

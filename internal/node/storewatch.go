@@ -76,7 +76,7 @@ func (n *node) keepTime(ctx context.Context) {
 					"so all tokens so far are refused; apps get new ones")
 			}
 			if n.Service.MetOtherStore.Swap(false) {
-				_ = n.Service.Users.Succeeds(ctx)
+				_ = n.Service.Users.ReplacesLostStore(ctx)
 			}
 			if !first && time.Since(pruned) >= sweep.Every {
 				limit, pruned = limit.Add(catchUp*sweep.Every), time.Now()

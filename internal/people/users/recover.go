@@ -52,8 +52,8 @@ func (su *StoredUsers) Recovered(ctx context.Context, by string) error {
 	return err
 }
 
-// Succeeds declares that a store which began empty has taken the place of another, whose users it lacks.
-func (su *StoredUsers) Succeeds(ctx context.Context) error {
+// ReplacesLostStore declares that a store which began empty has taken the place of another, whose users it lacks.
+func (su *StoredUsers) ReplacesLostStore(ctx context.Context) error {
 	return su.setUsersState(ctx, ledger.UsersLost, ledger.UsersNone, ledger.UsersNew)
 }
 

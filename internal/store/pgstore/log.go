@@ -16,7 +16,8 @@ import (
 )
 
 const (
-	// pooledPoll is how often a node polls through a pooler, where LISTEN cannot be used.
+	// pooledPoll is how often a node polls through a pooler, where LISTEN cannot be used. Elsewhere NOTIFY
+	// only wakes a node early: it also asks regularly, so a lost notification loses nothing.
 	pooledPoll = 50 * time.Millisecond
 
 	// runSQL computes Opened.Run from ams_head h. It changes with a restart and with a restore of the tables,

@@ -112,8 +112,8 @@ func (b *Backend) Loaded() <-chan struct{} { return b.loaded }
 // WrittenBack counts the entries that the server had lost and this node wrote back.
 func (b *Backend) WrittenBack() uint64 { return b.writtenBack.Load() }
 
-// Forgetful reports whether the node cannot keep its removals in data_dir.
-func (b *Backend) Forgetful() bool {
+// RemovalsNotKept reports whether the node cannot keep its removals in data_dir.
+func (b *Backend) RemovalsNotKept() bool {
 	b.removals.mu.Lock()
 	defer b.removals.mu.Unlock()
 	return b.removals.failing

@@ -77,7 +77,7 @@ func (b *Backend) read(ctx context.Context, block time.Duration) error {
 	if b.mustOpen {
 		return nil
 	}
-	b.ledger.HearClock(news.Now)
+	b.ledger.SetStoreTime(news.Now)
 	b.replicated.Store(news.Replicated)
 
 	// A write is acknowledged as soon as it is in the ledger, so it is saved to data_dir before that.

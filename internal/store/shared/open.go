@@ -61,7 +61,7 @@ func (b *Backend) open(ctx context.Context) error {
 }
 
 func (b *Backend) freshStates(now time.Time) (empty, used ledger.State) {
-	b.ledger.HearClock(now)
+	b.ledger.SetStoreTime(now)
 	empty = b.ledger.NewState()
 	if b.seen.running {
 		// The server had a state before. If it has data and no state now, it was emptied, and a node of a release

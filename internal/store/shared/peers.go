@@ -115,7 +115,7 @@ func (b *Backend) updatePeers(ctx context.Context, peers map[string]Peer) {
 	}
 	b.seen.roster = peers
 	b.ledger.OlderNodes.Store(older)
-	b.ledger.HearKeySets(sets)
+	b.ledger.SetKeySets(sets)
 }
 
 func (b *Backend) renew(ctx context.Context, own string, peers map[string]Peer) {
