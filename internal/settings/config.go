@@ -2,7 +2,6 @@
 package settings
 
 import (
-	"crypto/tls"
 	"log/slog"
 	"net"
 	"net/netip"
@@ -18,7 +17,7 @@ const Version = 1
 
 // Config is the settings. Paths in it are absolute.
 type Config struct {
-	// Path is the settings file, and Text its contents, saved in Format: empty where Found is false.
+	// Path is the settings file, Text its contents, and Format its encoding. Text is empty if Found is false.
 	Path   string
 	Text   string
 	Format textfile.Format
@@ -49,14 +48,15 @@ type Config struct {
 
 	// Warnings are about settings that work, and are probably not what was meant. Warn adds one.
 	Warnings []string
-	// Files are those that were read, or tried.
+	// Files has every file that was read, or that could not be.
 	Files Files
 
-	// fileOnly keeps the environment out.
+	version int
+	// fileOnly is set to ignore the environment variables.
 	fileOnly bool
 }
 
-// TLS is off where CertFile is empty.
+// TLS is off if CertFile is empty.
 type TLS struct {
 	CertFile, KeyFile string
 	MinVersion        uint16
@@ -70,7 +70,7 @@ type Token struct {
 	SeparateShared   bool
 }
 
-// Key is an entry of the schedule.
+// Key is an entry of the list of signing keys.
 type Key struct {
 	File string
 	// Agent is the socket of an ssh-agent that has the private half.
@@ -85,16 +85,16 @@ type KeyRotation struct {
 	SealSecret, PreviousSealSecret string
 }
 
-// On reports whether they do.
+// On reports whether the nodes make their own keys.
 func (r KeyRotation) On() bool { return r.SealSecret != "" }
 
-// UMS is not asked where URL is empty.
+// UMS is not asked if URL is empty.
 type UMS struct {
 	URL, CAFile       string
 	Timeout, CacheTTL time.Duration
 }
 
-// YS7 is not configured where AppKey is empty.
+// YS7 is not configured if AppKey is empty.
 type YS7 struct {
 	BaseURL, AppKey, AppSecret string
 	AreaDomains                []string
@@ -102,7 +102,7 @@ type YS7 struct {
 	SubAccountsOnly            bool
 }
 
-// Redis is not used where URL is empty.
+// Redis is not used if URL is empty.
 type Redis struct {
 	URL, Password, Prefix        string
 	CAFile, CertFile, KeyFile    string
@@ -110,7 +110,7 @@ type Redis struct {
 	ReplicaTimeout, MaxStaleness time.Duration
 }
 
-// Postgres is not used where URL is empty.
+// Postgres is not used if URL is empty.
 type Postgres struct {
 	URL          string
 	MaxStaleness time.Duration
@@ -129,8 +129,6 @@ type Service struct {
 type Limits struct {
 	Issue, Set, Failures, AddressFailures int
 }
-
-var tlsVersions = map[string]uint16{"1.0": tls.VersionTLS10, "1.1": tls.VersionTLS11, "1.2": tls.VersionTLS12, "1.3": tls.VersionTLS13}
 
 // Resolve returns a path of the settings as an absolute one.
 func (c *Config) Resolve(path string) string {

@@ -15,7 +15,7 @@ const maxFileBytes = smallfile.MaxBytes
 // file was replaced. A file that could not be read has the zero digest.
 type Files map[string][sha256.Size]byte
 
-// pipes holds what each named pipe gave. One can be read only once, and a reload would wait for it for ever.
+// pipes caches each named pipe's contents. A pipe can be read only once, so a reload would block on it.
 var pipes sync.Map
 
 // Read returns a file's contents and records them.

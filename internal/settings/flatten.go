@@ -10,7 +10,7 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-// These end the expansion of aliases that refer to each other.
+// These limits stop the expansion of aliases that refer to each other.
 const (
 	maxNodes = 10_000
 	maxPath  = 200
@@ -26,13 +26,13 @@ type leaf struct {
 	line       int
 	// empty is a null, [] or {}, which leaves the default.
 	empty bool
-	// quoted is a value whose ends its writer marked, so that it holds no comment.
+	// quoted is a value in quotes or in a block, which cannot have taken in a comment.
 	quoted bool
-	// escaped is one that a backslash changed, and folded one that took in the next line.
+	// escaped is a value that a backslash changed, and folded is one that continues on the next line.
 	escaped, folded bool
 	// bare is a name in { } with nothing after it, which may be the rest of a secret with a comma.
 	bare bool
-	// refused is one whose problem has been reported.
+	// refused is a value whose problem has been reported.
 	refused bool
 }
 
@@ -81,20 +81,22 @@ type mention struct {
 	value *yaml.Node
 }
 
-// setTwice says how to make one of two mentions. AMS does not choose, since either may be the one that was meant.
+// setTwice says how to fix a setting that appears twice. AMS does not choose, since either may be meant.
 func setTwice(path string, first, second mention) error {
 	remedy := "keep one of the two"
 	switch {
 	case len(second.value.Content) == 0:
 	case len(first.value.Content) > 0:
-		remedy = fmt.Sprintf("merge them: move what line %d holds into the block of line %d, and keep each setting once", second.line, first.line)
+		remedy = fmt.Sprintf("merge them: move what line %d holds into the block of line %d, and keep each setting once",
+			second.line, first.line)
 	case first.value.Value == "":
 		remedy = fmt.Sprintf("remove line %d, which is empty", first.line)
 	}
-	return fmt.Errorf("%s (line %d): is set twice; the first is on line %d; %s", shown(path), second.line, first.line, remedy)
+	return fmt.Errorf("%s (line %d): is set twice; the first is on line %d; %s",
+		shown(path), second.line, first.line, remedy)
 }
 
-// refuse is fail for a value, which is then not missed as well.
+// refuse is fail for a value. It leaves a leaf, so that the setting is not also reported as missing.
 func (f *flattener) refuse(node *yaml.Node, path, problem string) {
 	f.fail(node, path, problem)
 	f.leaves = append(f.leaves, leaf{path: path, line: node.Line, empty: true, refused: true})
@@ -102,7 +104,8 @@ func (f *flattener) refuse(node *yaml.Node, path, problem string) {
 
 func (f *flattener) walk(path string, line int, node *yaml.Node) {
 	if f.nodes++; f.tooLarge == nil && (f.nodes > maxNodes+1 || f.bytes > maxBytes || len(path) > maxPath) {
-		f.tooLarge = fmt.Errorf("line %d: the file is too large or nested too deeply; write the settings out without aliases", node.Line)
+		f.tooLarge = fmt.Errorf("line %d: the file is too large or nested too deeply; write the settings out without aliases",
+			node.Line)
 	}
 	if f.tooLarge != nil {
 		return
@@ -118,12 +121,14 @@ func (f *flattener) walk(path string, line int, node *yaml.Node) {
 	switch {
 	case node.Kind == yaml.ScalarNode && (!strings.HasPrefix(node.Tag, "!!") || (node.Anchor != "" && node.Value == "")):
 		f.refuse(node, path, "put a value that starts with ! or & in quotes")
-	case node.Kind == yaml.MappingNode && len(node.Content) > 0 && node.Content[0].Kind == yaml.MappingNode: // {{ name }}
+	case node.Kind == yaml.MappingNode && len(node.Content) > 0 && node.Content[0].Kind == yaml.MappingNode:
+		// YAML reads {{ name }} as a mapping whose key is a mapping.
 		f.refuse(node, path, leaf{path: path, line: node.Line}.placeholderSlip())
 	case len(node.Content) == 0:
 		f.bytes += len(node.Value)
 		f.leaves = append(f.leaves, leaf{
-			path: path, text: node.Value, line: node.Line, empty: node.Kind != yaml.ScalarNode || node.Tag == "!!null",
+			path: path, text: node.Value, line: node.Line,
+			empty:  node.Kind != yaml.ScalarNode || node.Tag == "!!null",
 			quoted: node.Style&^yaml.TaggedStyle != 0, escaped: f.source.escaped(node), folded: f.source.folded(node),
 		})
 	case node.Kind == yaml.SequenceNode:

@@ -1,6 +1,7 @@
 package settings
 
 import (
+	"math"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -44,8 +45,11 @@ func TestEveryEncodingAndUnquotedValuesStayText(t *testing.T) {
 		Must(t, err)
 		c, err := load(t, encoded)
 		Must(t, err)
-		Equal(t, "values", [5]string{c.Token.Audience, c.YS7.AppKey, c.YS7.AppSecret, c.Services[0].Name, c.Services[0].Secret},
-			[5]string{"门锁", "0123456789", "1e10", "18888888888", "0x1F"})
+		Equal(t, "token.audience", c.Token.Audience, "门锁")
+		Equal(t, "ys7.app_key", c.YS7.AppKey, "0123456789")
+		Equal(t, "ys7.app_secret", c.YS7.AppSecret, "1e10")
+		Equal(t, "services[0].name", c.Services[0].Name, "18888888888")
+		Equal(t, "services[0].secret", c.Services[0].Secret, "0x1F")
 		Equal(t, "ttl", c.Token.TTL, 7*24*time.Hour)
 		Equal(t, "tls.min_version", c.TLS.MinVersion, tlsVersions["1.0"])
 	}
@@ -61,8 +65,11 @@ func TestEnvironmentOverridesWhetherOrNotTheFileHasIt(t *testing.T) {
 	c, err := load(t, "token: {ttl: 1h}\nys7: {app_secret_file: gone}\ntrusted_proxies: [192.0.2.1]\nservices: [{name: a, secret: old, roles: admin}]")
 	Must(t, err)
 	Equal(t, "ttl", c.Token.TTL, 5*time.Minute)
-	Equal(t, "secrets", [3]string{c.YS7.AppKey, c.YS7.AppSecret, c.Services[0].Secret}, [3]string{"007", "from-env", " from a file "})
-	Equal(t, "proxies and roles", [2]int{len(c.TrustedProxies), len(c.Services[1].Roles)}, [2]int{2, 2})
+	Equal(t, "ys7.app_key", c.YS7.AppKey, "007")
+	Equal(t, "ys7.app_secret", c.YS7.AppSecret, "from-env")
+	Equal(t, "services[0].secret", c.Services[0].Secret, " from a file ")
+	Equal(t, "proxies", len(c.TrustedProxies), 2)
+	Equal(t, "roles", len(c.Services[1].Roles), 2)
 	Contains(t, strings.Join(c.Warnings, "\n"), "AMS_TOKEN_LEWAY is no setting; did you mean AMS_TOKEN_LEEWAY?")
 	_, err = load(t, "")
 	Fails(t, err, "services[0].name: is needed")
@@ -118,5 +125,16 @@ func TestAreaDomainsAreOrigins(t *testing.T) {
 		_, err := load(t, "ys7: {area_domains: ['https://a.example', '"+entry+"']}")
 		Fails(t, err, "ys7.area_domains (line 1): entry 2 must be")
 		Equal(t, "the secret shows", strings.Contains(err.Error(), "hunter2"), false)
+	}
+}
+
+func TestLimitsDefaultToOtherLimits(t *testing.T) {
+	for text, want := range map[string]Limits{
+		"limits: {issue_per_minute: 7, failures_per_minute: 3}": {Issue: 7, Set: 7, Failures: 3, AddressFailures: 30},
+		"limits: {set_per_minute: 0, failures_per_minute: 0}":   {Issue: 60, AddressFailures: math.MaxInt32},
+	} {
+		c, err := load(t, text)
+		Must(t, err)
+		Equal(t, text, c.Limits, want)
 	}
 }

@@ -11,28 +11,32 @@ import (
 // storeFile is the embedded store's file in data_dir. A test keeps it equal to boltstore.FileName.
 const storeFile = "ams.db"
 
-// path returns a setting as an absolute path. A slip in it is a warning.
-func (r *reader) path(path string) string {
-	value := r.text(path)
+// path returns a setting as an absolute path. A slip in it is only a warning.
+func (r *reader) path(s setting) string {
+	value := r.text(s)
 	if value == "~" || strings.HasPrefix(value, "~/") || strings.HasPrefix(value, `~\`) {
-		r.doubt(path, "starts with ~, which AMS does not take for the home folder; write the path in full")
+		r.doubt(s.name, "starts with ~, which AMS does not take for the home folder; write the path in full")
 	}
 	return r.config.Resolve(value)
 }
 
-// file returns the path of a file that must be there. If it is not, a slip is reported as the cause.
-func (r *reader) file(path string) string {
-	file := r.path(path)
-	if r.doubts[path] != "" && !mayExist(file) {
-		r.refuseDoubt(path, "")
-	}
+// file returns the path of a file that will be read.
+func (r *reader) file(s setting) string {
+	file := r.path(s)
+	r.checkFile(s.name, file)
 	return file
 }
 
-// readDataDir refuses a slip that would start a new, empty store. One that is in use must keep working.
-func (r *reader) readDataDir() {
+// checkFile refuses a slip in a file's path if the file is missing, since the slip is the likely cause.
+func (r *reader) checkFile(path, file string) {
+	if r.doubts[path] != "" && !mayExist(file) {
+		r.refuseDoubt(path, "")
+	}
+}
+
+// checkDataDir refuses a slip that would start a new, empty store. A store that is in use must keep working.
+func (r *reader) checkDataDir() {
 	c := r.config
-	c.DataDir = r.path("data_dir")
 	switch {
 	case r.doubts["data_dir"] == "" || c.SharedStore():
 	case mayExist(filepath.Join(c.DataDir, storeFile)):

@@ -8,15 +8,16 @@ import (
 // A placeholder is text that another tool was to fill in. In the forms below, NAME is a variable's
 // name as people write one: three or more capitals, or words of one case joined by underscores.
 var (
-	// braced is a placeholder wherever it stands.
+	// braced matches a placeholder anywhere in a value.
 	braced = forms(`\$\{(NAME|[a-z._]{4,})(:[-?=][^{}]*)?\}|\{\{[\w .|-]{3,}\}\}`)
-	// alone is one only as the whole value, or after words such as "door-", since part of a random secret can look the same.
+	// alone matches only a whole value, or its rest after words such as "door-",
+	// since part of a random secret can look the same.
 	alone = forms(`^([a-z]+[-_])*(` +
 		`\$\{.*\}|\{\{.*\}\}|\$(env:)?NAME|[$#%][({]NAME[)}]|%NAME%|@NAME@|!NAME!|__NAME__` + // variables
 		`|<([\pL_.-]+|.* .*)>` + // a manual's <your secret>
 		`|\$\([a-z]+ .*\)|\x60[a-z]+ .*\x60|ECHO (is o|处于).*` + // a command, and what Windows' echo makes of nothing
 		`)$`)
-	// inText is one within a path, an address or other text that is no secret.
+	// inText matches within a path, an address or other text that is no secret.
 	inText = forms(`\$\{.+\}|\$[A-Z][A-Z_]{3,}\b|^\$[\w:()]+[/\\]|%\w{3,}%([/\\:]|$)|<[\pL _-]+>`)
 )
 

@@ -10,13 +10,13 @@ import (
 var secretCount = flag.Int("secrets", 10_000, "how many random secrets to try")
 
 func TestRandomSecretsPass(t *testing.T) {
-	// Now and then a short one is $ABCDEFG or "abcdef" by chance.
+	// Now and then a short secret is $ABCDEFG or "abcdef" by chance.
 	byChance := *secretCount / 50_000
 	for path, mostRefused := range map[string]int{"services[0].secret": byChance, "redis.password": 0} {
 		var refused, warned []string
 		for _, secret := range RandomSecrets(*secretCount) {
 			r := newReader(&Config{fileOnly: true}, []leaf{{path: path, text: secret}})
-			if r.secret(path) != secret {
+			if r.secret(declared(path)) != secret {
 				refused = append(refused, secret)
 			} else if len(r.doubts) > 0 {
 				warned = append(warned, secret)

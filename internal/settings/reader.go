@@ -6,6 +6,7 @@ import (
 	"maps"
 	"os"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/agnivade/levenshtein"
@@ -18,9 +19,11 @@ var envSpelling = strings.NewReplacer(".", "_", "[", "_", "]", "")
 
 func envName(path string) string { return envPrefix + strings.ToUpper(envSpelling.Replace(path)) }
 
-// reader hands out settings by path, the environment's before the file's, and collects the
-// problems. Each is asked for by name, since viper's Unmarshal would miss one that only the
-// environment sets. What nobody asked for is then an unknown setting.
+// reader reads the declared settings and collects their problems. A path that it never looked up is unknown.
+//
+// viper chooses each value: from the environment, else from the file, else the default. It neither parses the file
+// nor decodes the values. Its YAML reader would turn the secret 0123 into 83 and drop the line numbers, and its
+// Unmarshal would miss a list item that only the environment sets, and quote a refused secret in its error.
 type reader struct {
 	config   *Config
 	values   *viper.Viper
@@ -28,23 +31,26 @@ type reader struct {
 	environ  []string
 	known    map[string]bool
 	problems report
-	// byPath finds a leaf, and lines the first line of any path that is set or holds one that is.
+	// byPath has the leaves, and lines has the line on which each setting or section first appears.
 	byPath map[string]leaf
 	lines  map[string]int
-	// doubts are slips by path. They end as warnings, unless the setting fails.
+	// doubts are the slips found so far, by path. Each becomes a warning, or the error if its setting is refused.
 	doubts map[string]string
-	// settled are the paths whose cause has been reported, so that its effects are not.
+	// settled are the paths with a reported problem that makes their further problems mere consequences.
 	settled map[string]bool
 }
 
 func newReader(config *Config, leaves []leaf) *reader {
 	r := &reader{
-		config: config, values: viper.NewWithOptions(viper.KeyDelimiter("::")), leaves: leaves, known: map[string]bool{},
-		byPath: map[string]leaf{}, lines: map[string]int{}, doubts: map[string]string{}, settled: map[string]bool{},
+		config: config, leaves: leaves,
+		values: viper.NewWithOptions(viper.KeyDelimiter("::")), // so that a path is one flat key
+		known:  map[string]bool{}, byPath: map[string]leaf{}, lines: map[string]int{},
+		doubts: map[string]string{}, settled: map[string]bool{},
 	}
+	inFile := map[string]any{}
 	for _, l := range slices.Backward(leaves) {
 		if !l.empty {
-			r.values.SetDefault(l.path, l.text)
+			inFile[strings.ToLower(l.path)] = l.text
 		}
 		r.byPath[l.path], r.settled[l.path] = l, l.refused
 		for i, c := range l.path + "." {
@@ -53,25 +59,36 @@ func newReader(config *Config, leaves []leaf) *reader {
 			}
 		}
 	}
+	_ = r.values.MergeConfigMap(inFile) // it never fails
 	if !config.fileOnly {
 		r.environ = os.Environ()
+		r.values.SetEnvPrefix(strings.TrimSuffix(envPrefix, "_"))
+		r.values.SetEnvKeyReplacer(envSpelling)
+		r.values.AutomaticEnv()
 	}
 	return r
+}
+
+func (r *reader) read(s setting) {
+	if s.derived != nil {
+		s.fallback = strconv.Itoa(s.derived())
+	}
+	r.values.SetDefault(s.name, s.fallback)
+	s.read(s)
 }
 
 func (r *reader) fromEnv(path string) bool {
 	return !r.config.fileOnly && os.Getenv(envName(path)) != ""
 }
 
-// lookup returns a setting, which is empty if it is not set.
+// lookup returns a setting's text, and how the file wrote it.
 func (r *reader) lookup(path string) leaf {
 	r.known[path] = true
 	l := r.byPath[path]
 	if r.fromEnv(path) {
-		r.values.MustBindEnv(path, envName(path))
 		l = leaf{}
 	}
-	l.path, l.text, l.empty = path, r.values.GetString(path), !r.values.IsSet(path)
+	l.path, l.text = path, r.values.GetString(path)
 	return l
 }
 
@@ -86,7 +103,7 @@ func (r *reader) where(path string) string {
 	return shown(path)
 }
 
-// fail notes a problem. A slip in the same setting is the likelier cause, and is told instead.
+// fail notes a problem. A slip in the same setting is the likelier cause, and is reported instead.
 func (r *reader) fail(path, format string, args ...any) {
 	if r.doubts[path] != "" {
 		r.refuseDoubt(path, "")

@@ -13,25 +13,27 @@ import (
 	"github.com/wonlycloud/ams/internal/util/textfile"
 )
 
-// minSecret is the length below which a secret could be found by trying.
+// minSecret is the length below which a secret could be guessed.
 const minSecret = 16
 
 const guessable = `. Anyone could guess a secret of this form; make one with "openssl rand -hex 32"`
 
 // Refused takes the place of a secret whose problem was reported, which would otherwise be
-// reported again as missing, short or malformed. It comes only beside an error.
+// reported again as missing, short or malformed. Load returns it only together with an error.
 const Refused = "a stand-in for a secret that was refused"
 
 // secret returns a setting exactly as written, or the line in the file that its _file form names.
-func (r *reader) secret(path string) string {
+func (r *reader) secret(s setting) string {
+	path := s.name
 	source, l := path, r.lookup(path)
 	r.known[path+"_file"] = true
-	if (!r.fromEnv(path) || r.fromEnv(path+"_file")) && strings.TrimSpace(r.lookup(path+"_file").text) != "" {
+	overridesFile := r.fromEnv(path) && !r.fromEnv(path+"_file")
+	if !overridesFile && strings.TrimSpace(r.lookup(path+"_file").text) != "" {
 		if l.text != "" && r.fromEnv(path) == r.fromEnv(path+"_file") {
 			r.fail(path, "is set, and so is %s_file; keep one", path)
 		}
 		source = path + "_file"
-		line, err := r.config.Files.secretLine(r.file(source))
+		line, err := r.config.Files.secretLine(r.file(setting{name: source}))
 		if err != nil {
 			r.fail(source, "%v", err)
 			r.settled[path] = true
@@ -45,7 +47,7 @@ func (r *reader) secret(path string) string {
 		malformed = !isURL(l.text)
 	}
 	slip, refuse := l.secretSlip(), false
-	if unfilled := l.unfilled(); unfilled != "" && !declared(path).foreign {
+	if unfilled := l.unfilled(); unfilled != "" && !s.foreign {
 		slip, refuse = unfilled+guessable, true
 	} else if malformed {
 		slip = cmp.Or(unfilled, slip)
@@ -59,8 +61,8 @@ func (r *reader) secret(path string) string {
 		r.settled[path] = true
 		return Refused
 	}
-	if shortest := declared(path).shortest; l.text != "" && len(l.text) < shortest {
-		r.fail(path, `must have %d characters or more; make one with "openssl rand -hex 32"`, shortest)
+	if l.text != "" && len(l.text) < s.shortest {
+		r.fail(path, `must have %d characters or more; make one with "openssl rand -hex 32"`, s.shortest)
 	}
 	return l.text
 }
@@ -72,7 +74,10 @@ func isURL(text string) bool {
 
 func (f Files) secretLine(file string) (string, error) {
 	data, err := f.Read(file)
-	if name := filepath.Base(file); errors.Is(err, fs.ErrNotExist) && (strings.Contains(file, ":/") || strings.Contains(name, "@") || (len(name) >= 2*minSecret && !strings.Contains(name, "."))) {
+	name := filepath.Base(file)
+	likeAURL := strings.Contains(file, ":/") || strings.Contains(name, "@")
+	likeASecret := len(name) >= 2*minSecret && !strings.Contains(name, ".")
+	if errors.Is(err, fs.ErrNotExist) && (likeAURL || likeASecret) {
 		return "", errors.New("file not found; this takes the name of a file, not the secret itself")
 	}
 	if err != nil {
@@ -88,7 +93,7 @@ func (f Files) secretLine(file string) (string, error) {
 	return line, nil
 }
 
-// unfilled returns the slip of a secret that was never filled in, or nothing.
+// unfilled returns the slip of a secret that was never filled in, or "".
 func (l leaf) unfilled() string {
 	value := l.text
 	if !l.quoted && !strings.HasPrefix(value, "#") {
@@ -103,7 +108,7 @@ func (l leaf) unfilled() string {
 	return ""
 }
 
-// secretSlip is slip for a secret, which keeps the spaces around it.
+// secretSlip is slip for a secret, where the spaces around the value are part of it.
 func (l leaf) secretSlip() string {
 	if strings.TrimSpace(l.text) != l.text {
 		return `starts or ends with a space or a line break, which counts as part of the secret; remove it (Windows' echo keeps the space before ">")`
@@ -114,7 +119,8 @@ func (l leaf) secretSlip() string {
 // ServiceAccount returns the name and secret with which an agent signs in, from the environment.
 func ServiceAccount() (account Service, warnings []string, err error) {
 	name := leaf{path: "service.name", text: os.Getenv("AMS_SERVICE_NAME")}
-	secret, source := leaf{path: "service.secret", text: os.Getenv("AMS_SERVICE_SECRET")}, "AMS_SERVICE_SECRET"
+	source := "AMS_SERVICE_SECRET"
+	secret := leaf{path: "service.secret", text: os.Getenv(source)}
 	if file := os.Getenv("AMS_SERVICE_SECRET_FILE"); file != "" && secret.text == "" {
 		source, secret.quoted = "AMS_SERVICE_SECRET_FILE", true
 		if secret.text, err = (Files{}).secretLine(file); err != nil {

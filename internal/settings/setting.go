@@ -1,56 +1,66 @@
 package settings
 
-import (
-	"fmt"
-	"regexp"
-	"slices"
-)
+import "fmt"
 
 // setting is the declaration of one setting.
 type setting struct {
-	// name is its path, with [] for the items of a list: keys[].file.
+	// name is its path, such as token.ttl.
 	name string
+	// read checks its value and stores it in Config.
+	read func(setting)
 	// fallback is the default, as it would be written in the file.
 	fallback string
+	// derived computes a default from a setting that is declared earlier.
+	derived func() int
 	// least and most limit a duration or a number, choices a word, and shortest the length of a secret.
 	least, most string
 	choices     []string
 	shortest    int
-	// secret gives it a _file form.
-	secret bool
 	// foreign marks a secret that another party checks, such as a store's password. A wrong one lets
 	// nobody in, so AMS does not refuse it for its form.
 	foreign bool
-	// atStart is set where a change needs a restart. It returns what a running node cannot change,
-	// which may be a secret.
-	atStart func(*Config) string
+	// atStart is set if a change needs a restart. It is the value that a running node cannot change.
+	atStart string
 	// meaning is the sentence with which the manual starts to explain it.
 	meaning string
+	// fields are the settings of each item, if this is a list.
+	fields []setting
 }
 
-var itemNumber = regexp.MustCompile(`\[\d+\]`)
-
-// declared returns the declaration for a path such as keys[0].file. For a secret's _file form,
-// which has no default and no limits, that is the zero value.
-func declared(path string) setting {
-	name := itemNumber.ReplaceAllString(path, "[]")
-	if i := slices.IndexFunc(settings, func(s setting) bool { return s.name == name }); i >= 0 {
-		return settings[i]
-	}
-	return setting{}
+// into returns a read function that stores a value of the given kind in a field.
+func into[T any](field *T, kind func(setting) T) func(setting) {
+	return func(s setting) { *field = kind(s) }
 }
+
+// listOf declares a list whose items have settings of their own, such as keys[0].file.
+func listOf[T any](r *reader, name string, list *[]T, fieldsOf func(*T) []setting) setting {
+	return setting{name: name, fields: fieldsOf(new(T)), read: func(s setting) {
+		for _, path := range r.items(name, "."+s.fields[0].name) {
+			var item T
+			for _, field := range fieldsOf(&item) {
+				field.name = path + "." + field.name
+				r.read(field)
+			}
+			*list = append(*list, item)
+		}
+	}}
+}
+
+// fixed returns a value for atStart, which is never empty.
+func fixed[T comparable](value T) string { return fmt.Sprintf("%#v", value) }
 
 // NeedRestart names the settings that differ in a way that a running node cannot follow.
 func NeedRestart(started, next *Config) (names []string) {
-	for _, s := range settings {
-		if s.atStart != nil && s.atStart(started) != s.atStart(next) {
+	before, after := (&reader{config: started}).declare(), (&reader{config: next}).declare()
+	for i, s := range before {
+		if s.atStart != after[i].atStart {
 			names = append(names, s.name)
 		}
 	}
 	return names
 }
 
-// StoreWay returns a text that changes with the way to the shared store, the files that it names included.
+// StoreWay returns a text that changes whenever the shared store's connection settings or certificate files do.
 // It holds secrets. PostgreSQL's files are read anew for each connection.
 func (c *Config) StoreWay() string {
 	r := c.Redis

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	. "github.com/wonlycloud/ams/internal/e2e/testkit"
 )
@@ -19,25 +20,53 @@ func project(t *testing.T, path string) string {
 	return strings.ReplaceAll(string(data), "\r\n", "\n")
 }
 
-func TestWhatIsDeclaredIsWhatIsRead(t *testing.T) {
-	leaves, err := flatten("keys: [{file: a}]\nservices: [{name: a}]")
-	Must(t, err)
-	r := newReader(&Config{Files: Files{}, fileOnly: true}, leaves)
-	r.number("version")
-	r.readAll()
-	read := map[string]bool{}
-	for path := range r.known {
-		read[strings.TrimSuffix(itemNumber.ReplaceAllString(path, "[]"), "[]")] = true
+// declarations returns every setting of a Config, with names such as keys[].file for the fields of a list.
+func declarations(r *reader) (all []setting) {
+	for _, s := range r.declare() {
+		if s.fields == nil {
+			all = append(all, s)
+		}
+		for _, field := range s.fields {
+			field.name = s.name + "[]." + field.name
+			all = append(all, field)
+		}
 	}
+	return all
+}
+
+var (
+	settings   = declarations(&reader{config: &Config{}})
+	itemNumber = regexp.MustCompile(`\[\d+\]`)
+)
+
+// declared returns the declaration for a path such as keys[0].file, under that name, or else the zero value.
+func declared(path string) setting {
 	for _, s := range settings {
-		Equal(t, s.name+" is read, and declared once", read[s.name], true)
-		Equal(t, s.name+" is read as a secret", read[s.name+"_file"], s.secret)
-		Equal(t, s.name+" has a meaning", s.meaning != "", true)
-		delete(read, s.name)
-		delete(read, s.name+"_file")
+		if s.name == itemNumber.ReplaceAllString(path, "[]") {
+			s.name = path
+			return s
+		}
 	}
-	for name := range read {
-		t.Errorf("%s is read, and settings.go does not declare it", name)
+	return setting{}
+}
+
+// isSecret reports whether reading the setting also looks for its _file form.
+func (s setting) isSecret() bool {
+	r := newReader(&Config{fileOnly: true}, nil)
+	for _, other := range declarations(r) {
+		if other.name == s.name {
+			r.read(other)
+		}
+	}
+	return r.known[s.name+"_file"]
+}
+
+func TestEachSettingIsDeclaredOnce(t *testing.T) {
+	seen := map[string]bool{}
+	for _, s := range settings {
+		Equal(t, s.name+" is declared twice", seen[s.name], false)
+		Equal(t, s.name+" has a meaning", s.meaning != "", true)
+		seen[s.name] = true
 	}
 }
 
@@ -50,7 +79,7 @@ func TestShippedFileShowsEverySettingWithItsDefault(t *testing.T) {
 	inFile := map[string]bool{}
 	for _, l := range leaves {
 		s := declared(l.path)
-		if inFile[s.name] = true; s.name == "" {
+		if inFile[itemNumber.ReplaceAllString(s.name, "[]")] = true; s.name == "" {
 			t.Errorf("config.yaml names %s, which is no setting", l.path)
 		} else if l.text != s.fallback && !slices.Contains(shippedOn, s.name) {
 			t.Errorf("config.yaml gives %s as %q, and its default is %q", l.path, l.text, s.fallback)
@@ -66,10 +95,10 @@ func TestShippedFileShowsEverySettingWithItsDefault(t *testing.T) {
 // row returns how a setting's row in the manual starts.
 func (s setting) row() string {
 	name, fallback, limits := "`"+s.name+"`", "", ""
-	if s.secret {
+	if s.isSecret() {
 		name += " †"
 	}
-	if s.atStart != nil {
+	if s.atStart != "" {
 		name += " ‡"
 	}
 	if s.fallback != "" {
@@ -146,7 +175,8 @@ func TestEverySectionCanBeAppended(t *testing.T) {
 	}
 	c, err := appended(t, "token:\n  ttl: 1h\n")
 	Must(t, err)
-	Equal(t, "token", fmt.Sprint(c.Token.TTL, c.Token.SeparateShared), "1h0m0s true")
+	Equal(t, "token.ttl", c.Token.TTL, time.Hour)
+	Equal(t, "token.separate_shared", c.Token.SeparateShared, true)
 	_, err = appended(t, "token:\n  separate_shared: false\n")
 	Fails(t, err, "token.separate_shared (line", "is set twice", "keep one")
 }
@@ -166,7 +196,7 @@ func TestEachSettingThatNeedsARestartIsNamed(t *testing.T) {
 	started, err := load(t, "")
 	Must(t, err)
 	for _, s := range settings {
-		if s.atStart == nil {
+		if s.atStart == "" {
 			continue
 		}
 		value := cmp.Or(map[string]string{"allow_plaintext": "true", "redis.min_replicas": "1"}[s.name], s.most, "127.0.0.1:1")

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/text/width"
 )
 
-// A slip is a sign that a value is not what its writer meant. It is told as the cause and what to
-// write, and never quotes the value, which may be a secret.
+// A slip is a sign that a value is not what its writer meant. Its message gives the cause and the
+// fix, and never quotes the value, which may be a secret.
 const (
 	slipQuotes    = `has quotes that are part of the value, as “ ” always are; remove them`
 	slipComment   = "has a comment that is part of the value; put a plain space before #, or the value in quotes if it is meant"
@@ -24,11 +24,13 @@ const (
 var (
 	wideComment = regexp.MustCompile(`(?s)(^|[\s\p{Zs}])[#＃].*`)
 	hanComment  = regexp.MustCompile(`[#＃]\p{Han}`)
-	emoji       = regexp.MustCompile(`[\p{So}\p{Sk}][\x{200D}\x{FE0E}\x{FE0F}\x{E0020}-\x{E007F}]+`) // its joiners do show
-	wideInPath  = regexp.MustCompile(`：[/\\]|[／＼]|[，；。]$`)
-	// quotedWord is a word or a URL in plain quotes. Around other punctuation, they may be part of a random secret.
+	// emoji matches an emoji with its joiners, which are invisible and yet no slip.
+	emoji      = regexp.MustCompile(`[\p{So}\p{Sk}][\x{200D}\x{FE0E}\x{FE0F}\x{E0020}-\x{E007F}]+`)
+	wideInPath = regexp.MustCompile(`：[/\\]|[／＼]|[，；。]$`)
+	// quotedWord is a word or a URL in plain quotes. Other text in quotes may be a random secret.
 	quotedWord  = regexp.MustCompile(`^("[\w+/=.-]*"|'[\w+/=.-]*'|["']\w+://.*)$`)
-	punctuation = strings.NewReplacer("。", ".", "、", ",", "【", "[", "】", "]", "–", "-", "—", "-", "−", "-", "‐", "-", "‑", "-")
+	punctuation = strings.NewReplacer("。", ".", "、", ",", "【", "[", "】", "]",
+		"–", "-", "—", "-", "−", "-", "‐", "-", "‑", "-")
 )
 
 func isQuote(r rune) bool { return unicode.Is(unicode.Quotation_Mark, r) || r == '″' || r == '′' }
@@ -37,7 +39,8 @@ func isWideQuote(r rune) bool { return isQuote(r) && r > unicode.MaxASCII }
 
 // hidden reports whether a character shows as nothing.
 func hidden(r rune) bool {
-	return unicode.In(r, unicode.Cc, unicode.Cf, unicode.Zl, unicode.Zp, unicode.Variation_Selector, unicode.Other_Default_Ignorable_Code_Point)
+	return unicode.In(r, unicode.Cc, unicode.Cf, unicode.Zl, unicode.Zp,
+		unicode.Variation_Selector, unicode.Other_Default_Ignorable_Code_Point)
 }
 
 // invisible reports whether a character shows as nothing, or passes for a plain space.
@@ -62,8 +65,8 @@ func tidy(value string) string {
 	return strings.TrimFunc(narrow(value), func(r rune) bool { return isQuote(r) || unicode.IsSpace(r) })
 }
 
-// slip returns what looks wrong with a value, or nothing. A secret may hold any punctuation, so
-// less counts against one.
+// slip returns what looks wrong with a value, or "". A secret may hold any punctuation, so
+// fewer checks apply to it.
 func (l leaf) slip(secret bool) string {
 	value := strings.TrimSpace(l.text)
 	first, _ := utf8.DecodeRuneInString(value)
@@ -71,14 +74,19 @@ func (l leaf) slip(secret bool) string {
 	plain := tidy(value)
 	unseen, hasUnseen := firstInvisible(emoji.ReplaceAllString(value, ""))
 	narrowed := narrow(value)
+	hasComment := hanComment.MatchString(value) || wideComment.MatchString("x"+value) ||
+		(!secret && l.line > 0 && strings.ContainsAny(value, "#＃"))
+	// Full-width punctuation is normal among Chinese words, except where it stands for a path's own.
+	hasWords := strings.ContainsFunc(narrowed, func(r rune) bool { return r > unicode.MaxASCII })
 	switch {
 	case l.escaped:
 		return slipBackslash
 	case braced.MatchString(plain), !secret && (alone.MatchString(plain) || inText.MatchString(plain)):
 		return l.placeholderSlip()
-	case isWideQuote(first), isWideQuote(last), quotedWord.MatchString(value), !secret && (isQuote(first) || isQuote(last)):
+	case isWideQuote(first), isWideQuote(last), quotedWord.MatchString(value),
+		!secret && (isQuote(first) || isQuote(last)):
 		return slipQuotes
-	case !l.quoted && (hanComment.MatchString(value) || wideComment.MatchString("x"+value) || (!secret && l.line > 0 && strings.ContainsAny(value, "#＃"))):
+	case !l.quoted && hasComment:
 		return slipComment
 	case l.folded:
 		return slipFolded
@@ -86,8 +94,7 @@ func (l leaf) slip(secret bool) string {
 		return slipInvisible
 	case hasUnseen:
 		return fmt.Sprintf("has the invisible character %U; type it again", unseen)
-	// Among Chinese words, full-width punctuation is at home.
-	case narrowed != value && (!strings.ContainsFunc(narrowed, func(r rune) bool { return r > unicode.MaxASCII }) || wideInPath.MatchString(value)):
+	case narrowed != value && (!hasWords || wideInPath.MatchString(value)):
 		return slipWide
 	}
 	return ""

@@ -251,7 +251,8 @@ func TestSlipsAreRefusedWithTheirCause(t *testing.T) {
 
 func TestAnUnreadableSecretFileIsOneProblem(t *testing.T) {
 	for _, text := range []string{
-		"redis: {url_file: a.txt, ca_file: secret.txt}", "redis: {password_file: a.txt}", "ums: {url_file: a.txt}", "tls: {session_secret_file: “a.txt”}",
+		"redis: {url_file: a.txt, ca_file: secret.txt}", "redis: {url_file: .}",
+		"redis: {password_file: a.txt}", "ums: {url_file: a.txt}", "tls: {session_secret_file: “a.txt”}",
 		"ys7: {app_key: a, app_secret_file: a.txt}", service("") + "    secret_file: a.txt",
 	} {
 		_, err := load(t, text)

@@ -17,7 +17,7 @@ var (
 	tightColon   = regexp.MustCompile(`^[ -]*[a-z][a-z0-9_.]*:[^ \t/]`)
 	openEscape   = regexp.MustCompile(`(^|[ \t\[{,:])"[^"]*\\`)
 	doubleQuoted = regexp.MustCompile(`^[^"]*"((?:[^"\\]|\\.)*)`)
-	// mangling leaves out the escapes that programs write for quotes, slashes and letters beyond ASCII.
+	// mangling matches an unintended escape. Programs do escape quotes, slashes and letters beyond ASCII.
 	mangling = regexp.MustCompile(`\\([^"/uUx]|x[0-7])|^[A-Za-z]:\\`)
 	// unquotable are the placeholders that YAML takes for its own punctuation.
 	unquotable = regexp.MustCompile(`\$?\{\{[^{}\n]+\}\}|\$\{[^{}\n]+\}|%[A-Za-z_]\w{2,}%`)
@@ -35,7 +35,7 @@ func (s source) line(number int) string {
 	return s[number-1]
 }
 
-// escaped reports whether a backslash in double quotes made a value other than it looks.
+// escaped reports whether a backslash in double quotes changed a value.
 func (s source) escaped(node *yaml.Node) bool {
 	if node.Style&yaml.DoubleQuotedStyle == 0 {
 		return false
@@ -50,9 +50,10 @@ func (s source) escaped(node *yaml.Node) bool {
 	return false
 }
 
-// folded reports whether a value without quotes took in the line after it.
+// folded reports whether a value without quotes continues on the next line.
 func (s source) folded(node *yaml.Node) bool {
-	return node.Style == 0 && strings.ContainsAny(node.Value, ":：") && !strings.Contains(s.line(node.Line), node.Value) && node.Anchor == ""
+	plain := node.Style == 0 && node.Anchor == ""
+	return plain && strings.ContainsAny(node.Value, ":：") && !strings.Contains(s.line(node.Line), node.Value)
 }
 
 // nameHint returns what keeps a line from starting with "name: ", or nothing.

@@ -3,51 +3,46 @@ package settings
 import (
 	"cmp"
 	"fmt"
-	"net"
+	"log/slog"
+	"math"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
-
-	"github.com/wonlycloud/ams/internal/util/outbound"
 )
 
-// text returns a setting without the spaces around it. One that has a default cannot be empty.
+// text returns a setting without the spaces around it. A setting that has a default cannot be empty.
 // A slip stays in the value, since tokens and stores may depend on it.
-func (r *reader) text(path string) string { return r.textOr(path, declared(path).fallback) }
-
-func (r *reader) textOr(path, fallback string) string {
-	l := r.lookup(path)
+func (r *reader) text(s setting) string {
+	l := r.lookup(s.name)
 	if value := strings.TrimSpace(l.text); value != "" {
-		r.doubt(path, l.slip(false))
+		r.doubt(s.name, l.slip(false))
 		return value
 	}
-	if !l.empty && fallback != "" {
-		r.fail(path, "is empty; leave it out for the default, %s", fallback)
+	if s.fallback != "" {
+		r.fail(s.name, "is empty; leave it out for the default, %s", s.fallback)
 	}
-	return fallback
+	return s.fallback
 }
 
 // term is text for a value with a fixed syntax, such as a number. Quotes, full-width forms and
-// invisible characters cannot change the meaning of one, so they go.
-func (r *reader) term(path string) string { return r.termOr(path, declared(path).fallback) }
-
-func (r *reader) termOr(path, fallback string) string {
-	value := r.textOr(path, fallback)
-	l := r.lookup(path)
-	if r.doubts[path] == "" {
+// invisible characters cannot change the meaning of such a value, so they are removed.
+func (r *reader) term(s setting) string {
+	value := r.text(s)
+	if r.doubts[s.name] == "" {
 		return value
 	}
+	l := r.lookup(s.name)
 	l.escaped = false
 	if l.text = tidy(wideComment.ReplaceAllString(value, "")); l.text != "" {
-		delete(r.doubts, path)
-		if r.doubt(path, l.slip(false)); r.doubts[path] == "" {
+		delete(r.doubts, s.name)
+		if r.doubt(s.name, l.slip(false)); r.doubts[s.name] == "" {
 			return l.text
 		}
 	}
-	r.refuseDoubt(path, "")
-	return fallback
+	r.refuseDoubt(s.name, "")
+	return s.fallback
 }
 
 // words returns a list of terms, which may also be one value with commas, as in the environment.
@@ -69,46 +64,57 @@ func (r *reader) words(path string) (words []string) {
 	return words
 }
 
+func (r *reader) roles(s setting) []string {
+	roles := r.words(s.name)
+	unknown := func(role string) bool { return !slices.Contains(s.choices, role) }
+	if len(roles) == 0 || slices.ContainsFunc(roles, unknown) {
+		r.fail(s.name, "must list one or more of verify, admin and exchange, not %.20q", roles)
+	}
+	return roles
+}
+
 // choice returns one of the declared choices, in lower case.
-func (r *reader) choice(path string) string {
-	s := declared(path)
-	fallback, choices := strings.ToLower(s.fallback), strings.Fields(strings.ToLower(strings.Join(s.choices, " ")))
-	value := strings.ToLower(r.termOr(path, fallback))
-	if !slices.Contains(choices, value) {
-		r.fail(path, "must be one of %s, not %.60q", strings.Join(choices, ", "), value)
-		return fallback
+func (r *reader) choice(s setting) string {
+	s.fallback = strings.ToLower(s.fallback)
+	choices := strings.ToLower(strings.Join(s.choices, ", "))
+	value := strings.ToLower(r.term(s))
+	if !slices.Contains(strings.Split(choices, ", "), value) {
+		r.fail(s.name, "must be one of %s, not %.60q", choices, value)
+		return s.fallback
 	}
 	return value
 }
 
-func (r *reader) flag(path string) bool {
-	switch value := strings.ToLower(r.term(path)); value {
+func (r *reader) logLevel(s setting) (level slog.Level) {
+	_ = level.UnmarshalText([]byte(r.choice(s))) // slog knows all four
+	return level
+}
+
+func (r *reader) flag(s setting) bool {
+	switch value := strings.ToLower(r.term(s)); value {
 	case "true", "yes", "on", "1":
 		return true
 	case "false", "no", "off", "0":
 	default:
-		r.fail(path, "must be true or false, not %.60q", value)
+		r.fail(s.name, "must be true or false, not %.60q", value)
 	}
 	return false
 }
 
-func (r *reader) number(path string) int {
-	fallback, _ := strconv.Atoi(declared(path).fallback)
-	return r.numberOr(path, fallback)
-}
-
-// numberOr is number for a setting whose default follows from another setting.
-func (r *reader) numberOr(path string, fallback int) int {
-	value, s := r.termOr(path, strconv.Itoa(fallback)), declared(path)
+func (r *reader) number(s setting) int {
+	value := r.term(s)
 	least, _ := strconv.ParseUint(s.least, 10, 31)
 	most, _ := strconv.ParseUint(cmp.Or(s.most, "2147483647"), 10, 31)
 	n, err := strconv.ParseUint(value, 10, 31)
 	if err != nil || n < least || n > most {
-		r.fail(path, "must be a whole number from %d to %d, not %.60q", least, most, value)
-		return fallback
+		r.fail(s.name, "must be a whole number from %d to %d, not %.60q", least, most, value)
+		n, _ = strconv.ParseUint(s.fallback, 10, 31)
 	}
 	return int(n)
 }
+
+// numberOrNoLimit turns 0 into the largest number.
+func (r *reader) numberOrNoLimit(s setting) int { return cmp.Or(r.number(s), math.MaxInt32) }
 
 var days = regexp.MustCompile(`^(\d+(?:\.\d+)?)d`)
 
@@ -129,46 +135,27 @@ func ParseDuration(text string) (time.Duration, error) {
 	return d, nil
 }
 
-func (r *reader) duration(path string) time.Duration {
-	s := declared(path)
-	d, err := ParseDuration(r.term(path))
+func (r *reader) duration(s setting) time.Duration {
+	d, err := ParseDuration(r.term(s))
 	low, _ := ParseDuration(s.least)
 	high, _ := ParseDuration(s.most)
 	if err == nil && (d < low || d > high) {
 		err = fmt.Errorf("must be from %s to %s", s.least, s.most)
 	}
 	if err != nil {
-		r.fail(path, "%v", err)
+		r.fail(s.name, "%v", err)
 		d, _ = ParseDuration(s.fallback)
 	}
 	return d
 }
 
 // moment demands a time zone: nodes in different zones must switch keys together.
-func (r *reader) moment(path string) time.Time {
-	value := r.term(path)
+func (r *reader) moment(s setting) time.Time {
+	value := r.term(s)
 	t, err := time.Parse(time.RFC3339, strings.ToUpper(strings.Replace(value, " ", "T", 1)))
 	if err != nil && value != "" {
-		r.fail(path, "%.60q is not a time with a zone, such as 2027-01-01T00:00:00Z or 2027-01-01T08:00:00+08:00", value)
+		r.fail(s.name, "%.60q is not a time with a zone, "+
+			"such as 2027-01-01T00:00:00Z or 2027-01-01T08:00:00+08:00", value)
 	}
 	return t
-}
-
-func (r *reader) address(path string) string {
-	value, fallback := r.term(path), declared(path).fallback
-	_, port, err := net.SplitHostPort(value)
-	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
-		r.fail(path, "must be HOST:PORT, such as %s, not %.60q", fallback, value)
-		return fallback
-	}
-	return value
-}
-
-// checkEndpoint checks the URL of a service that is sent secrets.
-func (r *reader) checkEndpoint(path, value string) {
-	if err := outbound.ValidateURL(value); err != nil {
-		r.fail(path, "%v", err)
-	} else if Cleartext(value) {
-		r.warn("%s is not https, so secrets cross the network in the clear", path)
-	}
 }
