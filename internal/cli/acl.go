@@ -13,14 +13,18 @@ import (
 
 func aclCommand() *cobra.Command {
 	return group("acl", "See who has access to a resource, and take it away",
-		withJSON(command("show OWNER [RESOURCE]", "Print the grants of one list, or of all the owner's lists", 1, 2, showLists)),
-		withJSON(command("remove OWNER RESOURCE [GUEST]", "Take one guest or all off a list, and revoke their tokens for it", 2, 3, removeGrants)))
+		withJSON(command("show OWNER [RESOURCE]", "Print the grants of one list, or of all the owner's lists",
+			1, 2, showLists)),
+		withJSON(command("remove OWNER RESOURCE [GUEST]",
+			"Take one guest or all off a list, and revoke their tokens for it", 2, 3, removeGrants)))
 }
 
 func showUserCommand() *cobra.Command {
-	return withJSON(command("show PHONE", "Print a user's fields, last revocation, lists and grants", 1, 1, func(cmd *cobra.Command, args []string) error {
-		return report(cmd, admin.ShowUser, usernameOf(args[0]), printUser)
-	}))
+	return withJSON(command("show PHONE", "Print a user's fields, last revocation, lists and grants", 1, 1, showUser))
+}
+
+func showUser(cmd *cobra.Command, args []string) error {
+	return report(cmd, admin.ShowUser, usernameOf(args[0]), printUser)
 }
 
 func showLists(cmd *cobra.Command, args []string) error {
@@ -28,7 +32,9 @@ func showLists(cmd *cobra.Command, args []string) error {
 	if len(args) > 1 {
 		q.Resource = &args[1]
 	}
-	return report(cmd, admin.ShowLists, q, func(w io.Writer, l access.Lists) { printGrants(w, "Shared by "+q.Owner, l.Lists) })
+	return report(cmd, admin.ShowLists, q, func(w io.Writer, l access.Lists) {
+		printGrants(w, "Shared by "+q.Owner, l.Lists)
+	})
 }
 
 func removeGrants(cmd *cobra.Command, args []string) error {
@@ -47,12 +53,14 @@ func withJSON(cmd *cobra.Command) *cobra.Command {
 }
 
 // report makes a call, and prints its reply as a table or as JSON.
-func report[Subject, Reply any](cmd *cobra.Command, call admin.Call[admin.Ask[Subject], Reply], subject Subject, table func(io.Writer, Reply)) error {
+func report[Subject, Reply any](
+	cmd *cobra.Command, call admin.Call[admin.Ask[Subject], Reply], subject Subject, table func(io.Writer, Reply),
+) error {
 	c, err := configOfStore(cmd)
 	if err != nil {
 		return err
 	}
-	reply, err := once(cmd, c, call, admin.Ask[Subject]{Subject: subject, AsksUMS: c.UMS.URL != ""})
+	reply, err := callStore(cmd, c, call, admin.Ask[Subject]{Subject: subject, AsksUMS: c.UMS.URL != ""})
 	if err != nil {
 		return err
 	}

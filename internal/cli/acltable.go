@@ -83,7 +83,8 @@ func timeCell(ms int64) string {
 func textCell(text string) string {
 	var b strings.Builder
 	for _, r := range text {
-		if r == '"' || r == '\\' || !unicode.IsPrint(r) || unicode.In(r, unicode.Variation_Selector, unicode.Other_Default_Ignorable_Code_Point) {
+		invisible := unicode.In(r, unicode.Variation_Selector, unicode.Other_Default_Ignorable_Code_Point)
+		if r == '"' || r == '\\' || !unicode.IsPrint(r) || invisible {
 			quoted := strconv.QuoteToASCII(string(r))
 			b.WriteString(quoted[1 : len(quoted)-1])
 		} else {

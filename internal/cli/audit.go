@@ -21,7 +21,8 @@ import (
 
 func auditCommand() *cobra.Command {
 	var q auditlog.Query
-	cmd := command("audit [FILE...]", "Find the audit lines of a person, a lock or a token in logs", 0, math.MaxInt, func(cmd *cobra.Command, files []string) (err error) {
+	const short = "Find the audit lines of a person, a lock or a token in logs"
+	cmd := command("audit [FILE...]", short, 0, math.MaxInt, func(cmd *cobra.Command, files []string) (err error) {
 		if err := checkQuery(cmd, &q); err != nil {
 			return err
 		}
@@ -44,17 +45,21 @@ func auditCommand() *cobra.Command {
 		noteCounts(cmd, q, search.Counts())
 		return err
 	})
-	cmd.Long = cmd.Short + ".\nThe logs may be plain or gzipped, and from journald, Docker or a log shipper. Without a file, or for -, it reads standard input.\n" +
+	cmd.Long = cmd.Short + ".\nThe logs may be plain or gzipped, and from journald, Docker or a log shipper. " +
+		"Without a file, or for -, it reads standard input.\n" +
 		"--user and --reveal need the store, which has the key of the pseudonyms."
 	flags := cmd.Flags()
 	flags.StringVar(&q.User, "user", "", "lines that name this `phone` number as user, owner or guest")
 	flags.StringVar(&q.Resource, "resource", "", "lines of this `resource`")
 	flags.StringVar(&q.JTI, "jti", "", "lines of the token with this `id`")
-	flags.Var((*instant)(&q.Since), "since", `lines from then on: 2027-01-05, "2027-01-05 09:30", RFC 3339, or an age such as 36h or 7d`)
+	flags.Var((*instant)(&q.Since), "since",
+		`lines from then on: 2027-01-05, "2027-01-05 09:30", RFC 3339, or an age such as 36h or 7d`)
 	flags.Var((*instant)(&q.Until), "until", "lines before then")
-	flags.BoolVar(&q.Tokens, "tokens", false, "only the issue of each token whose life reaches into that period, also if it began earlier")
+	flags.BoolVar(&q.Tokens, "tokens", false,
+		"only the issue of each token whose life reaches into that period, also if it began earlier")
 	flags.BoolVar(&q.Reveal, "reveal", false, "add the real numbers")
-	flags.BoolVar(&q.ByMask, "by-mask", false, "with --user, also lines that have only the same masked number, and may be another person's")
+	flags.BoolVar(&q.ByMask, "by-mask", false,
+		"with --user, also lines that have only the same masked number, and may be another person's")
 	return cmd
 }
 
@@ -77,7 +82,7 @@ func checkQuery(cmd *cobra.Command, q *auditlog.Query) error {
 	return nil
 }
 
-// auditRing lets go of the store at once, so that a long search keeps no service from starting.
+// auditRing closes the store at once, so that a long search does not keep the service from starting.
 func auditRing(cmd *cobra.Command, optional bool) (ring pseudonym.Ring, err error) {
 	c, err := loadConfig(cmd)
 	switch {
@@ -117,14 +122,16 @@ func searchFile(cmd *cobra.Command, search *auditlog.Search, name string) error 
 	return fmt.Errorf("%s: %w", name, err)
 }
 
-// noteCounts says whatever keeps the output from being the whole answer.
+// noteCounts tells the operator why the output may be incomplete or hold another person's lines.
 func noteCounts(cmd *cobra.Command, q auditlog.Query, n auditlog.Counts) {
 	const why = "An earlier release or an agent wrote them, or a store whose key this one lacks"
 	switch {
 	case n.MaskOnly > 0 && q.ByMask:
-		note(cmd, "note: lines that match only by the mask %s, and may be another person's: %d. %s", phone.Mask(q.User), n.MaskOnly, why)
+		note(cmd, "note: lines that match only by the mask %s, and may be another person's: %d. %s",
+			phone.Mask(q.User), n.MaskOnly, why)
 	case n.MaskOnly > 0:
-		note(cmd, "note: lines left out since they match only by the mask %s: %d. %s; --by-mask shows them", phone.Mask(q.User), n.MaskOnly, why)
+		note(cmd, "note: lines left out since they match only by the mask %s: %d. %s; --by-mask shows them",
+			phone.Mask(q.User), n.MaskOnly, why)
 	}
 	if n.Unrevealed > 0 {
 		note(cmd, "note: lines with a number that cannot be revealed: %d. %s", n.Unrevealed, why)
@@ -146,13 +153,17 @@ func (i *instant) String() string {
 	return time.Time(*i).Format(time.RFC3339)
 }
 
+var timeLayouts = []string{
+	time.RFC3339, time.DateOnly, time.DateTime, "2006-01-02 15:04", "2006-01-02T15:04:05", "2006-01-02T15:04",
+}
+
 var monthsOrMinutes = regexp.MustCompile(`^[\d. ]+M([^Ss]|$)`)
 
 func (i *instant) Set(text string) error {
 	if monthsOrMinutes.MatchString(text) {
 		return errors.New("an M could be months or minutes; write days or minutes, as in 90d or 3m")
 	}
-	for _, layout := range []string{time.RFC3339, time.DateOnly, time.DateTime, "2006-01-02 15:04", "2006-01-02T15:04:05", "2006-01-02T15:04"} {
+	for _, layout := range timeLayouts {
 		if t, err := time.ParseInLocation(layout, text, time.Local); err == nil {
 			*i = instant(t)
 			return nil

@@ -14,7 +14,8 @@ import (
 )
 
 func backupCommand() *cobra.Command {
-	return command("backup FILE", "Save the users, lists and revocations; signing keys and settings are not included", 1, 1, func(cmd *cobra.Command, args []string) error {
+	const short = "Save the users, lists and revocations; signing keys and settings are not included"
+	return command("backup FILE", short, 1, 1, func(cmd *cobra.Command, args []string) error {
 		c, err := configOfStore(cmd)
 		if err != nil {
 			return err

@@ -12,7 +12,7 @@ func onStore[Args, Reply any](cmd *cobra.Command, call admin.Call[Args, Reply], 
 	if err != nil {
 		return reply, err
 	}
-	return once(cmd, c, call, args)
+	return callStore(cmd, c, call, args)
 }
 
 func blockUser(cmd *cobra.Command, args []string) error {
@@ -30,10 +30,10 @@ func blockUser(cmd *cobra.Command, args []string) error {
 
 func unblockUser(cmd *cobra.Command, args []string) error {
 	username := usernameOf(args[0])
-	was, err := onStore(cmd, admin.UnblockUser, username)
+	wasBlocked, err := onStore(cmd, admin.UnblockUser, username)
 	switch {
 	case err != nil:
-	case was:
+	case wasBlocked:
 		say(cmd, "unblocked %s; their present secret works again", username)
 	default:
 		say(cmd, "%s is not blocked", username)

@@ -43,7 +43,7 @@ func Main() int {
 	return 0
 }
 
-// group returns a command that only holds others, and fails on a name that is none of them.
+// group returns a command that only holds others, and fails on an unknown subcommand.
 func group(name, short string, commands ...*cobra.Command) *cobra.Command {
 	cmd := &cobra.Command{Use: name, Short: short, Args: cobra.ArbitraryArgs, SuggestionsMinimumDistance: 2}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -59,8 +59,8 @@ func group(name, short string, commands ...*cobra.Command) *cobra.Command {
 	return cmd
 }
 
-// command returns a command that takes from least to most arguments. A wrong count is
-// reported without them, since one may be a secret.
+// command returns a command that takes from least to most arguments. The error for a wrong
+// count does not quote the arguments, since one may be a secret.
 func command(use, short string, least, most int, run func(cmd *cobra.Command, args []string) error) *cobra.Command {
 	return &cobra.Command{Use: use, Short: short, RunE: run, Args: func(cmd *cobra.Command, args []string) error {
 		if len(args) < least || len(args) > most {
@@ -110,8 +110,10 @@ func withStore(cmd *cobra.Command, c *settings.Config, fn func(*admin.Client) er
 	return errors.Join(fn(client), client.Close())
 }
 
-// once makes a single call on the stored data.
-func once[Args, Reply any](cmd *cobra.Command, c *settings.Config, call admin.Call[Args, Reply], args Args) (reply Reply, err error) {
+// callStore opens the store for a single call.
+func callStore[Args, Reply any](
+	cmd *cobra.Command, c *settings.Config, call admin.Call[Args, Reply], args Args,
+) (reply Reply, err error) {
 	err = withStore(cmd, c, func(client *admin.Client) (err error) {
 		reply, err = call(cmd.Context(), client, args)
 		return err
@@ -119,8 +121,8 @@ func once[Args, Reply any](cmd *cobra.Command, c *settings.Config, call admin.Ca
 	return reply, err
 }
 
-// configOfStore is loadConfig for a command whose store must exist. With the wrong settings, a new store
-// would take a removal that the real one needs, or say that nobody has access.
+// configOfStore is loadConfig for a command whose store must exist. With the wrong settings, a new, empty store
+// would get a removal that the real store needs, or would say that nobody has access.
 func configOfStore(cmd *cobra.Command) (*settings.Config, error) {
 	c, err := loadConfig(cmd)
 	if err == nil && noStore(c) {
@@ -129,8 +131,7 @@ func configOfStore(cmd *cobra.Command) (*settings.Config, error) {
 	return c, err
 }
 
-// noStore reports whether the embedded store is still to be made. A command that only reads
-// leaves it so.
+// noStore reports whether the embedded store does not exist yet. A command that only reads must not create it.
 func noStore(c *settings.Config) bool {
 	_, err := os.Stat(filepath.Join(c.DataDir, boltstore.FileName))
 	return !c.SharedStore() && errors.Is(err, fs.ErrNotExist)
@@ -142,7 +143,8 @@ func errNoStore(c *settings.Config) error {
 
 func configCommand() *cobra.Command {
 	var strict bool
-	check := command("check", "Report every problem in the settings and the files they name", 0, 0, func(cmd *cobra.Command, _ []string) error {
+	const short = "Report every problem in the settings and the files they name"
+	check := command("check", short, 0, 0, func(cmd *cobra.Command, _ []string) error {
 		s, err := loadSettings(cmd)
 		for _, warning := range s.Warnings {
 			say(cmd, "warning: %s", warning)

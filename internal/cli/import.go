@@ -19,12 +19,13 @@ const importChunk = 2000
 
 func importCommand() *cobra.Command {
 	var dryRun, literal bool
-	cmd := command("import FILE.csv", "Store the users of a table, or none if it has a bad row", 1, 1, func(cmd *cobra.Command, args []string) error {
+	const short = "Store the users of a table, or none if it has a bad row"
+	cmd := command("import FILE.csv", short, 1, 1, func(cmd *cobra.Command, args []string) error {
 		c, err := loadConfig(cmd)
 		if err != nil {
 			return err
 		}
-		// The table is most of the heap and stays to the end, so the usual headroom would double it.
+		// The table is most of the heap and stays to the end, so the default GC setting would double the memory.
 		debug.SetGCPercent(25)
 		file, err := os.Open(args[0])
 		if err != nil {
@@ -54,15 +55,20 @@ func importCommand() *cobra.Command {
 		if dryRun {
 			verb = "dry run, nothing stored: would import"
 		}
-		say(cmd, "%s %d users: %d added, %d changed, %d unchanged", verb, table.Len(), tally.Added, tally.Changed, tally.Unchanged)
+		say(cmd, "%s %d users: %d added, %d changed, %d unchanged",
+			verb, table.Len(), tally.Added, tally.Changed, tally.Unchanged)
 		return nil
 	})
-	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "check the file, count the changes and list whom it widens, and store nothing")
-	cmd.Flags().BoolVar(&literal, "literal", false, "take every secret exactly as the file has it, also one that looks damaged")
+	cmd.Flags().BoolVar(&dryRun, "dry-run", false,
+		"check the file, count the changes and list whom it widens, and store nothing")
+	cmd.Flags().BoolVar(&literal, "literal", false,
+		"take every secret exactly as the file has it, also one that looks damaged")
 	return cmd
 }
 
-func importTable(cmd *cobra.Command, client *admin.Client, table *usercsv.Table, dryRun bool) (total users.Tally, err error) {
+func importTable(
+	cmd *cobra.Command, client *admin.Client, table *usercsv.Table, dryRun bool,
+) (total users.Tally, err error) {
 	if !dryRun {
 		if _, err := admin.BeginBatches(cmd.Context(), client, table.Len()); err != nil {
 			return total, err
@@ -80,7 +86,8 @@ func importTable(cmd *cobra.Command, client *admin.Client, table *usercsv.Table,
 			tally, err = admin.PutUsers(cmd.Context(), client, admin.Put{Inputs: inputs, DryRun: dryRun})
 		}
 		if err != nil {
-			return total, fmt.Errorf("stopped after %d of %d users; the same import is safe to run again: %w", from, table.Len(), err)
+			return total, fmt.Errorf("stopped after %d of %d users; the same import is safe to run again: %w",
+				from, table.Len(), err)
 		}
 		if total = total.Add(tally); progress {
 			fmt.Fprintf(cmd.ErrOrStderr(), "%d of %d users (%d%%)\r", to, table.Len(), to*100/table.Len())
@@ -95,8 +102,8 @@ func importTable(cmd *cobra.Command, client *admin.Client, table *usercsv.Table,
 	return total, client.Recovered(cmd.Context())
 }
 
-// checkWidenings names the users to whom the inputs give more, and takes out what an alias would give.
-// It runs before they are stored, so that none goes unnamed if the import then breaks off.
+// checkWidenings prints each user whose access the inputs would widen. If the column was found by an alias, it
+// keeps the stored value instead. It runs before the write, so that an interrupted import has named every such user.
 func checkWidenings(cmd *cobra.Command, client *admin.Client, table *usercsv.Table, inputs []users.Input) error {
 	const keeps = "keeps %s: %s stays %q; to change it, name the column %[2]s"
 	aliasedAttitude, aliasedAccount := table.Aliased()

@@ -35,7 +35,8 @@ func loadKeys(cmd *cobra.Command) (*settings.Config, jwtutil.Ring, error) {
 
 func generateCommand() *cobra.Command {
 	var algorithm, out string
-	cmd := command("generate [FILE]", "Make a key without listing it, and print its path", 0, 1, func(cmd *cobra.Command, args []string) error {
+	const short = "Make a key without listing it, and print its path"
+	cmd := command("generate [FILE]", short, 0, 1, func(cmd *cobra.Command, args []string) error {
 		key, err := keyfile.Generate(algorithm)
 		if err != nil {
 			return err
@@ -60,7 +61,8 @@ func generateCommand() *cobra.Command {
 
 func rotateCommand() *cobra.Command {
 	rotation := keyfile.Rotation{Lead: 2 * time.Hour}
-	cmd := command("rotate", "Add the next key, and retire the current one after its last token", 0, 0, func(cmd *cobra.Command, _ []string) error {
+	const short = "Add the next key, and retire the current one after its last token"
+	cmd := command("rotate", short, 0, 0, func(cmd *cobra.Command, _ []string) error {
 		c, err := loadConfig(cmd)
 		if err != nil {
 			return err
@@ -101,11 +103,16 @@ func rotateCommand() *cobra.Command {
 		return printSchedule(cmd, after, ring)
 	})
 	flags := cmd.Flags()
-	flags.StringVar(&rotation.Algorithm, "alg", "", "ES256, EdDSA or RS256; the default is key_rotation.alg, or else the newest key's")
-	flags.Var((*duration)(&rotation.Lead), "lead", "how long the key is published before it signs; gateways cache keys for up to an hour")
-	flags.Var((*duration)(&rotation.IfOlderThan), "if-older-than", "do nothing unless the newest key is this old, for a daily timer")
-	flags.BoolVar(&rotation.RevokeCurrent, "revoke-current", false, "after a leak: drop the signing key and all its tokens, and sign with the new one at once")
-	flags.BoolVar(&rotation.RevokeAll, "revoke-all", false, "as --revoke-current, and drop the earlier keys and their tokens too")
+	flags.StringVar(&rotation.Algorithm, "alg", "",
+		"ES256, EdDSA or RS256; the default is key_rotation.alg, or else the newest key's")
+	flags.Var((*duration)(&rotation.Lead), "lead",
+		"how long the key is published before it signs; gateways cache keys for up to an hour")
+	flags.Var((*duration)(&rotation.IfOlderThan), "if-older-than",
+		"do nothing unless the newest key is this old, for a daily timer")
+	flags.BoolVar(&rotation.RevokeCurrent, "revoke-current", false,
+		"after a leak: drop the signing key and all its tokens, and sign with the new one at once")
+	flags.BoolVar(&rotation.RevokeAll, "revoke-all", false,
+		"as --revoke-current, and drop the earlier keys and their tokens too")
 	flags.BoolVar(&rotation.DiscardSealed, "discard-sealed-keys", false,
 		"for a staging copy or a lost seal_secret: drop the keys that cannot be opened, and all their tokens")
 	cmd.MarkFlagsMutuallyExclusive("discard-sealed-keys", "if-older-than")
@@ -159,7 +166,8 @@ func printSchedule(cmd *cobra.Command, c *settings.Config, ring jwtutil.Ring) er
 func exportCommand() *cobra.Command {
 	var format, kid string
 	var jwks bool
-	cmd := command("export", "Print the published public keys, as PEM or JWKS", 0, 0, func(cmd *cobra.Command, _ []string) error {
+	const short = "Print the published public keys, as PEM or JWKS"
+	cmd := command("export", short, 0, 0, func(cmd *cobra.Command, _ []string) error {
 		if format != "pem" && format != "jwks" {
 			return fmt.Errorf("--format must be pem or jwks, not %q", format)
 		}
@@ -173,7 +181,7 @@ func exportCommand() *cobra.Command {
 		for _, key := range all {
 			switch {
 			case key.Retired(now) || (kid != "" && key.ID() != kid):
-			case key.ID() == signer.ID(): // first, for the tools that read only one
+			case key.ID() == signer.ID(): // the signer goes first, for tools that read only one key
 				ring = append(jwtutil.Ring{key}, ring...)
 			default:
 				ring = append(ring, key)

@@ -29,7 +29,8 @@ type restoration struct {
 
 func restoreCommand() *cobra.Command {
 	var r restoration
-	cmd := command("restore FILE", "Merge a backup into the store; later changes and all deletions stay", 1, 1, func(cmd *cobra.Command, args []string) (err error) {
+	const short = "Merge a backup into the store; later changes and all deletions stay"
+	cmd := command("restore FILE", short, 1, 1, func(cmd *cobra.Command, args []string) (err error) {
 		if r.settings, err = loadConfig(cmd); err != nil {
 			return err
 		}
@@ -51,8 +52,10 @@ func restoreCommand() *cobra.Command {
 		}
 		return withStore(cmd, r.settings, r.run)
 	})
-	cmd.Flags().StringVar(&r.movedFrom, "moved-from", "", "the settings `file` of the stopped store that the backup was just made of; its live tokens move too")
-	cmd.Flags().BoolVar(&r.revive, "revive-removed", false, "restore a backup that is older than the removals which the store still remembers")
+	cmd.Flags().StringVar(&r.movedFrom, "moved-from", "",
+		"the settings `file` of the stopped store that the backup was just made of; its live tokens move too")
+	cmd.Flags().BoolVar(&r.revive, "revive-removed", false,
+		"restore a backup that is older than the removals which the store still remembers")
 	return cmd
 }
 
@@ -63,8 +66,9 @@ func (r *restoration) run(client *admin.Client) error {
 		return err
 	}
 	if about.ForgetsSince(r.header) && !r.revive {
-		return fmt.Errorf("nothing was restored: the store no longer remembers all removals since %s, so removed users and grants would come back; "+
-			"use a newer backup, or add --revive-removed", moment(r.header.Created))
+		return fmt.Errorf("nothing was restored: the store no longer remembers all removals since %s, "+
+			"so removed users and grants would come back; use a newer backup, or add --revive-removed",
+			moment(r.header.Created))
 	}
 	foreign := about.Foreign(r.header)
 	var old *admin.Client
@@ -78,7 +82,7 @@ func (r *restoration) run(client *admin.Client) error {
 	if old != nil {
 		defer old.Close()
 	}
-	// First, so that the restore's own lines have the backup's pseudonyms.
+	// The audit keys go first, so that the restore's own audit lines use the backup's pseudonyms.
 	if _, err := admin.MergeAuditKeys(ctx, client, r.header.AuditKeys); err != nil {
 		return err
 	}
@@ -101,19 +105,22 @@ func (r *restoration) run(client *admin.Client) error {
 	}
 	say(r.cmd, "restored the backup of %s (%s)", moment(r.header.Created), r.summary.Counts)
 	if outdated != (backup.Counts{}) {
-		say(r.cmd, "left as they are, since they were changed or removed after the backup: users: %d, lists: %d", outdated.Users, outdated.Lists)
+		say(r.cmd, "left as they are, since they were changed or removed after the backup: users: %d, lists: %d",
+			outdated.Users, outdated.Lists)
 	}
 	if old != nil {
 		say(r.cmd, "the live tokens have moved here, and the old store refuses them from now on")
 	} else if foreign {
-		note(r.cmd, "note: the tokens of another store are refused here, and apps get new ones; for a planned move, see --moved-from.\n"+
-			"If a store was lost, so were its changes since %s: have those secrets and lists set again", moment(r.header.Created))
+		note(r.cmd, "note: the tokens of another store are refused here, and apps get new ones; "+
+			"for a planned move, see --moved-from.\n"+
+			"If a store was lost, so were its changes since %s: have those secrets and lists set again",
+			moment(r.header.Created))
 	}
 	return nil
 }
 
-// oldStore returns the store that is being moved, if there is one. Without the flag only a move
-// from the embedded store to a shared one is taken for one: another restore may be a rehearsal.
+// oldStore returns the store that is being moved, if there is one. Without --moved-from, only a restore
+// from the embedded store into a shared store counts as a move, since any other may be a rehearsal.
 func (r *restoration) oldStore() (old *admin.Client, err error) {
 	from := &settings.Config{DataDir: r.header.DataDir}
 	if r.movedFrom != "" {

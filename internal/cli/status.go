@@ -10,11 +10,13 @@ import (
 )
 
 func statusCommand() *cobra.Command {
-	return withJSON(command("status", "Show what is running and what is wrong, and fail if it needs an operator", 0, 0, showStatus))
+	const short = "Show what is running and what is wrong, and fail if it needs an operator"
+	return withJSON(command("status", short, 0, 0, showStatus))
 }
 
 func showStatus(cmd *cobra.Command, _ []string) error {
-	// Settings that cannot be read might lead to the wrong store. A file that they name is only one more problem.
+	// Invalid settings might lead to the wrong store, so they stop the command.
+	// A bad key file or certificate does not: it is listed with the other problems.
 	if _, err := configOfStore(cmd); err != nil {
 		return err
 	}

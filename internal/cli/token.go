@@ -39,7 +39,8 @@ func checkerOf(c *settings.Config) *jwtutil.Checker {
 
 func tokenCommand() *cobra.Command {
 	var source, issuer, audience string
-	verify := command("verify TOKEN", `Print a token's claims, or why it fails; "-" reads it from standard input`, 1, 1, func(cmd *cobra.Command, args []string) error {
+	const short = `Print a token's claims, or why it fails; "-" reads it from standard input`
+	verify := command("verify TOKEN", short, 1, 1, func(cmd *cobra.Command, args []string) error {
 		token, tokenErr := readToken(cmd, args[0])
 		c, err := loadConfig(cmd)
 		if err = cmp.Or(tokenErr, err); err != nil {
@@ -54,7 +55,7 @@ func tokenCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		revoked := keyfile.Revoked(c) // which a published set may still have
+		revoked := keyfile.Revoked(c) // a published key set may still contain them
 		ring = slices.DeleteFunc(ring, func(k jwtutil.Key) bool { return slices.Contains(revoked, k.ID()) })
 		c.Token.Issuer, c.Token.Audience = cmp.Or(issuer, c.Token.Issuer), cmp.Or(audience, c.Token.Audience)
 		claims, err := checkerOf(c).Check(token, ring, time.Now())
@@ -63,7 +64,7 @@ func tokenCommand() *cobra.Command {
 		}
 		if source != "" || noStore(c) {
 			note(cmd, "note: checked with the keys alone, which cannot tell whether the token was deleted")
-		} else if revoked, err := once(cmd, c, admin.Revoked, claims); err != nil || revoked {
+		} else if revoked, err := callStore(cmd, c, admin.Revoked, claims); err != nil || revoked {
 			return cmp.Or(err, fmt.Errorf("%w, or was not issued in the lifetime of this store", jwtutil.ErrRevoked))
 		}
 		out := json.NewEncoder(cmd.OutOrStdout())
@@ -75,7 +76,8 @@ func tokenCommand() *cobra.Command {
 			jwtutil.Claims
 		}{claims.Username, claims.Attitude.Scope(), claims})
 	})
-	verify.Flags().StringVar(&source, "jwks", "", "take the keys from this JWKS or PEM `file or URL`, not from the settings")
+	verify.Flags().StringVar(&source, "jwks", "",
+		"take the keys from this JWKS or PEM `file or URL`, not from the settings")
 	verify.Flags().StringVar(&issuer, "issuer", "", "expect this issuer, not token.issuer")
 	verify.Flags().StringVar(&audience, "audience", "", "expect this audience, not token.audience")
 	return group("token", "Work with tokens", verify)
@@ -103,14 +105,15 @@ func readKeys(ctx context.Context, source string) (jwtutil.Ring, error) {
 
 func revokeCommand() *cobra.Command {
 	var username, token string
-	cmd := command("revoke", "Revoke one token, or all of a user's tokens so far", 0, 0, func(cmd *cobra.Command, _ []string) error {
+	const short = "Revoke one token, or all of a user's tokens so far"
+	cmd := command("revoke", short, 0, 0, func(cmd *cobra.Command, _ []string) error {
 		c, err := configOfStore(cmd)
 		if err != nil {
 			return err
 		}
 		if cmd.Flag("user").Changed {
 			username = usernameOf(username)
-			if _, err = once(cmd, c, admin.RevokeUser, username); err == nil {
+			if _, err = callStore(cmd, c, admin.RevokeUser, username); err == nil {
 				say(cmd, "revoked all tokens of %s", username)
 			}
 			return err
@@ -124,7 +127,7 @@ func revokeCommand() *cobra.Command {
 		if err != nil {
 			return fmt.Errorf("nothing was revoked: %w", err)
 		}
-		if _, err = once(cmd, c, admin.RevokeToken, claims); err == nil {
+		if _, err = callStore(cmd, c, admin.RevokeToken, claims); err == nil {
 			say(cmd, "revoked the token with jti %s", claims.ID)
 		}
 		return err

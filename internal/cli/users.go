@@ -52,7 +52,7 @@ func noteUMS(cmd *cobra.Command, c *settings.Config) {
 	}
 }
 
-// usernameOf returns the number that an argument means, or the argument for the rules to refuse.
+// usernameOf normalises a phone number. It returns anything else unchanged, for the rules to refuse.
 func usernameOf(arg string) string {
 	if username, ok := phone.Parse(arg); ok {
 		return username
@@ -60,9 +60,10 @@ func usernameOf(arg string) string {
 	return arg
 }
 
-// noteOddSecret warns of what a shell adds unseen, as Windows' echo does.
+// noteOddSecret warns of spaces, quotes or invisible characters that a shell may have added to a secret.
 func noteOddSecret(cmd *cobra.Command, secret string) {
-	const stored = "warning: the secret_key %s. It is stored so, and the app must send exactly that; if that is not meant, store it again"
+	const stored = "warning: the secret_key %s. " +
+		"It is stored so, and the app must send exactly that; if that is not meant, store it again"
 	switch {
 	case strings.TrimSpace(secret) != secret:
 		note(cmd, stored, `starts or ends with a space, as "echo SECRET | ams" leaves on Windows`)
@@ -94,7 +95,8 @@ func readLine(cmd *cobra.Command, prompt string) (string, error) {
 
 func addUserCommand() *cobra.Command {
 	var fromStdin, keep bool
-	cmd := command("add PHONE", "Store or change a user, and print the secret once if it is made here", 1, 1, func(cmd *cobra.Command, args []string) error {
+	const short = "Store or change a user, and print the secret once if it is made here"
+	cmd := command("add PHONE", short, 1, 1, func(cmd *cobra.Command, args []string) error {
 		c, err := loadConfig(cmd)
 		if err != nil {
 			return err
@@ -105,7 +107,11 @@ func addUserCommand() *cobra.Command {
 			}
 			return nil
 		}
-		in := users.Input{Username: usernameOf(args[0]), MaxAttitude: given("max-attitude"), YS7AccountID: given("ys7-account-id")}
+		in := users.Input{
+			Username:     usernameOf(args[0]),
+			MaxAttitude:  given("max-attitude"),
+			YS7AccountID: given("ys7-account-id"),
+		}
 		secret := rand.Text()
 		if fromStdin {
 			if secret, err = readLine(cmd, "secret_key"); err != nil {
@@ -126,7 +132,7 @@ func addUserCommand() *cobra.Command {
 		}
 		noteUMS(cmd, c)
 		noteOddSecret(cmd, secret)
-		tally, err := once(cmd, c, admin.PutUsers, admin.Put{Inputs: []users.Input{in}})
+		tally, err := callStore(cmd, c, admin.PutUsers, admin.Put{Inputs: []users.Input{in}})
 		if err != nil {
 			return err
 		}
@@ -191,12 +197,13 @@ func removeUser(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	stored, err := once(cmd, c, admin.EraseUser, username)
+	stored, err := callStore(cmd, c, admin.EraseUser, username)
 	if err != nil {
 		return err
 	}
 	if !stored && c.UMS.URL == "" {
-		return fmt.Errorf("no such user is stored: %s; any tokens, lists and grants of that number are ended all the same", username)
+		return fmt.Errorf("no such user is stored: %s; "+
+			"any tokens, lists and grants of that number are ended all the same", username)
 	}
 	say(cmd, "removed %s with their tokens, lists and grants", username)
 	return nil

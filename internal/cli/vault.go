@@ -15,10 +15,10 @@ import (
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
-// reloadPatience is how long a revocation gives the node on this machine to load the next key.
-const reloadPatience = 3 * time.Second
+// reloadTimeout is how long a revocation waits for the node on this machine to load the next key.
+const reloadTimeout = 3 * time.Second
 
-// loadRing returns the keys of a node with these settings, less those that this machine or the store has revoked.
+// loadRing returns the keys of a node with these settings, except those that this machine or the store has revoked.
 func loadRing(cmd *cobra.Command, c *settings.Config) (jwtutil.Ring, error) {
 	listed, err := keyfile.Load(c)
 	if err != nil {
@@ -47,12 +47,12 @@ func loadRing(cmd *cobra.Command, c *settings.Config) (jwtutil.Ring, error) {
 	return nil, fmt.Errorf("keys: %w", keyfile.ErrRevoked)
 }
 
-// revokeInStore tells all nodes of key files that were revoked here. A node on this machine does that itself once
-// it has the next key. It goes first, or it would have no signer for a moment.
+// revokeInStore records revoked key files in the store, for all nodes. A node on this machine does that itself
+// once it has loaded the next key, so this waits for that node first. Otherwise it would briefly have no signer.
 func revokeInStore(cmd *cobra.Command, c *settings.Config, kids []string) error {
 	return withStore(cmd, c, func(client *admin.Client) error {
 		mayRun := c.SharedStore() || !client.InProcess()
-		for start := time.Now(); mayRun && time.Since(start) < reloadPatience; time.Sleep(50 * time.Millisecond) {
+		for start := time.Now(); mayRun && time.Since(start) < reloadTimeout; time.Sleep(50 * time.Millisecond) {
 			if revoked, err := client.RevokedKeys(cmd.Context(), kids); err != nil || len(revoked) == len(kids) {
 				return err
 			}
@@ -61,8 +61,10 @@ func revokeInStore(cmd *cobra.Command, c *settings.Config, kids []string) error 
 	})
 }
 
-// rotate makes the next key where the settings keep them, and returns all keys as they are then.
-func rotate(cmd *cobra.Command, c *settings.Config, r keyfile.Rotation) (done keyfile.Rotated, after *settings.Config, ring jwtutil.Ring, err error) {
+// rotate makes the next key, in a file or sealed in the store, and returns the settings and keys afterwards.
+func rotate(
+	cmd *cobra.Command, c *settings.Config, r keyfile.Rotation,
+) (done keyfile.Rotated, after *settings.Config, ring jwtutil.Ring, err error) {
 	if !c.KeyRotation.On() {
 		if r.DiscardSealed {
 			return done, nil, nil, errors.New("--discard-sealed-keys needs key_rotation.seal_secret, to seal the new key with")

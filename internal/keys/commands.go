@@ -26,7 +26,7 @@ func Read(ctx context.Context, c *settings.Config, listed jwtutil.Ring, store St
 	return s.inForce(now, now), nil
 }
 
-// Peek is Read without an open store, whose state may be zero. It changes nothing, and knows of a
+// Peek is Read without an open store. The state may be zero. It changes nothing, and knows of a
 // listed key's revocation only if this machine or the sealed keys have a record of it.
 func Peek(c *settings.Config, listed jwtutil.Ring, state ledger.State) (jwtutil.Ring, error) {
 	s := sources{config: c, listed: listed, revoked: func(string) bool { return false }}
@@ -41,7 +41,9 @@ func Peek(c *settings.Config, listed jwtutil.Ring, state ledger.State) (jwtutil.
 }
 
 // RotateSealed adds a key to those of key_rotation, and returns the keys in force afterwards.
-func RotateSealed(ctx context.Context, c *settings.Config, store Store, r keyfile.Rotation) (keyfile.Rotated, jwtutil.Ring, error) {
+func RotateSealed(
+	ctx context.Context, c *settings.Config, store Store, r keyfile.Rotation,
+) (keyfile.Rotated, jwtutil.Ring, error) {
 	listed, err := keyfile.Load(c)
 	if err != nil {
 		return keyfile.Rotated{}, nil, err
@@ -55,7 +57,7 @@ func RotateSealed(ctx context.Context, c *settings.Config, store Store, r keyfil
 	return done, s.inForce(now, now), err
 }
 
-// open asks the store which listed keys are revoked. The vault asks about its own when it reads them.
+// open asks the store which listed keys are revoked. The vault asks about the sealed keys when it reads them.
 func open(ctx context.Context, c *settings.Config, listed jwtutil.Ring, store Store) (sources, error) {
 	revoked, err := store.RevokedKeys(ctx, slices.Collect(maps.Keys(keyfile.Files(c))))
 	s := sources{config: c, listed: listed, revoked: func(kid string) bool { return slices.Contains(revoked, kid) }}

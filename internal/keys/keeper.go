@@ -29,12 +29,12 @@ type Keeper struct {
 
 	// mu is held while a set is made and published, and never across a call to the store.
 	mu sync.Mutex
-	// from has the listed keys of the settings in force, less those that refused settings have withdrawn,
+	// from has the listed keys of the settings in force, except those that refused settings have withdrawn,
 	// and the sealed keys as last read.
 	from sources
 	// sealErr is why the sealed keys cannot be read.
 	sealErr error
-	// refused says that the files hold settings which were refused, and wanted has the further keys that those list.
+	// refused is set while the settings on disk are refused. wanted has the keys that they list and this node lacks.
 	refused bool
 	wanted  []keyfile.Wanted
 	current Set
@@ -97,7 +97,7 @@ func (k *Keeper) sources() sources {
 	return k.from
 }
 
-// change calls edit with the lock held, and publishes the set if it is then another.
+// change calls edit with the lock held, and publishes the set if that changed it.
 func (k *Keeper) change(edit func()) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -108,18 +108,20 @@ func (k *Keeper) change(edit func()) {
 	}
 }
 
-// set needs the lock.
+// set computes the current Set. The caller holds mu.
 func (k *Keeper) set() Set {
 	now := k.Now()
 	set := Set{Private: k.from.unrevoked(k.from.listed), Incomplete: k.refused}
 	for _, w := range k.wanted {
 		if !w.SignFrom.After(now) && (w.RetireAt.IsZero() || w.RetireAt.After(now)) {
-			set.Missing = fault.Wrap(fault.Unavailable, "a listed key whose turn has come is not loaded; the log says why", w.Cause)
+			set.Missing = fault.Wrap(fault.Unavailable,
+				"a listed key whose turn has come is not loaded; the log says why", w.Cause)
 		}
 	}
 	if err := k.unreadable(); err != nil {
 		set.Incomplete = true
-		set.Unknown = fault.Wrap(fault.Unavailable, "this node cannot read the keys in the store; the log says why", err)
+		set.Unknown = fault.Wrap(fault.Unavailable,
+			"this node cannot read the keys in the store; the log says why", err)
 		if set.Keys = set.Private; k.current.Keys != nil {
 			set.Keys = k.from.unrevoked(k.current.Keys)
 		}

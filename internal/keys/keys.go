@@ -23,7 +23,7 @@ type Store interface {
 	RevokeKeys(ctx context.Context, kids []string) error
 }
 
-// sources are all that the choice depends on.
+// sources are the inputs that decide which keys are in force.
 type sources struct {
 	config *settings.Config
 	// listed is as keyfile.Load returns it.
@@ -35,7 +35,7 @@ type sources struct {
 }
 
 // inForce is the one source of the JWKS, of "keys list" and "keys export", and of every check of a token.
-// Sealed keys take their turns by the earliest clock, which is this machine's or the store's.
+// Sealed keys start and retire by earliest, the earlier of this machine's clock and the store's.
 func (s sources) inForce(now, earliest time.Time) jwtutil.Ring {
 	if s.sealed == nil {
 		return s.unrevoked(s.listed)
@@ -56,20 +56,21 @@ func (s sources) unrevoked(ring jwtutil.Ring) jwtutil.Ring {
 // Set is a node's keys, and how far they can be relied on.
 type Set struct {
 	Keys jwtutil.Ring
-	// Private has the private halves of those keys, also of one whose turn is over. It may have more keys.
+	// Private has the private halves of those keys, including keys that no longer sign. It may have more keys.
 	Private jwtutil.Ring
 	// Incomplete says that other nodes may have a key which this one lacks.
 	Incomplete bool
-	// Missing is a fault while the turn of such a key has come. The node is then not ready.
+	// Missing is set while such a key is due to sign. The node is then not ready.
 	Missing error
-	// Unknown is a fault while the node cannot tell which keys still hold. It then answers nothing.
+	// Unknown is set while the node cannot tell which keys are valid. It then answers nothing.
 	Unknown error
 }
 
 // same reports whether a node would do the same with either set.
 func (s Set) same(other Set) bool {
 	sameKey := func(a, b jwtutil.Key) bool {
-		return a.ID() == b.ID() && a.CanSign() == b.CanSign() && a.SignFrom.Equal(b.SignFrom) && a.RetireAt.Equal(b.RetireAt)
+		sameTimes := a.SignFrom.Equal(b.SignFrom) && a.RetireAt.Equal(b.RetireAt)
+		return a.ID() == b.ID() && a.CanSign() == b.CanSign() && sameTimes
 	}
 	return s.Incomplete == other.Incomplete &&
 		(s.Missing == nil) == (other.Missing == nil) &&

@@ -42,7 +42,7 @@ func (k *Keeper) Sync(ctx context.Context) {
 func (k *Keeper) syncVault(ctx context.Context) error {
 	c := k.sources().vaultSettings()
 	if !c.KeyRotation.On() || k.Ledger.State().Version == 0 {
-		k.change(func() {}) // a listed key may have been revoked, or the turn of a wanted one may have come
+		k.change(func() {}) // a listed key may have been revoked, or a wanted key may be due to sign
 		return nil
 	}
 	if k.vault == nil {
@@ -66,7 +66,7 @@ func (k *Keeper) syncVault(ctx context.Context) error {
 	return nil
 }
 
-// onDisk is what this machine had when some settings were loaded.
+// onDisk caches this machine's key files and revocations, until the settings are loaded again.
 type onDisk struct {
 	config *settings.Config
 	// files has the kid of each key file that is not known to be revoked.
@@ -74,8 +74,8 @@ type onDisk struct {
 	revoked []string
 }
 
-// ShareRevoked gives the store and this machine each the revoked keys of the other, so that the
-// loss of one brings no key back. It reports whether this machine knows of any.
+// ShareRevoked copies key revocations from the store to this machine and back, so that losing
+// either brings no key back. It reports whether this machine knows of a revoked key.
 func (k *Keeper) ShareRevoked(ctx context.Context, c *settings.Config) bool {
 	disk := &k.disk
 	if disk.config != c {

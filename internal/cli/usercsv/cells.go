@@ -22,36 +22,43 @@ var rounded = whole(`-?\d(([.,]\d+)?[Ee][+-]|[.,]\d+[Ee])\d+`)
 // whole returns a pattern that only a whole cell matches, since part of a random secret can look like anything.
 func whole(pattern string) *regexp.Regexp { return regexp.MustCompile(`^(?:` + pattern + `)$`) }
 
-// doubts are the texts that a secret or an id is far likelier to have become than to be.
-var doubts = []struct {
+// damaged matches the texts that are far more likely a damaged secret or id than a real one.
+var damaged = []struct {
 	pattern *regexp.Regexp
 	problem string
 }{
-	{whole(`#+|#[¡¿]?[\p{Lu}/0_ ]+[!?]|#(N/A|N/D|NV|GETTING_DATA)|(Err|错误):\d+`), "is a spreadsheet's error mark; mend its formula or widen the column"},
-	{whole(`(?i:[(<\[]?(null|nil|none|nan|nat|n/?a|undefined|empty|blank|true|false|object object)[)>\]]?|\\N|[-—–/?？.0]|--+|\?\?+|[无空]|暂无|未知)`), "is a mark for a missing value; write the value"},
+	{whole(`#+|#[¡¿]?[\p{Lu}/0_ ]+[!?]|#(N/A|N/D|NV|GETTING_DATA)|(Err|错误):\d+`),
+		"is a spreadsheet's error mark; mend its formula or widen the column"},
+	{whole(`(?i:[(<\[]?(null|nil|none|nan|nat|n/?a|undefined|empty|blank|true|false|object object)[)>\]]?|\\N|[-—–/?？.0]|--+|\?\?+|[无空]|暂无|未知)`),
+		"is a mark for a missing value; write the value"},
 	{whole(`\w{0,4}[*•]{3,}\w{0,4}|\w*[*•]{6,}\w*`), "is masked; export the value itself"},
 	{rounded, notation},
-	{whole(`\d+[.,]0+|\d{1,3}(,\d{3})+(\.\d+)?|[\d.]+%|[¥￥$€][\d,]+\.\d\d`), "was formatted as a number by a spreadsheet, which drops leading zeros; " + asText},
-	{whole(`(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?/\d\d?/\d{2,4}|\d\d?-[A-Z][a-z]{2}(-\d+)?|(\d+年)?\d+月(\d+日)?)( \d+:[\d:]+)?`), "was turned into a date by a spreadsheet; " + asText},
+	{whole(`\d+[.,]0+|\d{1,3}(,\d{3})+(\.\d+)?|[\d.]+%|[¥￥$€][\d,]+\.\d\d`),
+		"was formatted as a number by a spreadsheet, which drops leading zeros; " + asText},
+	{whole(`(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?/\d\d?/\d{2,4}|\d\d?-[A-Z][a-z]{2}(-\d+)?|(\d+年)?\d+月(\d+日)?)( \d+:[\d:]+)?`),
+		"was turned into a date by a spreadsheet; " + asText},
 	{whole(`=\$?[A-Z]{1,3}\$?\d+|=[A-Z.]{2,}\(.*\)`), "is a formula; paste its value instead"},
-	{whole(`'[\d.]+([Ee]\+?\d+)?`), "starts with an apostrophe, which may be a spreadsheet's mark for text; take it away"},
+	{whole(`'[\d.]+([Ee]\+?\d+)?`),
+		"starts with an apostrophe, which may be a spreadsheet's mark for text; take it away"},
 	{whole(`“.*”|‘.*’|'[\w-]*'|"[\w-]*"`), "is in quotes that would become part of it; take them away"},
-	{whole(`[\w-]+([，；、｜][\pL\d_-]*)+|[\w-]+[,;|\s]+(?i:read|write)([,;|][\w-]*)?`), "seems to run on into the next cell; separate the cells as the header does"},
+	{whole(`[\w-]+([，；、｜][\pL\d_-]*)+|[\w-]+[,;|\s]+(?i:read|write)([,;|][\w-]*)?`),
+		"seems to run on into the next cell; separate the cells as the header does"},
 	{whole(`[\x{FF01}-\x{FF5E}]+`), "is in full-width characters; type it with the input method off"},
 	{whole(`[ -~]+(\p{Cf}+[ -~]+)+`), "has an invisible character inside; type it again"},
 }
 
-// harmless spares most cells the patterns: no doubt is this long and made of these characters alone.
+// harmless is a fast path for most cells: no damaged text is this long and has only these characters.
 func harmless(text string) bool {
-	return len(text) > 11 && strings.Trim(text, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-") == ""
+	const plain = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-"
+	return len(text) > 11 && strings.Trim(text, plain) == ""
 }
 
 func trim(cell string) string {
 	return strings.TrimFunc(cell, func(r rune) bool { return unicode.IsSpace(r) || unicode.Is(unicode.Cf, r) })
 }
 
-// unwrap returns a cell's text. ="TEXT" is exactly that, and an apostrophe is taken for a mark only
-// in a row whose username has one.
+// unwrap returns a cell's text. The form ="TEXT" gives exactly TEXT. A leading apostrophe is removed only
+// if marked is set, as in a row whose username also starts with one.
 func unwrap(cell string, marked bool) (text string, exact bool) {
 	cell = trim(cell)
 	if len(cell) >= 3 && strings.HasPrefix(cell, `="`) && strings.HasSuffix(cell, `"`) {
@@ -63,13 +70,13 @@ func unwrap(cell string, marked bool) (text string, exact bool) {
 	return cell, false
 }
 
-// readText returns the text of a secret or an id, unless it is in doubt.
+// readText returns the text of a secret or an id, or an error if it looks damaged.
 func readText(cell string, marked bool) (string, error) {
 	text, exact := unwrap(cell, marked)
 	if exact || text == "" || harmless(text) {
 		return text, nil
 	}
-	for _, d := range doubts {
+	for _, d := range damaged {
 		if d.pattern.MatchString(text) {
 			return "", fmt.Errorf(`%s; if it really is that text, write ="TEXT"`, d.problem)
 		}
@@ -96,7 +103,8 @@ func readAccount(cell string, marked, alias bool) (string, error) {
 	return id, err
 }
 
-// wholeNumber is a username formatted as a number with all its digits. None starts with a zero, so nothing is lost.
+// wholeNumber is a username formatted as a number with all its digits.
+// No username starts with a zero, so no digit is lost.
 var wholeNumber = regexp.MustCompile(`^(?:(\d\d)[,. ]?(\d{3})[,. ]?(\d{3})[,. ]?(\d{3})(?:[.,]0+)?|(1)[.,](\d{10})[Ee]\+?10)$`)
 
 func readUsername(text string) (string, error) {
@@ -113,7 +121,8 @@ func readUsername(text string) (string, error) {
 }
 
 var attitudes = map[string]string{
-	"read": "read", "write": "write", "readonly": "read", "readwrite": "write", "只读": "read", "读": "read", "读写": "write", "写": "write",
+	"read": "read", "write": "write", "readonly": "read", "readwrite": "write",
+	"只读": "read", "读": "read", "读写": "write", "写": "write",
 }
 
 // attitudeOf returns read, write, or nothing.
@@ -154,7 +163,7 @@ func (t *Table) clean(cells *[columns]string) (err error) {
 }
 
 // longNumber reports whether a secret is a number of more digits than the 15 that a spreadsheet
-// keeps, and whether the rest are zeros, as they would be then.
+// keeps, and whether the further digits are all zeros, as a spreadsheet would leave them.
 func longNumber(secret string) (long, zeroed bool) {
 	long = len(secret) > 16 && secret[0] != '0' && strings.Trim(secret, "0123456789") == ""
 	return long, long && strings.Trim(secret[15:], "0") == ""

@@ -22,8 +22,8 @@ const (
 
 var names = [columns]string{"username", "secret_key", "max_attitude", "ys7_account_id"}
 
-// headings are the columns' own names, and aliases their other usual ones, all as fold gives them.
-// An alias may mean something else, so it gives way to the column's own name, and widens no stored user.
+// headings are the columns' own names, and aliases are other common names for them, all as fold returns them.
+// An alias may mean something else, so the column's own name wins over it, and it never widens a stored user's access.
 var (
 	headings = [columns][]string{
 		username:    {"username", "用户名"},
@@ -32,10 +32,16 @@ var (
 		accountID:   {"ys7accountid", "萤石子账号"},
 	}
 	aliases = [columns][]string{
-		username:    {"user", "phone", "phonenumber", "mobile", "mobilenumber", "mobilephone", "手机", "手机号", "手机号码", "电话", "电话号码", "账号", "用户账号"},
+		username: {
+			"user", "phone", "phonenumber", "mobile", "mobilenumber", "mobilephone",
+			"手机", "手机号", "手机号码", "电话", "电话号码", "账号", "用户账号",
+		},
 		secretKey:   {"secret", "usersecret", "密钥"},
 		maxAttitude: {"attitude", "permission", "授权属性", "最大授权属性", "权限", "最高权限"},
-		accountID:   {"ys7account", "ys7subaccount", "ys7subaccountid", "subaccount", "subaccountid", "子账号", "子账号id", "萤石账号", "萤石子账号id"},
+		accountID: {
+			"ys7account", "ys7subaccount", "ys7subaccountid", "subaccount", "subaccountid",
+			"子账号", "子账号id", "萤石账号", "萤石子账号id",
+		},
 	}
 )
 
@@ -50,16 +56,17 @@ type header struct {
 	separator rune
 	line      int
 	cells     []string
-	// position is each column's place in a row, or -1.
+	// position is each column's index in a row, or -1.
 	position [columns]int
 	// alias marks the columns that were found by an alias.
 	alias [columns]bool
-	// width is the number of cells up to the last heading, and needed up to the last that is read.
+	// width is the number of cells up to the last heading, and needed the number up to the last column that is read.
 	width, needed int
-	// ignored are the places of the other cells.
+	// ignored are the indexes of the cells that are not read.
 	ignored []int
 }
 
+// fold normalises a heading: lower case, ASCII width, and no spaces, underscores or hyphens.
 func fold(heading string) string {
 	text, _ := unwrap(heading, true)
 	return variants.Replace(strings.ToLower(strings.Map(func(r rune) rune {
@@ -84,7 +91,7 @@ func columnOf(heading string) (column int, own bool) {
 	return -1, false
 }
 
-// asHeader returns the header that a line is, if it names both needed columns.
+// asHeader parses a line as the header. It returns nil unless the line names both required columns.
 func asHeader(line string, number int) (h *header, err error) {
 	for _, separator := range ",;\t|" {
 		cells, _ := newReader(strings.NewReader(quoteFormulas(line, separator)), separator).Read()
@@ -121,7 +128,8 @@ func (h *header) place() error {
 		case column < 0, !own && named[column]:
 			h.ignored = append(h.ignored, i)
 		case h.position[column] >= 0:
-			return fmt.Errorf("the column %s is there twice, as %.40q and %.40q; rename one", names[column], h.cells[h.position[column]], cell)
+			return fmt.Errorf("the column %s is there twice, as %.40q and %.40q; rename one",
+				names[column], h.cells[h.position[column]], cell)
 		default:
 			h.position[column], h.needed = i, i+1
 			h.alias[column] = slices.Contains(aliases[column], bare(cell))
@@ -154,8 +162,8 @@ func (h *header) has(column int) bool { return h.position[column] >= 0 }
 func (h *header) hiddenLimit(cells []string, line int) error {
 	for _, i := range h.ignored {
 		if !h.has(maxAttitude) && i < len(cells) && attitudeOf(cells[i]) != "" {
-			return fmt.Errorf("row %d: column %d, with the heading %.40q, would be ignored, and holds %s in row %d; name it max_attitude, or take it out",
-				h.line, i+1, h.cells[i], attitudeOf(cells[i]), line)
+			return fmt.Errorf("row %d: column %d, with the heading %.40q, would be ignored, and holds %s in row %d; "+
+				"name it max_attitude, or take it out", h.line, i+1, h.cells[i], attitudeOf(cells[i]), line)
 		}
 	}
 	return nil

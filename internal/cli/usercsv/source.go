@@ -24,10 +24,11 @@ const (
 var (
 	errTooLarge = errors.New("it is larger than 1.5 GiB; split it into several files, each with the header")
 	errLongRow  = errors.New("it is longer than 1 MiB; look for a quote that is not closed, or for missing line breaks")
-	errNoHeader = errors.New("no header row names the columns username and secret_key (or 用户名 and 用户密钥), with commas, semicolons or tabs between them")
+	errNoHeader = errors.New("no header row names the columns username and secret_key (or 用户名 and 用户密钥), " +
+		"with commas, semicolons or tabs between them")
 )
 
-// source hands a file's lines to a csv.Reader one at a time, and bounds what it takes for one row.
+// source hands a file's lines to a csv.Reader one at a time, and limits the size of one row.
 type source struct {
 	lines     *textfile.Lines
 	number    int
@@ -84,7 +85,7 @@ func (s *source) next() ([]byte, error) {
 	return line, nil
 }
 
-// findHeader reads up to the first line that names both needed columns. Of two such lines in a row
+// findHeader reads up to the first line that names both required columns. If two such lines are adjacent,
 // the first is a caption, as in a template that has its headings in two languages.
 func (s *source) findHeader() (*header, error) {
 	var found *header
@@ -141,13 +142,15 @@ func (s *source) Read(p []byte) (int, error) {
 
 var formula = regexp.MustCompile(`="([^"]+)"`)
 
-// quoteFormulas quotes each cell of the form ="TEXT", which programs write bare although CSV forbids it.
+// quoteFormulas quotes each cell of the form ="TEXT", which programs write unquoted although CSV forbids it.
 func quoteFormulas(line string, separator rune) string {
 	var quoted strings.Builder
 	done := 0
 	for _, at := range formula.FindAllStringSubmatchIndex(line, -1) {
 		before, after := strings.TrimRight(line[:at[0]], " "), line[at[1]:]
-		if (before == "" || rune(before[len(before)-1]) == separator) && (after == "" || rune(after[0]) == separator) {
+		startsCell := before == "" || rune(before[len(before)-1]) == separator
+		endsCell := after == "" || rune(after[0]) == separator
+		if startsCell && endsCell {
 			quoted.WriteString(line[done:at[0]] + `"=""` + line[at[2]:at[3]] + `"""`)
 			done = at[1]
 		}

@@ -18,6 +18,8 @@ import (
 
 const maxListed = 100
 
+var errStrayQuote = errors.New(`a quote is out of place; quote the whole cell, and double each " in it`)
+
 // Table is the users of a file that has no bad row, in order of username.
 type Table struct {
 	// Notes tell the operator what was assumed or passed over.
@@ -31,7 +33,7 @@ type Table struct {
 type row struct {
 	username phone.Key
 	line     uint32
-	// rest is the other columns with a zero byte between them, which none can hold.
+	// rest is the other columns joined by zero bytes, which no cell can contain.
 	rest string
 }
 
@@ -44,7 +46,7 @@ func (r *row) cells() (cells [columns]string) {
 // Len counts the users.
 func (t *Table) Len() int { return len(t.rows) }
 
-// HasLimits reports whether the file has a column by which it can widen a user.
+// HasLimits reports whether the file has a column that can widen a user's access.
 func (t *Table) HasLimits() bool { return t.header.has(maxAttitude) || t.header.has(accountID) }
 
 // Aliased reports whether max_attitude and ys7_account_id were found by an alias, which must widen no stored user.
@@ -69,10 +71,15 @@ func (t *Table) input(cells [columns]string) users.Input {
 		}
 		return &cells[column]
 	}
-	return users.Input{Username: cells[username], Secret: &cells[secretKey], MaxAttitude: given(maxAttitude), YS7AccountID: given(accountID)}
+	return users.Input{
+		Username:     cells[username],
+		Secret:       &cells[secretKey],
+		MaxAttitude:  given(maxAttitude),
+		YS7AccountID: given(accountID),
+	}
 }
 
-// badRows keeps the problems of the first lines and counts them all. None quotes a cell that could be a secret.
+// badRows keeps the problems of the first bad rows and counts them all. No message quotes a possible secret.
 type badRows struct {
 	first []badRow
 	count int
@@ -134,7 +141,7 @@ func Parse(file io.Reader, literal bool) (*Table, error) {
 	return t, nil
 }
 
-// readRows fails on a problem of the whole file.
+// readRows adds each row's problem to bad. It returns an error only for a problem of the whole file.
 func (t *Table) readRows(s *source, bad *badRows) error {
 	reader := newReader(s, t.header.separator)
 	if t.literal {
@@ -143,7 +150,7 @@ func (t *Table) readRows(s *source, bad *badRows) error {
 	for ; len(t.rows) <= maxUsers; s.rowBytes = 0 {
 		cells, err := reader.Read()
 		if broken, ok := errors.AsType[*csv.ParseError](err); ok {
-			bad.add(t.header.line+broken.StartLine, errors.New(`a quote is out of place; quote the whole cell, and double each " in it`))
+			bad.add(t.header.line+broken.StartLine, errStrayQuote)
 			continue
 		}
 		if errors.Is(err, io.EOF) {
@@ -164,7 +171,7 @@ func (t *Table) readRows(s *source, bad *badRows) error {
 	return errors.New("it has more than 30 million users; split it into several files, each with the header")
 }
 
-// add takes in a row, unless it is empty. An unended one is the last, and has no line break.
+// add stores a row, unless it is empty. unended means that the file ends in this row, without a line break.
 func (t *Table) add(cells []string, line int, unended bool) error {
 	h, filled := t.header, len(cells)
 	for filled > 0 && trim(cells[filled-1]) == "" {
@@ -174,11 +181,12 @@ func (t *Table) add(cells []string, line int, unended bool) error {
 	case filled == 0:
 		return nil
 	case filled > h.width:
-		return fmt.Errorf("it has %d cells and the header %d; quote a cell that holds %q, or give its column a heading", filled, h.width, h.separator)
+		return fmt.Errorf("it has %d cells and the header %d; quote a cell that holds %q, or give its column a heading",
+			filled, h.width, h.separator)
 	case len(cells) < h.needed, unended && len(cells) == h.needed && h.needed < h.width:
-		// A missing limit would be the widest one, and the last cell may be half of itself.
-		return fmt.Errorf("it has %d cells and the header %d, so it may be cut off or have another separator; write a %q before each cell, also an empty one",
-			len(cells), h.width, h.separator)
+		// A missing limit would give the widest access, and the last cell may be truncated.
+		return fmt.Errorf("it has %d cells and the header %d, so it may be cut off or have another separator; "+
+			"write a %q before each cell, also an empty one", len(cells), h.width, h.separator)
 	}
 	var fields [columns]string
 	for column, position := range h.position {
@@ -192,11 +200,12 @@ func (t *Table) add(cells []string, line int, unended bool) error {
 	if err := t.input(fields).Validate(); err != nil {
 		return err
 	}
-	t.rows = append(t.rows, row{phone.KeyOf(fields[username]), uint32(line), strings.Join(fields[secretKey:], "\x00")})
+	rest := strings.Join(fields[secretKey:], "\x00")
+	t.rows = append(t.rows, row{phone.KeyOf(fields[username]), uint32(line), rest})
 	return nil
 }
 
-// refuseZeroed judges the long numbers of a file together, since any one may end in zeros by chance.
+// refuseZeroed refuses the long numeric secrets only if all of them end in zeros, since one may do so by chance.
 func (t *Table) refuseZeroed(bad *badRows) {
 	var lines []uint32
 	for _, r := range t.rows {
@@ -208,8 +217,8 @@ func (t *Table) refuseZeroed(bad *badRows) {
 		}
 	}
 	for _, line := range lines {
-		bad.add(int(line), errors.New("secret_key has only zeros after its 15th digit, as a spreadsheet leaves a long number; "+asText+
-			", or use --literal if it really is so"))
+		bad.add(int(line), errors.New("secret_key has only zeros after its 15th digit, "+
+			"as a spreadsheet leaves a long number; "+asText+", or use --literal if it really is so"))
 	}
 }
 

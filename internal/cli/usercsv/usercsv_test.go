@@ -2,7 +2,6 @@ package usercsv
 
 import (
 	"bytes"
-	"fmt"
 	"io"
 	"strings"
 	"testing"
@@ -31,11 +30,14 @@ func TestFilesAsSpreadsheetsSaveThem(t *testing.T) {
 	} {
 		table, err := parse(text)
 		Must(t, err)
-		var got []string
-		for _, in := range table.Inputs(0, table.Len()) {
-			got = append(got, fmt.Sprint(in.Username, " ", *in.Secret, " ", *in.MaxAttitude, " ", in.YS7AccountID == nil))
+		Equal(t, "users in "+text, table.Len(), 2)
+		for i, want := range []user{{"18800000001", "0123456789", "read", ""}, {"18800000002", "1e10", "", ""}} {
+			in := table.Inputs(i, i+1)[0]
+			Equal(t, "username in "+text, in.Username, want.username)
+			Equal(t, "secret_key in "+text, *in.Secret, want.secret)
+			Equal(t, "max_attitude in "+text, *in.MaxAttitude, want.attitude)
+			Equal(t, "ys7_account_id in "+text, in.YS7AccountID, nil)
 		}
-		Equal(t, text, strings.Join(got, "|"), "18800000001 0123456789 read true|18800000002 1e10  true")
 	}
 }
 
@@ -59,8 +61,10 @@ func TestBadRowsAreListedWithoutSecrets(t *testing.T) {
 
 const allColumns = "username,secret_key,max_attitude,ys7_account_id\n"
 
-// only returns the one user of a file, with all four fields.
-func only(t *testing.T, text string) string {
+type user struct{ username, secret, attitude, account string }
+
+// hasOnly fails unless a file with all four columns gives exactly this user.
+func hasOnly(t *testing.T, name, text string, want user) {
 	t.Helper()
 	table, err := parse(text)
 	if err != nil {
@@ -68,7 +72,10 @@ func only(t *testing.T, text string) string {
 	}
 	Equal(t, "users in "+text, table.Len(), 1)
 	in := table.Inputs(0, 1)[0]
-	return strings.Join([]string{in.Username, *in.Secret, *in.MaxAttitude, *in.YS7AccountID}, " ")
+	Equal(t, name+": username", in.Username, want.username)
+	Equal(t, name+": secret_key", *in.Secret, want.secret)
+	Equal(t, name+": max_attitude", *in.MaxAttitude, want.attitude)
+	Equal(t, name+": ys7_account_id", *in.YS7AccountID, want.account)
 }
 
 func TestOrdinarySpellingsGiveTheSameUser(t *testing.T) {
@@ -87,14 +94,14 @@ func TestOrdinarySpellingsGiveTheSameUser(t *testing.T) {
 		allColumns + "+86 188 8888 8888,0123,只读,sub-1",
 		allColumns + "１８８-8888-8888,0123,ＲＥＡＤ,sub-1",
 	} {
-		Equal(t, text, only(t, text), "18888888888 0123 read sub-1")
+		hasOnly(t, text, text, user{"18888888888", "0123", "read", "sub-1"})
 	}
 	for _, secret := range []string{"1e10", "'abc", "#abc", "a.0", "nullable", "a,b", "dGVzdA==", "密钥", "00", "12345678901234567891", "a readme",
 		"Nxn9***cXUMqotFX", "'=k3#Zp", "'k3#Zp'", "learn to read well", "Passw0rd！",
 	} {
-		Equal(t, secret, only(t, allColumns+`18888888888,"`+secret+`",,'=1+1`), "18888888888 "+secret+"  =1+1")
+		hasOnly(t, secret, allColumns+`18888888888,"`+secret+`",,'=1+1`, user{"18888888888", secret, "", "=1+1"})
 	}
-	Equal(t, "a text that would be refused", only(t, allColumns+`18888888888,="NULL",,`), "18888888888 NULL  ")
+	hasOnly(t, "a text that would be refused", allColumns+`18888888888,="NULL",,`, user{"18888888888", "NULL", "", ""})
 }
 
 func TestCellsInDoubtAreRefusedInEveryColumn(t *testing.T) {
@@ -157,7 +164,7 @@ func TestNothingIsGuessedBesideTheRealColumn(t *testing.T) {
 		"notice_status": "read", "sub_account_count": "2", "max_altitude": "90", "permission": "write", "子账号": "是",
 	} {
 		text := heading + "," + allColumns + cell + ",18888888888,0123,read,sub-1\n"
-		Equal(t, heading, only(t, text), "18888888888 0123 read sub-1")
+		hasOnly(t, heading, text, user{"18888888888", "0123", "read", "sub-1"})
 	}
 }
 
@@ -188,7 +195,7 @@ func TestEncodingIsJudgedOnTheWholeFile(t *testing.T) {
 				filler = strings.Repeat("\u3000\r\n", 50_000)
 			}
 			text := allColumns + strings.Repeat(" ", pad) + filler + "18888888888,a,," + last
-			Equal(t, "the user", only(t, text), "18888888888 a  门")
+			hasOnly(t, "the user", text, user{"18888888888", "a", "", "门"})
 			_, err := Parse(io.MultiReader(strings.NewReader(text+"\nx,y,,")), false)
 			Fails(t, err, "row 50003")
 		}

@@ -17,23 +17,23 @@ import (
 )
 
 const (
-	// agentTimeout covers the wait for a turn and the signature, within the 15 s that the app waits.
+	// agentTimeout covers the wait for a connection and the signature, within the 15 s that the app waits.
 	agentTimeout = 4 * time.Second
-	// agentConnections keep an agent busy. OpenSSH's signs one request at a time.
+	// agentConnections are enough to keep an agent busy. OpenSSH's agent signs one request at a time.
 	agentConnections = 4
 )
 
 // agentPools holds an agentPool for each socket, so that a reload leaves no connection behind.
 var agentPools sync.Map
 
-// agentPool has a place for each connection, which is nil until it is needed.
+// agentPool holds the idle connections. Each is nil until it is first needed.
 type agentPool chan net.Conn
 
 // agentSigner signs through an ssh-agent, which holds the private half or reaches it in an HSM.
 type agentSigner struct {
 	socket string
 	public ssh.PublicKey
-	// curve says that the agent's signature is two numbers, which a token has side by side.
+	// curve is set for ECDSA: the agent returns R and S in SSH's encoding, and a token needs them concatenated.
 	curve bool
 	flags agent.SignatureFlags
 	pool  agentPool
@@ -70,7 +70,8 @@ func (s *agentSigner) SignMessage(message []byte) ([]byte, error) {
 		return signature.Blob, nil
 	}
 	var numbers struct{ R, S *big.Int }
-	if err := ssh.Unmarshal(signature.Blob, &numbers); err != nil || numbers.R.BitLen() > 256 || numbers.S.BitLen() > 256 {
+	err = ssh.Unmarshal(signature.Blob, &numbers)
+	if err != nil || numbers.R.BitLen() > 256 || numbers.S.BitLen() > 256 {
 		return nil, fmt.Errorf("the ssh-agent at %s gave a malformed signature", s.socket)
 	}
 	return append(numbers.R.FillBytes(make([]byte, 32, 64)), numbers.S.FillBytes(make([]byte, 32))...), nil
@@ -92,8 +93,9 @@ func (s *agentSigner) ask(message []byte, deadline time.Time) (signature *ssh.Si
 			}
 		}
 		if err = conn.SetDeadline(deadline); err == nil {
-			// Without its Close the client reads only while it waits for an answer, and starts no goroutine.
-			if signature, err = agent.NewClient(struct{ io.ReadWriter }{conn}).SignWithFlags(s.public, message, s.flags); err == nil {
+			// Given no Close method, the client reads only while it waits for an answer, and starts no goroutine.
+			client := agent.NewClient(struct{ io.ReadWriter }{conn})
+			if signature, err = client.SignWithFlags(s.public, message, s.flags); err == nil {
 				return signature, nil
 			}
 		}

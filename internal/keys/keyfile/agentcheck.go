@@ -41,7 +41,8 @@ func AskAgents(c *settings.Config, ring jwtutil.Ring, now time.Time) []string {
 					`start it, and load the key with "ssh-add"`, i, entry.Agent, err)
 			case !held:
 				warnings[i] = fmt.Sprintf(`keys[%d] cannot sign: the ssh-agent at %s lacks the key of %s; `+
-					`load a device again with "ssh-add -e MODULE" and then "ssh-add -s MODULE"`, i, entry.Agent, entry.File)
+					`load a device again with "ssh-add -e MODULE" and then "ssh-add -s MODULE"`,
+					i, entry.Agent, entry.File)
 			}
 		})
 	}

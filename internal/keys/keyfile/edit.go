@@ -46,8 +46,8 @@ func editKeys(text string, steps []step, file string, signFrom time.Time) (strin
 	return strings.Join(slices.Concat(lines[:start], []string{out.String()}, lines[end:]), ""), nil
 }
 
-// keysLines returns the lines that "keys" takes up: none, at the end, if it is absent, and
-// all where the top level is not one setting to a line.
+// keysLines returns the range of lines that "keys" takes up. If it is absent, the range is empty and at the end.
+// If the top level is indented or in braces, the range is the whole file.
 func keysLines(doc *yaml.Node, lines []string) (start, end int) {
 	start, end = len(lines), len(lines)
 	if len(doc.Content) == 0 || doc.Content[0].Kind != yaml.MappingNode {
@@ -93,7 +93,12 @@ func editList(name, list *yaml.Node, steps []step, file string, signFrom time.Ti
 		kept = append(kept, item)
 	}
 	name.LineComment = strings.TrimSpace(name.LineComment + " " + list.LineComment)
-	*list = yaml.Node{Kind: yaml.SequenceNode, Content: append(kept, next), HeadComment: list.HeadComment, FootComment: list.FootComment}
+	*list = yaml.Node{
+		Kind:        yaml.SequenceNode,
+		Content:     append(kept, next),
+		HeadComment: list.HeadComment,
+		FootComment: list.FootComment,
+	}
 	return nil
 }
 
@@ -107,7 +112,7 @@ func mapping(pairs ...string) *yaml.Node {
 	return node
 }
 
-// field returns where a name stands in a mapping's Content, or -1.
+// field returns the index of a name in a mapping's Content, or -1.
 func field(mapping *yaml.Node, name string) int {
 	for i := 0; i < len(mapping.Content); i += 2 {
 		if mapping.Content[i].Value == name {

@@ -24,7 +24,7 @@ import (
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
-// FirstKey is the key that is used, and made at the first start, where none is listed.
+// FirstKey is the key that is used, and made at the first start, if none is listed.
 const FirstKey = "keys/default.pem"
 
 // ErrNoKey means that no key is listed and the first start is still to come.
@@ -43,13 +43,14 @@ func Schedule(c *settings.Config) []settings.Key {
 }
 
 // Load reads the keys of the Schedule, in its order, and reports all problems together. With
-// key_rotation there need be none. A key that this machine knows to be revoked stays in its place; see IsRevoked.
+// key_rotation the ring may be empty. A key that this machine knows to be revoked keeps its index; see IsRevoked.
 func Load(c *settings.Config) (jwtutil.Ring, error) {
 	if len(c.Keys) == 0 && c.SharedStore() {
 		if c.KeyRotation.On() {
 			return nil, nil
 		}
-		return nil, errors.New(`keys: with a shared store, set key_rotation.seal_secret, or else every node must list the same keys; ` +
+		return nil, errors.New(`keys: with a shared store, set key_rotation.seal_secret, ` +
+			`or else every node must list the same keys; ` +
 			`make the first with "ams keys rotate" and copy it to the others`)
 	}
 	ring, err := load(c)

@@ -15,7 +15,7 @@ import (
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
-// A machine records a revoked key in two places, since either may be lost or read-only, and so may the store.
+// A machine records a revoked key in two places, since either, or the store, may be lost or read-only.
 const (
 	// revokedList is a file in the data folder with one kid to a line.
 	revokedList = "revoked-keys"
@@ -95,9 +95,10 @@ func NoteRevoked(c *settings.Config, kids []string) error {
 	return atomicfile.Replace(filepath.Join(c.DataDir, revokedList), atomicfile.Bytes([]byte(text)))
 }
 
-// Revoke records revoked keys on this machine, and renames their files. The error names those that it could not.
+// Revoke records revoked keys on this machine, and renames their files.
+// The error names the files that it could not rename.
 func Revoke(c *settings.Config, kids []string) error {
-	_ = NoteRevoked(c, kids) // a file is then either renamed or reported
+	_ = NoteRevoked(c, kids) // if this fails, each file is still either renamed or reported
 	var problems []error
 	for path, kid := range OnDisk(c) {
 		if !slices.Contains(kids, kid) {

@@ -27,18 +27,18 @@ type Rotation struct {
 	IfOlderThan time.Duration
 	// RevokeCurrent takes the signer off the list, and lets the new key sign at once.
 	RevokeCurrent bool
-	// RevokeAll, beside it, takes every other key too.
+	// RevokeAll, together with RevokeCurrent, drops every other key too.
 	RevokeAll bool
 	// DiscardSealed revokes the keys of key_rotation that nobody can open, and lets the new key sign at once.
 	DiscardSealed bool
 }
 
-// Rotated is what a rotation did. Its zero value is nothing.
+// Rotated is what a rotation did. The zero value means that nothing was done.
 type Rotated struct {
 	Key  jwtutil.Key
 	File string
-	// Dropped are the keys that left the list: a revoked signer, and keys whose turn would
-	// have come after the new one's.
+	// Dropped are the keys that left the list: a revoked signer, and keys that would
+	// have started to sign after the new key.
 	Dropped []jwtutil.Key
 	// Revoked are the kids that must never be used again, and Discarded those of them that could not be opened.
 	Revoked, Discarded []string
@@ -71,8 +71,10 @@ func Rotate(c *settings.Config, r Rotation, now time.Time) (Rotated, error) {
 	if _, ends := SignerEnds(ring, now); r.IfOlderThan > 0 && !ends && now.Sub(born) < r.IfOlderThan {
 		return Rotated{}, nil
 	}
-	if i := slices.IndexFunc(ring, func(k jwtutil.Key) bool { return k.ID() == newest.ID() }); i >= 0 && Schedule(c)[i].Agent != "" && !r.RevokeCurrent {
-		return Rotated{}, fmt.Errorf("keys[%d] is held by an agent, and the next key would be a file; give the agent a new key, and list its public half with a sign_from", i)
+	i := slices.IndexFunc(ring, func(k jwtutil.Key) bool { return k.ID() == newest.ID() })
+	if i >= 0 && Schedule(c)[i].Agent != "" && !r.RevokeCurrent {
+		return Rotated{}, fmt.Errorf("keys[%d] is held by an agent, and the next key would be a file; "+
+			"give the agent a new key, and list its public half with a sign_from", i)
 	}
 	key, err := Generate(cmp.Or(r.Algorithm, newest.Algorithm(), "ES256"))
 	if err != nil {
@@ -117,8 +119,8 @@ func (r Rotation) Revokes(c *settings.Config, dropped []jwtutil.Key) (kids []str
 	return kids
 }
 
-// newestKey returns the private key that signs last, and since when: by its file where the
-// schedule does not say.
+// newestKey returns the private key that signs last, and its SignFrom,
+// or the file's modification time if it has none.
 func newestKey(c *settings.Config, ring jwtutil.Ring, now time.Time) (newest jwtutil.Key, born time.Time) {
 	for i, k := range ring {
 		if !k.CanSign() || k.Retired(now) || k.SignFrom.Before(newest.SignFrom) {
@@ -164,7 +166,7 @@ func schedule(token settings.Token, ring jwtutil.Ring, r Rotation, now time.Time
 	return from, steps
 }
 
-// edited returns the settings file with the rotation in it, saved as the old one was.
+// edited returns the settings file with the rotation in it, in the file's own encoding.
 func edited(c *settings.Config, steps []step, file string, signFrom time.Time) ([]byte, error) {
 	text, err := editKeys(c.Text, steps, file, signFrom)
 	if err != nil {
@@ -182,12 +184,13 @@ func edited(c *settings.Config, steps []step, file string, signFrom time.Time) (
 	if err != nil || !slices.EqualFunc(want, next.Keys, func(a, b settings.Key) bool {
 		return a.File == b.File && a.SignFrom.Equal(b.SignFrom) && a.RetireAt.Equal(b.RetireAt)
 	}) {
-		return nil, fmt.Errorf("cannot edit keys in %s: write them there as a plain list, without aliases or AMS_KEYS_ variables", c.Path)
+		return nil, fmt.Errorf("cannot edit keys in %s: "+
+			"write them there as a plain list, without aliases or AMS_KEYS_ variables", c.Path)
 	}
 	return c.Format.Encode(text)
 }
 
-// lock keeps two rotations apart. A lock that a crash left behind lapses after a minute.
+// lock keeps two rotations from running at once. A lock that a crash left behind expires after a minute.
 func lock(settings string) (unlock func(), err error) {
 	path := settings + ".lock"
 	for range 200 {

@@ -77,7 +77,7 @@ func TestIfOlderThan(t *testing.T) {
 	}
 }
 
-// Whatever rotations come whenever, there is always a signer, no token loses its key, and
+// After any sequence of rotations, there is always a signer, no token loses its key, and
 // every key but the last retires.
 func TestRotationsNeverStrandAToken(t *testing.T) {
 	Property(t, func(rt *rapid.T) {

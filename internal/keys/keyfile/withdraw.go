@@ -11,12 +11,12 @@ import (
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
-// keysSection is the lines of the list, and the first character of the setting after it.
+// keysSection matches the lines of the list, and the first character of the setting after it.
 var keysSection = regexp.MustCompile(`(?m)^(keys:.*\n(?:(?:[ \t#-].*)?\n)*)(\S?)`)
 
 var emptyList = regexp.MustCompile(`^keys: *\[ *\]`)
 
-// wholeList returns the keys that refused settings list, or none if the file may end in the middle of them.
+// wholeList returns the keys that refused settings list, or none if the file may be cut off within the list.
 func wholeList(old, next *settings.Config) (keys []settings.Key, text string) {
 	section, before := keysSection.FindStringSubmatch(next.Text), keysSection.FindStringSubmatch(old.Text)
 	if section == nil {
@@ -25,12 +25,14 @@ func wholeList(old, next *settings.Config) (keys []settings.Key, text string) {
 		}
 		return next.Keys, next.Text // from the environment, or from a file in braces
 	}
-	endsAsBefore := strings.HasSuffix(next.Text, section[1]) && (before == nil || before[2] == "") && !strings.HasPrefix(old.Text, next.Text)
+	wasLast := before == nil || before[2] == ""
+	truncated := strings.HasPrefix(old.Text, next.Text)
+	endsAsBefore := strings.HasSuffix(next.Text, section[1]) && wasLast && !truncated
 	if followed := section[2] != "" && section[2] != "-" && section[2] != "#"; !followed && !endsAsBefore {
 		return nil, ""
 	}
 	if len(next.Keys) == 0 {
-		next, _ = next.WithText(section[1]) // which a syntax error elsewhere does not spoil
+		next, _ = next.WithText(section[1]) // parse the list alone, in case of a syntax error elsewhere
 	}
 	return next.Keys, section[1]
 }
@@ -41,10 +43,12 @@ type Wanted struct {
 	Cause error
 }
 
-// Salvage judges settings that were refused. It returns the keys in force that they still list,
-// retired no later than they say, and the keys that they want and this node cannot verify or sign with.
+// Salvage applies the key removals of settings that were refused. kept has the keys in force that they still list,
+// with the earlier of the two retirement times. wanted has the signing keys that they list and this node lacks.
 // A key is never added this way. files has the file of each key in force.
-func Salvage(inForce jwtutil.Ring, files map[string]string, old, next *settings.Config) (kept jwtutil.Ring, wanted []Wanted) {
+func Salvage(
+	inForce jwtutil.Ring, files map[string]string, old, next *settings.Config,
+) (kept jwtutil.Ring, wanted []Wanted) {
 	listed, text := wholeList(old, next)
 	// With key_rotation, a list may be emptied on purpose.
 	if len(listed) == 0 && (!old.KeyRotation.On() || len(old.Keys) == 0 || !emptyList.MatchString(text)) {
@@ -58,8 +62,9 @@ func Salvage(inForce jwtutil.Ring, files map[string]string, old, next *settings.
 			stays[key.ID()] = entry
 		}
 		for id, file := range files {
-			// A file that is being replaced, or an entry with a misspelt field, says nothing against the key.
-			if err != nil && (file == entry.File || (entry.File == "" && strings.Contains(text, filepath.Base(file)))) {
+			// A file that is being replaced, or an entry with a misspelt field, is no reason to withdraw the key.
+			named := file == entry.File || (entry.File == "" && strings.Contains(text, filepath.Base(file)))
+			if err != nil && named {
 				stays[id], known = entry, true
 			}
 		}

@@ -1,6 +1,6 @@
 // Package keyread is the one reader of key files: for the node, the commands and the verifier.
 //
-// It stands apart from keyfile, and decodes text by itself, so that a service which imports the
+// It is separate from keyfile, and decodes text by itself, so that a service which imports the
 // verifier gets no further module.
 package keyread
 

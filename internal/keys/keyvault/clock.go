@@ -8,21 +8,21 @@ import (
 	"github.com/wonlycloud/ams/internal/ledger"
 )
 
-// No single clock is trusted. A lead is counted from the latest clock, and is over when the earliest says so.
-// A wrong clock can then only delay a key. Where all clocks jump, the time that a process has run shows it.
+// No single clock is trusted. A lead is counted from the latest clock, and ends by the earliest clock.
+// A wrong clock can then only delay a key. If all clocks jump together, the monotonic clock shows it.
 
-// catchUp is how many times faster than real time erasing follows clocks that have jumped ahead.
+// catchUp limits the horizon's speed, as a multiple of real time, after the clocks have jumped ahead.
 const catchUp = 10
 
 // stopwatch times the lead of the newest key, by the monotonic clock.
 type stopwatch struct {
 	kid      string
 	leadEnds time.Time
-	// postponedSince is zero unless the key's turn is too far ahead by all clocks.
+	// postponedSince is zero unless the key's SignFrom is too far ahead by all clocks.
 	postponedSince time.Time
 }
 
-// postponement returns how much further ahead a key's turn is than when it was made. Only a wrong clock does that.
+// postponement returns how much further ahead a key's SignFrom is than when it was made. Only a wrong clock does that.
 func (c Settings) postponement(e entry, now time.Time) time.Duration {
 	wait := cmp.Or(time.Duration(e.Wait)*time.Second, c.KeyRotation.Every)
 	if by := time.Unix(e.SignFrom, 0).Sub(now) - wait; e.PEM != "" && by > ledger.MaxSkew {
@@ -31,7 +31,8 @@ func (c Settings) postponement(e entry, now time.Time) time.Duration {
 	return 0
 }
 
-// retimed returns the schedule with the newest key's turn moved to where the stopwatch has it, if all clocks disagree.
+// retimed returns the schedule with the newest key's SignFrom corrected,
+// if the stopwatch shows that it is too early or too late by all clocks.
 func (v *Vault) retimed(s schedule, c Settings, at Reading) schedule {
 	newest := s.newest()
 	if newest.PEM == "" {
@@ -43,7 +44,7 @@ func (v *Vault) retimed(s schedule, c Settings, at Reading) schedule {
 	if w.kid != newest.ID {
 		left := min(signFrom.Sub(at.Latest), wait)
 		if postponed && w.kid == "" {
-			left = 0 // it was there before this process, and may have signed for long
+			left = 0 // the key is older than this process, and may have been signing for a long time
 		}
 		*w = stopwatch{kid: newest.ID, leadEnds: now.Add(left)}
 	}
@@ -62,7 +63,7 @@ func (v *Vault) retimed(s schedule, c Settings, at Reading) schedule {
 	return s
 }
 
-// moved returns the schedule with another turn for the newest key, and the earlier keys still before it.
+// moved returns the schedule with another SignFrom for the newest key, and the earlier keys still before it.
 func (s schedule) moved(kid string, to time.Time) schedule {
 	s, i := slices.Clone(s), s.index(kid)
 	s[i].SignFrom = to.Unix()

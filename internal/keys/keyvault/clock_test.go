@@ -78,11 +78,13 @@ func TestWrongClockNeitherSkipsALeadNorPostponesAKey(t *testing.T) {
 							set(0)
 						}
 						run(t, 0, a, b)
-						Equal(t, "the signers after "+passed.String(), [2]string{a.signer(), b.signer()}, [2]string{first, first})
+						Equal(t, "the signer of a after "+passed.String(), a.signer(), first)
+						Equal(t, "the signer of b after "+passed.String(), b.signer(), first)
 						store.clock.Advance(tick)
 					}
 					run(t, 2*lead, a, b)
-					Equal(t, "the first key still signs", a.signer() == first || b.signer() == first, false)
+					Equal(t, "a still signs with the first key", a.signer() == first, false)
+					Equal(t, "b still signs with the first key", b.signer() == first, false)
 					Equal(t, "overdue", a.overdue(), 0)
 				})
 			}

@@ -9,7 +9,7 @@ import (
 	"github.com/wonlycloud/ams/internal/ledger"
 )
 
-// answerTime is how long a running node may take to tidy the keys in the store.
+// answerTime is how long a running node may take to merge two sets of keys in the store.
 const answerTime = 3 * spread
 
 var (
@@ -32,7 +32,8 @@ func (v *Vault) discardable(ctx context.Context, c Settings) (kids []string, err
 		} else if !errors.Is(err, ErrWrongSecret) {
 			return err
 		}
-		// A node that can open two sets merges them. The roster would not do: a copy has the original's.
+		// Store the last set twice, as a probe: a running node that can open the sets merges them.
+		// The store's list of nodes cannot tell, since a copy of a store lists the original's nodes.
 		sets = append(slices.Clip(sets), sets[len(sets)-1])
 		return v.store.SwapKeys(ctx, at.State.Version, sets...)
 	})

@@ -16,7 +16,7 @@ const (
 	keptErased = 16
 )
 
-// entry is a key, or what is left of one. Times are Unix seconds.
+// entry is a key, or the record of an erased key. Times are Unix seconds.
 type entry struct {
 	ID string `json:"kid"`
 	// PEM is empty once the key is erased.
@@ -24,24 +24,25 @@ type entry struct {
 	SignFrom int64  `json:"sign_from,omitempty"`
 	// Wait is how far ahead SignFrom was when the key was made, in seconds. A key of an earlier release has none.
 	Wait int64 `json:"wait,omitempty"`
-	// Life is the longest that one of its tokens can pass, in seconds.
+	// Life is the longest time that one of its tokens is accepted, in seconds.
 	Life int64 `json:"life,omitempty"`
-	// Revoked is for good, and also holds for a key that the settings list.
+	// Revoked is permanent, and also applies to a key that the settings list.
 	Revoked bool `json:"revoked,omitempty"`
-	// Adopted is the key of the first start, whose private half stays in its file. No setting lists it, so its end is here.
+	// Adopted marks the key of the first start, whose private half stays in its file.
+	// No setting lists that key, so this schedule decides when it retires.
 	Adopted bool `json:"adopted,omitempty"`
-	// Skipped is a key that was dropped before its turn, and so ended no other's.
+	// Skipped marks a key that was dropped before it signed, and so never replaced the key before it.
 	Skipped bool `json:"skipped,omitempty"`
 }
 
-// schedule is in the order of SignFrom. What ends a key holds in whichever order two of them merge.
+// schedule is in the order of SignFrom. A key's revocation or erasure survives a merge in either order.
 type schedule []entry
 
 func (s schedule) index(id string) int {
 	return slices.IndexFunc(s, func(e entry) bool { return e.ID == id })
 }
 
-// merge takes SignFrom from the other schedule, since a turn that a wrong clock set may have moved either way.
+// merge takes SignFrom from the other schedule, since a correction for a wrong clock may move it either way.
 func (s schedule) merge(other schedule) schedule {
 	s = slices.Clone(s)
 	for _, e := range other {
@@ -58,7 +59,9 @@ func (s schedule) merge(other schedule) schedule {
 			known.PEM = ""
 		}
 	}
-	slices.SortFunc(s, func(a, b entry) int { return cmp.Or(cmp.Compare(a.SignFrom, b.SignFrom), cmp.Compare(a.ID, b.ID)) })
+	slices.SortFunc(s, func(a, b entry) int {
+		return cmp.Or(cmp.Compare(a.SignFrom, b.SignFrom), cmp.Compare(a.ID, b.ID))
+	})
 	return s
 }
 
@@ -71,7 +74,7 @@ func (s schedule) revoking(kids []string) schedule {
 	return s.merge(revoked)
 }
 
-// kids returns the keys that are revoked, and those that still hold.
+// kids returns the keys that are revoked, and those that are neither revoked nor erased.
 func (s schedule) kids() (revoked, live []string) {
 	for _, e := range s {
 		if e.Revoked {
@@ -83,7 +86,7 @@ func (s schedule) kids() (revoked, live []string) {
 	return revoked, live
 }
 
-// signsUntil returns when the next key takes over from one, or zero if there is none.
+// signsUntil returns when the next key takes over from key i, or zero if there is none.
 func (s schedule) signsUntil(i int) int64 {
 	for _, next := range s[i+1:] {
 		if !next.Skipped && next.SignFrom != 0 {
@@ -111,12 +114,14 @@ func (s schedule) newest() entry {
 	return entry{}
 }
 
-// tended returns the schedule with the keys erased that had retired by the horizon, and life allowed for by
-// those that may still sign.
+// tended erases the keys that had retired by the horizon, and forgets the oldest erased keys.
+// It raises Life to at least life for each key that may still sign.
 func (s schedule) tended(now, horizon time.Time, life int64) schedule {
 	s = slices.Clone(s)
 	for i := range s {
-		if until := s.signsUntil(i); (s[i].PEM != "" || s[i].Adopted) && (until == 0 || until > now.Add(-2*spread).Unix()) {
+		until := s.signsUntil(i)
+		maySign := until == 0 || until > now.Add(-2*spread).Unix()
+		if (s[i].PEM != "" || s[i].Adopted) && maySign {
 			s[i].Life = max(s[i].Life, life)
 		} else if end := s.retireAt(i); end != 0 && end <= horizon.Unix() {
 			s[i].PEM = ""
@@ -147,7 +152,7 @@ func (s schedule) with(algorithm string, from, now time.Time, life int64) (sched
 	return s.merge(schedule{e}), key.Key, err
 }
 
-// ring returns the listed keys and then the schedule's. The listed ones only verify once one of those signs.
+// ring returns the listed keys and then the schedule's. Once a scheduled key signs, listed keys only verify.
 func (s schedule) ring(parsed map[string]jwtutil.Key, c Settings, now time.Time) jwtutil.Ring {
 	var own jwtutil.Ring
 	for i, e := range s {
@@ -159,7 +164,7 @@ func (s schedule) ring(parsed map[string]jwtutil.Key, c Settings, now time.Time)
 			key.RetireAt = time.Unix(s.retireAt(i), 0)
 		}
 		if until := s.signsUntil(i); until != 0 && until <= now.Unix() {
-			key = key.WithSigner(nil) // even if the next was revoked: its retirement allows for no later token
+			key = key.WithSigner(nil) // even if its successor was revoked: a later token would outlive RetireAt
 		}
 		own = append(own, key)
 	}
@@ -182,8 +187,8 @@ func (s schedule) begun() bool {
 	return slices.ContainsFunc(s, func(e entry) bool { return e.SignFrom != 0 })
 }
 
-// listed returns the keys of the settings that still hold. The key of the first start does so only if
-// it was in force when the rotation began, or an emptied list would bring it back.
+// listed returns the keys of the settings that are still valid. The key of the first start is valid only if
+// it was in force when the rotation began; otherwise an emptied list would bring it back.
 func (s schedule) listed(c Settings) (ring jwtutil.Ring) {
 	for _, key := range c.Listed {
 		i, implicit := s.index(key.ID()), len(c.Keys) == 0 && s.begun()

@@ -35,7 +35,7 @@ func aeadOf(secret string) (cipher.AEAD, error) {
 	return cipher.NewGCMWithRandomNonce(block)
 }
 
-// seal encrypts the whole schedule, so that its times are as safe from a writer of the store as its keys.
+// seal encrypts the whole schedule, so that someone who can write to the store cannot change its times either.
 func seal(s schedule, secrets []string) (ledger.SealedKeys, error) {
 	sealed := ledger.SealedKeys{Format: format}
 	for _, e := range s {
@@ -59,8 +59,8 @@ func seal(s schedule, secrets []string) (ledger.SealedKeys, error) {
 	return sealed, nil
 }
 
-// unsealAll merges the sets that open, of which the last must be one. A node adds its own set last to a store
-// that has gone back in time, so an earlier one may be from before a change of the secret. Its keys are not needed.
+// unsealAll merges the sets that the secrets open, and fails unless they open the last. When a store has gone
+// back in time, a node appends its own set. An earlier set may then have an old secret, and its keys are not needed.
 func unsealAll(sets []ledger.SealedKeys, secrets []string) (all schedule, settled bool, err error) {
 	for i, sealed := range sets {
 		s, asWanted, err := unseal(sealed, secrets)
@@ -72,12 +72,13 @@ func unsealAll(sets []ledger.SealedKeys, secrets []string) (all schedule, settle
 	return all, settled, nil
 }
 
-// unseal also reports whether the seals are as these secrets want them. A node adds a seal of its own
-// secret where there is none, and takes the others away once that is its only secret and the first seal.
-// So nodes that change their secret one by one never lock each other out.
+// unseal decrypts a set. settled is false if the set must be sealed again: no seal is for the node's current
+// secret, or that is its only secret, opens the first seal, and other seals remain.
+// In this way nodes that change their secret one by one never lock each other out.
 func unseal(sealed ledger.SealedKeys, secrets []string) (s schedule, settled bool, err error) {
 	if sealed.Format > format {
-		return nil, false, fmt.Errorf("the keys in the store have format %d, and this AMS reads %d; upgrade AMS", sealed.Format, format)
+		return nil, false, fmt.Errorf("the keys in the store have format %d, and this AMS reads %d; upgrade AMS",
+			sealed.Format, format)
 	}
 	for rank, secret := range secrets {
 		aead, err := aeadOf(secret)

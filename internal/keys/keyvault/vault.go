@@ -40,17 +40,18 @@ func (c Settings) life() int64 {
 }
 
 func (c Settings) secrets() []string {
-	return slices.DeleteFunc([]string{c.KeyRotation.SealSecret, c.KeyRotation.PreviousSealSecret}, func(s string) bool { return s == "" })
+	secrets := []string{c.KeyRotation.SealSecret, c.KeyRotation.PreviousSealSecret}
+	return slices.DeleteFunc(secrets, func(s string) bool { return s == "" })
 }
 
 // Vault is one process's view of the keys. It is not safe for concurrent use.
 type Vault struct {
 	store Store
-	// known has all that was ever read, so that a store which goes back in time gets it again.
+	// known merges every schedule read so far, so that it can be written back to a store that goes back in time.
 	known schedule
-	// parsed has its keys by their id, and is replaced, never changed.
+	// parsed has the keys of known by kid. Snapshots share the map, so it is replaced, never changed.
 	parsed map[string]jwtutil.Key
-	// stores are the lifetimes in which it was read.
+	// stores are the ids of the store's lifetimes, as last read.
 	stores []string
 	// noted are the revoked kids that this machine has a record of.
 	noted []string
@@ -69,7 +70,7 @@ func Open(store Store, c *settings.Config) *Vault {
 	return &Vault{store: store, known: known, noted: noted, monotonic: time.Now, answerTime: answerTime}
 }
 
-// Peek returns a vault for Ring alone, with the keys of a store in this state. Unlike Read, it notes
+// Peek returns a read-only vault with the keys of a store in this state. Unlike Read, it notes
 // nothing on this machine.
 func Peek(c *settings.Config, state ledger.State) (*Vault, error) {
 	stored, _, err := unsealAll(state.Keys, Settings{Config: c}.secrets())
@@ -87,7 +88,7 @@ type view struct {
 	settled bool
 }
 
-// read takes in the store's keys, and passes over a set that has only discarded ones.
+// read loads the store's keys, and skips a set that has only discarded keys.
 func (v *Vault) read(ctx context.Context, c Settings, discarded []string) (at view, err error) {
 	if at.Reading, err = v.store.Keys(ctx); err != nil {
 		return at, err
@@ -100,12 +101,12 @@ func (v *Vault) read(ctx context.Context, c Settings, discarded []string) (at vi
 		return at, err
 	}
 	if !slices.ContainsFunc(v.stores, func(id string) bool { return slices.Contains(at.State.Stores, id) }) {
-		// Nobody vouches for the store that they were of, and it may have revoked one unseen.
+		// The known keys came from an unrelated store, which may have revoked one since. Keep only the revocations.
 		revoked, _ := v.known.kids()
 		v.known = schedule{}.revoking(revoked)
 	}
 	v.stores = at.State.Stores
-	// Sealed keys go back in time with a store, and its revocations are written back.
+	// A store that went back in time has older sealed keys, but nodes write its revocations back. So ask for those.
 	all := v.known.merge(at.stored)
 	_, live := all.kids()
 	revoked, err := v.store.RevokedKeys(ctx, live)
@@ -145,14 +146,14 @@ func (v *Vault) remember(s schedule, c Settings) error {
 	return nil
 }
 
-// Read takes in the store's keys, and writes nothing to it.
+// Read loads the store's keys, and writes nothing to it.
 func (v *Vault) Read(ctx context.Context, c Settings) error {
 	_, err := v.read(ctx, c, nil)
 	return err
 }
 
-// Ring returns the listed keys and the vault's, as last read, for use with the clock that shows now. The vault's
-// keys take their turns by the earliest clock.
+// Ring returns the listed keys and the vault's, as last read, for use with the clock that gave now. The vault's
+// keys start and retire by the earliest clock, so their times are shifted by the difference.
 func (v *Vault) Ring(c Settings, now, earliest time.Time) jwtutil.Ring {
 	ahead := now.Sub(earliest).Round(time.Second)
 	if ahead <= spread {
@@ -172,15 +173,15 @@ func (v *Vault) Ring(c Settings, now, earliest time.Time) jwtutil.Ring {
 	return ring
 }
 
-// Private returns the vault's keys, in no order and whatever their turn.
+// Private returns the vault's keys, in no order, whether or not they sign now.
 func (v *Vault) Private() jwtutil.Ring { return slices.Collect(maps.Values(v.parsed)) }
 
-// Snapshot returns a vault for Ring alone, which stays as this one is now.
+// Snapshot returns a read-only copy, for Ring and Private.
 func (v *Vault) Snapshot() *Vault { return &Vault{known: v.known, parsed: v.parsed} }
 
 type change func(schedule, Reading) (schedule, error)
 
-// update stores what edit makes of the keys. Edit may run again.
+// update stores the schedule that edit returns. After a conflicting write, it calls edit again.
 func (v *Vault) update(ctx context.Context, c Settings, discarded []string, edit change) error {
 	return ledger.Retry(ctx, func() error {
 		at, err := v.read(ctx, c, discarded)
@@ -194,7 +195,9 @@ func (v *Vault) update(ctx context.Context, c Settings, discarded []string, edit
 		if !next.begun() && len(discarded) == 0 && len(c.Keys) == 0 && len(c.Listed) == 1 {
 			next = next.merge(schedule{{ID: c.Listed[0].ID(), Adopted: true}})
 		}
-		next = v.retimed(next, c, at.Reading).tended(at.Earliest, v.horizon.advance(at.Reading, v.monotonic()), c.life())
+		next = v.retimed(next, c, at.Reading)
+		eraseUntil := v.horizon.advance(at.Reading, v.monotonic())
+		next = next.tended(at.Earliest, eraseUntil, c.life())
 		next, err = edit(next, at.Reading)
 		if err != nil {
 			return err
@@ -240,7 +243,7 @@ func (v *Vault) Tend(ctx context.Context, c Settings) error {
 	})
 }
 
-// Rotate adds a key now, in place of any that waits for its turn.
+// Rotate adds a key now, in place of any key that has not started to sign.
 func (v *Vault) Rotate(ctx context.Context, c Settings, r keyfile.Rotation) (done keyfile.Rotated, err error) {
 	var discarded []string
 	if r.DiscardSealed {
@@ -262,7 +265,7 @@ func (v *Vault) Rotate(ctx context.Context, c Settings, r keyfile.Rotation) (don
 		for _, key := range ring {
 			waits := key.CanSign() && key.SignFrom.After(now)
 			revoked := r.RevokeCurrent && (waits || r.RevokeAll || key.ID() == signer.ID())
-			// One whose turn is at hand stays, since a node may sign with it before it hears of this.
+			// A key that is about to sign stays, since a node may sign with it before it hears of this.
 			replaced := s.index(key.ID()) >= 0 && key.SignFrom.After(at.Latest.Add(2*spread))
 			if revoked || replaced {
 				s = s.merge(schedule{{ID: key.ID(), Skipped: waits}})

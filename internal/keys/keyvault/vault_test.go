@@ -116,14 +116,16 @@ func TestTokensLiveExactlyAsLongAsTheyShould(t *testing.T) {
 		}
 		rt.Repeat(map[string]func(*rapid.T){
 			"wait": func(rt *rapid.T) {
-				store.clock.Advance(rapid.SampledFrom([]time.Duration{time.Second, 9 * time.Second, 45 * time.Second, time.Hour}).Draw(rt, "time"))
+				waits := []time.Duration{time.Second, 9 * time.Second, 45 * time.Second, time.Hour}
+				store.clock.Advance(rapid.SampledFrom(waits).Draw(rt, "time"))
 			},
 			"ttl": func(rt *rapid.T) {
 				anyNode.Draw(rt, "node").Token.TTL = rapid.SampledFrom([]time.Duration{time.Second, time.Minute, time.Hour}).Draw(rt, "ttl")
 			},
 			"rotate": func(rt *rapid.T) {
 				n, leak := anyNode.Draw(rt, "node"), rapid.Bool().Draw(rt, "leak")
-				done, err := n.Rotate(t.Context(), n.Settings, keyfile.Rotation{Lead: rapid.SampledFrom([]time.Duration{0, time.Minute}).Draw(rt, "lead"), RevokeCurrent: leak})
+				lead := rapid.SampledFrom([]time.Duration{0, time.Minute}).Draw(rt, "lead")
+				done, err := n.Rotate(t.Context(), n.Settings, keyfile.Rotation{Lead: lead, RevokeCurrent: leak})
 				Must(t, err)
 				for _, key := range done.Dropped {
 					revoked[key.ID()] = leak
