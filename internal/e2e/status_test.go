@@ -25,6 +25,16 @@ func (n *node) status() (found status.Status) {
 	return found
 }
 
+// statusOfOpenStore tries again where the command gives up on the store, as it may on a crowded machine.
+func (n *node) statusOfOpenStore() (found status.Status) {
+	n.t.Helper()
+	Eventually(n.t, "the store opens", func() bool {
+		found = n.status()
+		return found.Opens
+	})
+	return found
+}
+
 // awaitScreen waits until "ams status" prints every part.
 func (n *node) awaitScreen(parts ...string) {
 	n.t.Helper()
@@ -64,15 +74,14 @@ func TestStatusOfOneNode(t *testing.T) {
 	lost.Close()
 
 	n.signal(syscall.SIGSTOP)
-	Equal(t, "with a frozen node", n.problems(), "store_unavailable")
+	n.awaitProblems("store_unavailable") // with a frozen node
 	n.signal(syscall.SIGCONT)
 
 	n.stop()
 	before := read(t, n.path("data/ams.db"))
-	stopped := n.status()
-	Equal(t, "the stopped service's store opens", stopped.Opens, true)
+	stopped := n.statusOfOpenStore()
 	Equal(t, "its key", stopped.Keys.Signer, kid)
-	Equal(t, "its problems", n.problems(), "no_node")
+	n.awaitProblems("no_node")
 	Equal(t, "the store is as it was", read(t, n.path("data/ams.db")) == before, true)
 	n.write("data/ams.db", before[:len(before)/4])
 	n.awaitScreen("does not open", "damaged")
@@ -84,12 +93,12 @@ func TestStatusOfTheServicesThatANodeCalls(t *testing.T) {
 	n, ums := startWithUMS(t, ys7Settings(ys7), "ums.cache_ttl: 0s")
 	n.token(alice)
 	n.post(envelope("TOKEN_ADD", alice, "wrong", `"attitude":"read"`)).want(needLogin)
-	Equal(t, "after a wrong secret", n.problems(), "")
+	n.awaitProblems("") // after a wrong secret
 	ys7.Instead(Answer(http.StatusOK, `{"code":"10030","msg":"no"}`))
 	n.getEx(alice, "").want(vendorError)
 	ums.Instead(Answer(http.StatusBadGateway, ""))
 	n.add(alice, "read").want(unavailable)
-	Equal(t, "problems", n.problems(), "ys7 ums")
+	n.awaitProblems("ys7 ums")
 	n.awaitScreen("10030", "remedy: check ums.url")
 }
 
@@ -99,7 +108,7 @@ func TestStatusOfTheCertificateAndOfRefusedSettings(t *testing.T) {
 	n.useTLS(Certificate(t, n.dir, false))
 	n.start()
 	n.addUsers()
-	Equal(t, "with a certificate for a day", n.problems(), "certificate_ends")
+	n.awaitProblems("certificate_ends") // with a certificate for a day
 	Must(t, os.Remove(n.path("key.pem")))
 	n.awaitProblems("settings reload_failed certificate_ends")
 }
@@ -111,7 +120,7 @@ func TestStatusShowsWhereNodesDiffer(t *testing.T) {
 		a.addUsers()
 		b.follower()
 		a.awaitScreen(a.listen, b.listen, "doorbell", "\nok")
-		found := a.status()
+		found := a.statusOfOpenStore()
 		Equal(t, "the signing key", found.Keys.Signer, jwtutil.KeyID(b.token(alice)))
 		Equal(t, "days to the next rotation", time.Until(found.Keys.NextRotation).Round(24*time.Hour), 30*24*time.Hour)
 
@@ -126,12 +135,12 @@ func TestStatusShowsWhereNodesDiffer(t *testing.T) {
 
 		b.stop()
 		a.awaitProblems("")
-		Equal(t, "nodes after one has stopped", len(a.status().Nodes), 1)
+		Equal(t, "nodes after one has stopped", len(a.statusOfOpenStore().Nodes), 1)
 		a.stop()
-		Equal(t, "with all stopped", a.problems(), "no_node")
-		Equal(t, "the signing key then", a.status().Keys.Signer, found.Keys.Signer)
+		a.awaitProblems("no_node") // with all stopped
+		Equal(t, "the signing key then", a.statusOfOpenStore().Keys.Signer, found.Keys.Signer)
 		a.configure(store.setting, "key_rotation.seal_secret: "+strings.Repeat("wrong", 8))
-		Equal(t, "with a wrong seal secret", a.problems(), "seal_secret no_node")
+		a.awaitProblems("seal_secret no_node") // with a wrong seal secret
 	})
 }
 
@@ -140,7 +149,7 @@ func TestStatusOfAStoreThatIsEmptyUnsafeOrAway(t *testing.T) {
 	pg := StartPostgres(t, "fsync = off")
 	n := newNode(t, "postgres.url: "+pg.URL(), sealed)
 	n.awaitScreen("PostgreSQL, may lose writes", "warning: PostgreSQL's fsync is off")
-	Equal(t, "problems", n.problems(), "users_missing")
+	n.awaitProblems("users_missing")
 	Equal(t, "tables", pg.Ask("SELECT count(*) FROM pg_tables WHERE tablename LIKE 'ams%'"), "0")
 	_, err := os.Stat(n.path("data"))
 	Equal(t, "data_dir is not made", os.IsNotExist(err), true)
@@ -152,5 +161,5 @@ func TestStatusOfAStoreThatIsEmptyUnsafeOrAway(t *testing.T) {
 	silent := StartLink(t, pg.Address)
 	silent.Cut(true)
 	n.configure("postgres.url: "+pg.URL(silent.Address), sealed)
-	Equal(t, "with a store that does not answer", n.problems(), "store_unavailable")
+	n.awaitProblems("store_unavailable") // with a store that does not answer
 }

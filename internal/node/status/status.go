@@ -83,7 +83,8 @@ func Of(f Facts, now time.Time) Status {
 	}
 	if s.Opens {
 		s.judgeStore(f)
-		if !f.Store.Empty { // which lists no nodes, though some may be waiting for its restore
+		// Nodes may be running and yet not be listed in an empty store, and a copy lists those of its original.
+		if !f.Store.Empty && !f.Store.Copy {
 			s.judgeNodes(f.Store.Nodes)
 		}
 		s.judgeFollowers()

@@ -71,3 +71,8 @@ func TestAReportCannotWriteToTheTerminal(t *testing.T) {
 	Equal(t, "an escape", strings.Contains(screen.String(), "\x1b"), false)
 	Equal(t, "a line that says ok", strings.Contains(screen.String(), "\nok"), false)
 }
+
+func TestTheRosterOfACopyIsNotJudged(t *testing.T) {
+	s := Of(Facts{Store: StoreFacts{Copy: true}}, time.Now())
+	Equal(t, "problems", codes(s.Problems), "copy")
+}
