@@ -60,7 +60,7 @@ func checkDataDir(ctx context.Context, dir string) error {
 	if err != nil {
 		return err
 	}
-	// A socket with a long path is reached through the temporary folder.
+	// Where there is no /proc, a socket with a long path is reached through the temporary folder.
 	client, err := admin.Dial(ctx, dir)
 	if err == nil {
 		return client.Close()

@@ -14,6 +14,7 @@ import (
 	"github.com/wonlycloud/ams/internal/protocol/fault"
 	"github.com/wonlycloud/ams/internal/protocol/report"
 	"github.com/wonlycloud/ams/internal/settings"
+	"github.com/wonlycloud/ams/internal/store/shared"
 	"github.com/wonlycloud/ams/jwtutil"
 )
 
@@ -47,12 +48,19 @@ func (c *lastCall) report(configured bool) *report.Outcome {
 	return &report.Outcome{}
 }
 
-// describe reports on the node from memory alone.
+// describe returns the node's report.
 func (n *node) describe() report.Node {
-	s, service := n.settings.Load(), n.Service
+	r := n.describeState()
 	host, _ := os.Hostname() // without it, the address still names the node
+	r.Name, r.Followers = strings.TrimSpace(host+" "+n.started.Listen), n.Service.Followers()
+	return r
+}
+
+// describeState is describe without the name and the followers, and so cheap enough to call often.
+func (n *node) describeState() report.Node {
+	s, service := n.settings.Load(), n.Service
 	r := report.Node{
-		Name: strings.TrimSpace(host + " " + n.started.Listen), Version: n.version,
+		Version:      n.version,
 		ClockAheadMS: service.Ledger.Skew().Milliseconds(),
 		Token: report.Token{
 			Issuer: s.Token.Issuer, Audience: s.Token.Audience,
@@ -65,7 +73,6 @@ func (n *node) describe() report.Node {
 		YS7:             n.lastYS7.report(s.YS7.AppKey != ""),
 		UMS:             n.lastUMS.report(s.UMS.URL != ""),
 		HSM:             n.lastHSM.report(usesAgent(s.Config)),
-		Followers:       service.Followers(),
 	}
 	r.Keys.Overdue = n.keys.Overdue() > overdueAfter
 	if err := service.Ready(); err != nil {
@@ -126,22 +133,17 @@ func (n *node) checkHSM() {
 func (n *node) keepReporting(ctx context.Context) {
 	var last string
 	var checked, published time.Time
-	for {
+	for ; ctx.Err() == nil; shared.Sleep(ctx, pollEvery) {
 		if time.Since(checked) >= reportEvery {
 			checked = time.Now()
 			n.checkHSM()
 		}
 		if n.shared != nil {
-			r := n.describe()
+			r := n.describeState()
 			summary := fmt.Sprint(r.NotReady, r.Token, r.Keys, r.ReloadFailed)
-			if (summary != last || time.Since(published) >= reportEvery) && n.shared.Publish(ctx, r) {
+			if (summary != last || time.Since(published) >= reportEvery) && n.shared.Publish(ctx, n.describe()) {
 				last, published = summary, time.Now()
 			}
-		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pollEvery):
 		}
 	}
 }

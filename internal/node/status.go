@@ -15,7 +15,7 @@ import (
 	"github.com/wonlycloud/ams/internal/store/shared"
 )
 
-// statusTimeout keeps the command under 5 s, although loading the settings may wait a second for an ssh-agent.
+// statusTimeout keeps the command under 5 s, although loading the settings may also wait for an ssh-agent.
 const statusTimeout = 3500 * time.Millisecond
 
 // StatusOf looks at the store of the settings and at the nodes that run on it. It writes nothing, not even to

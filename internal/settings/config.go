@@ -141,16 +141,17 @@ func (c *Config) Resolve(path string) string {
 // Loopback reports whether only this machine can reach a HOST:PORT.
 func Loopback(address string) bool {
 	host, _, _ := net.SplitHostPort(address)
-	return loopbackHost(host)
+	return LoopbackHost(host)
 }
 
 // Cleartext reports whether requests to a URL cross the network without TLS.
 func Cleartext(address string) bool {
 	u, err := url.Parse(address)
-	return err == nil && u.Scheme == "http" && !loopbackHost(u.Hostname())
+	return err == nil && u.Scheme == "http" && !LoopbackHost(u.Hostname())
 }
 
-func loopbackHost(host string) bool {
+// LoopbackHost is Loopback for a host without a port.
+func LoopbackHost(host string) bool {
 	ip, err := netip.ParseAddr(host)
 	return host == "localhost" || (err == nil && ip.IsLoopback())
 }

@@ -10,6 +10,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/wonlycloud/ams/internal/settings"
 )
 
 // No error in this file quotes the URL. The library's errors do, and they also quote the host, the user and the
@@ -66,10 +68,7 @@ func isSocket(host string) bool {
 	return network == "unix"
 }
 
-func isLocal(host string) bool {
-	ip, err := netip.ParseAddr(host)
-	return host == "localhost" || isSocket(host) || (err == nil && ip.IsLoopback())
-}
+func isLocal(host string) bool { return isSocket(host) || settings.LoopbackHost(host) }
 
 func isURL(text string) bool {
 	return strings.HasPrefix(text, "postgres://") || strings.HasPrefix(text, "postgresql://")
